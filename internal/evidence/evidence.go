@@ -1,0 +1,103 @@
+// Package evidence defines what every kind of attestation evidence has in
+// common. Each sub-package verifies one kind and exports a [Verifier].
+//
+// A verifier is pure: bytes and options in, claims out. It opens no file and no
+// connection, and trusts only the vendor's roots or the keys in its options.
+package evidence
+
+import (
+	"crypto"
+	"crypto/x509"
+	"time"
+
+	"github.com/rvctl/rvctl/internal/trustee"
+)
+
+// A Verifier checks one kind of evidence and returns what it proves. A bad
+// signature, chain or binding is a refusal (see package fault); evidence that
+// cannot be read is a plain error. It is safe for concurrent use.
+type Verifier func(evidence []byte, opts Options) (*Result, error)
+
+// Options is what a verifier knows besides the evidence. Each kind reads the
+// fields that concern it.
+type Options struct {
+	// Time is when certificates, collateral and tokens must be valid. Zero is now.
+	Time time.Time
+
+	// ReportData and InitData are the values that the evidence must be bound to,
+	// after any hashing and before any padding. Nil is not given and not checked.
+	ReportData []byte
+	InitData   []byte
+
+	// Certs completes the evidence's certificate chain. None becomes a root.
+	Certs []*x509.Certificate
+	// CRLs are AMD's revocation lists. If there are any, one must cover the chain.
+	CRLs []*x509.RevocationList
+	// Collateral is Intel's TCB information and revocation lists, as JSON.
+	Collateral []byte
+
+	// Keys are the pinned keys, one of which must have signed the evidence.
+	Keys []crypto.PublicKey
+	// KeySet, a JSON Web Key Set, and Issuer pin another verifier's tokens.
+	KeySet []byte
+	Issuer string
+
+	// Trustee selects the names and encodings of the claims.
+	Trustee trustee.Version
+
+	// TestRoots, if not empty, replaces AMD's and Intel's roots. It is for this
+	// module's tests: no flag and no top-level package may let a user set it.
+	TestRoots []*x509.Certificate
+}
+
+// Now returns the time at which validity is checked.
+func (o Options) Now() time.Time {
+	if o.Time.IsZero() {
+		return time.Now()
+	}
+	return o.Time
+}
+
+// A Result is what verified evidence proves.
+type Result struct {
+	// Claims is what Trustee's verifier of this kind returns, "report_data" and
+	// "init_data" included. Values are strings, booleans, json.Number, []any and
+	// map[string]any.
+	Claims map[string]any
+
+	// Digests holds the measurements as bytes, whichever way Claims spells them:
+	// "measurement" and "host_data" for SNP; "mr_td", "mr_config_id" and "rtmr_0"
+	// to "rtmr_3" for TDX; "pcr00" to "pcr23" for a TPM.
+	Digests map[string][]byte
+
+	// Debug is set if the host can read or change the guest.
+	Debug bool
+	// FreshnessChecked is set if the evidence is bound to Options.ReportData.
+	FreshnessChecked bool
+	// InitDataChecked is set if the evidence is bound to Options.InitData.
+	InitDataChecked bool
+	// TCB is nil for kinds whose vendor publishes no rating of the platform. That
+	// includes SNP, whose certified patch levels are claims for the policy to judge.
+	TCB *TCB
+
+	// Checks names the checks that ran and passed, in order, and no others.
+	Checks []string
+}
+
+// Passed records that a check ran and passed.
+func (r *Result) Passed(check string) {
+	r.Checks = append(r.Checks, check)
+}
+
+// TCB is the vendor's rating of the platform's firmware and microcode.
+type TCB struct {
+	// Checked is false if there was no collateral; the other fields are then empty.
+	Checked bool
+	// Status is Intel's word, such as UpToDate, SWHardeningNeeded or OutOfDate.
+	Status string
+	// Advisories lists the security advisories that apply.
+	Advisories []string
+}
+
+// UpToDate is the one TCB status that needs no further thought.
+const UpToDate = "UpToDate"
