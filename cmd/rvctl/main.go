@@ -1,0 +1,11 @@
+// Command rvctl carries reference values for confidential computing from the
+// artifact to the verifier, with proof at every step.
+package main
+
+import (
+	"os"
+
+	"github.com/rvctl/rvctl/internal/cli"
+)
+
+func main() { os.Exit(cli.Main(os.Args)) }

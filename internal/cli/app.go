@@ -1,0 +1,113 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/home"
+	"github.com/rvctl/rvctl/internal/printable"
+)
+
+// app holds the streams and the flags that every command shares. All output
+// goes through its methods, which keep untrusted names from forging a line.
+type app struct {
+	stdin          io.Reader
+	stdout, stderr io.Writer
+
+	homeFlag    string
+	json, quiet bool
+
+	wroteResult bool
+	writeErr    error // the first failure to write to stdout
+}
+
+func (a *app) home() (home.Dir, error) { return home.Find(a.homeFlag) }
+
+// write puts bytes on stdout as they are.
+func (a *app) write(data []byte) {
+	a.wroteResult = true
+	if _, err := a.stdout.Write(data); a.writeErr == nil {
+		a.writeErr = err
+	}
+}
+
+// line prints one line of the result.
+func (a *app) line(format string, args ...any) {
+	a.write([]byte(printable.Line(fmt.Sprintf(format, args...)) + "\n"))
+}
+
+// table prints rows in aligned columns.
+func (a *app) table(rows [][]string) {
+	var aligned strings.Builder
+	w := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			cells[i] = printable.Line(cell)
+		}
+		_, _ = fmt.Fprintln(w, strings.Join(cells, "\t"))
+	}
+	_ = w.Flush() // a strings.Builder cannot fail
+	var out []byte
+	for line := range strings.Lines(aligned.String()) {
+		out = append(append(out, strings.TrimRight(line, " \n")...), '\n')
+	}
+	a.write(out)
+}
+
+// printJSON prints the result for --json. Nil lists come out as [].
+func (a *app) printJSON(v any) error {
+	data, err := json.Marshal(v, json.Deterministic(true), jsontext.WithIndent("  "), jsontext.AllowInvalidUTF8(true))
+	if err != nil {
+		return err
+	}
+	a.write(append(data, '\n'))
+	return nil
+}
+
+// hint tells of progress or the next step, unless --quiet is set.
+func (a *app) hint(format string, args ...any) {
+	if !a.quiet {
+		a.say("", fmt.Sprintf(format, args...))
+	}
+}
+
+// warn tells of something that may make the result wrong, even under --quiet.
+func (a *app) warn(format string, args ...any) {
+	a.say("warning: ", fmt.Sprintf(format, args...))
+}
+
+func (a *app) say(prefix, message string) {
+	_, _ = fmt.Fprintln(a.stderr, prefix+printable.Message(message))
+}
+
+// printError reports why a command failed. With --json, a command that printed
+// no result of its own prints the error as its result.
+func (a *app) printError(err error) {
+	message := err.Error()
+	if errors.Is(err, context.Canceled) {
+		message = "interrupted"
+	}
+	reason := fault.Reason(err)
+	if reason != "" {
+		a.say("rvctl: refused ("+reason+"): ", message)
+	} else {
+		a.say("rvctl: ", message)
+	}
+	if a.json && !a.wroteResult {
+		type failure struct {
+			Status  int    `json:"status"`
+			Reason  string `json:"reason,omitempty"`
+			Message string `json:"message"`
+		}
+		_ = a.printJSON(map[string]failure{"error": {fault.Status(err), reason, message}})
+	}
+}

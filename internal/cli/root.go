@@ -1,0 +1,130 @@
+// Package cli is rvctl's command line: flags and printing, and nothing else.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+)
+
+// The groups in which help lists the commands.
+const (
+	groupPublish = "publish"
+	groupVerify  = "verify"
+	groupAudit   = "audit"
+)
+
+// Main runs the command line args, which start with the program's name, and
+// returns the exit status.
+func Main(args []string) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second Ctrl-C ends the process at once
+
+	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
+	root := a.rootCommand()
+	root.SetArgs(args[1:])
+	err := root.ExecuteContext(ctx)
+	if err == nil && a.writeErr != nil {
+		err = fault.Unfinished(fmt.Errorf("cannot write the result: %w", a.writeErr))
+	}
+	if err != nil {
+		a.printError(err)
+	}
+	return fault.Status(err)
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := group("rvctl", "Reference values for confidential computing, with proof at every step")
+	root.Long = root.Short + `.
+
+Exit status: 0 yes; 1 checked, and the answer is no; 2 wrong usage or unreadable
+input; 3 could not finish (network, disk), try again.`
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SetIn(a.stdin)
+	root.SetOut(a.stdout)
+	root.SetErr(a.stderr)
+	root.SetFlagErrorFunc(explainFlagError)
+
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
+	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
+	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no hints")
+
+	root.AddGroup(
+		&cobra.Group{ID: groupPublish, Title: "Publish:"},
+		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
+		&cobra.Group{ID: groupAudit, Title: "Audit and appraise:"},
+	)
+	addCommands(root, groupPublish)
+	addCommands(root, groupVerify)
+	addCommands(root, groupAudit)
+	return root
+}
+
+func addCommands(root *cobra.Command, groupID string, commands ...*cobra.Command) {
+	for _, command := range commands {
+		command.GroupID = groupID
+		root.AddCommand(command)
+	}
+}
+
+// group returns a command that only holds others. Left to itself, cobra would
+// answer a mistyped subcommand with help and exit status 0.
+func group(name, summary string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:                name,
+		Short:              summary,
+		Args:               cobra.ArbitraryArgs,
+		FParseErrWhitelist: cobra.FParseErrWhitelist{UnknownFlags: true},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				cmd.SetOut(cmd.ErrOrStderr())
+				return errors.Join(cmd.Help(), fmt.Errorf("%s needs a command", cmd.CommandPath()))
+			}
+			var names []string
+			for _, sub := range cmd.Commands() {
+				if sub.IsAvailableCommand() {
+					names = append(names, sub.Name())
+				}
+			}
+			return input.Unknown("command", args[0], names)
+		},
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+// operands checks the number of arguments; most is negative for no bound.
+func operands(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) < least:
+			return fmt.Errorf("too few arguments; usage: %s", cmd.UseLine())
+		case most >= 0 && len(args) > most:
+			return fmt.Errorf("unexpected argument %q; usage: %s", args[most], cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+func explainFlagError(cmd *cobra.Command, err error) error {
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
+		var names []string
+		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
+		if near := input.Nearest(unknown.GetSpecifiedName(), names); near != "" {
+			return fmt.Errorf("%w; did you mean --%s?", err, near)
+		}
+	}
+	return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
+}

@@ -1,0 +1,83 @@
+// Package fault sorts errors into the three ways in which a command fails:
+// the answer is no, the work could not be finished, or the input is unusable.
+// An error that carries no mark is of the third sort.
+package fault
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+)
+
+// Exit statuses.
+const (
+	StatusRefused    = 1
+	StatusBadInput   = 2
+	StatusUnfinished = 3
+)
+
+// A Refusal says that the input was understood and checked, and failed.
+type Refusal struct {
+	// Reason is a stable word for programs, such as "untrusted-signer".
+	Reason string
+	// Detail is a sentence for people.
+	Detail string
+}
+
+func (r *Refusal) Error() string { return r.Detail }
+
+// Refuse returns a [Refusal].
+func Refuse(reason, format string, args ...any) error {
+	return &Refusal{Reason: reason, Detail: fmt.Sprintf(format, args...)}
+}
+
+// Reason returns the reason of the refusal in err, or "" if there is none.
+func Reason(err error) string {
+	if refusal, ok := errors.AsType[*Refusal](err); ok {
+		return refusal.Reason
+	}
+	return ""
+}
+
+type unfinished struct{ error }
+
+func (u unfinished) Unwrap() error { return u.error }
+
+// Unfinished marks err as a failure of the network or the disk, which another
+// try may not meet. It returns nil for nil.
+func Unfinished(err error) error {
+	if err == nil {
+		return nil
+	}
+	return unfinished{err}
+}
+
+// Status returns the exit status for err.
+func Status(err error) int {
+	switch {
+	case err == nil:
+		return 0
+	case Reason(err) != "":
+		return StatusRefused
+	case isUnfinished(err):
+		return StatusUnfinished
+	default:
+		return StatusBadInput
+	}
+}
+
+func isUnfinished(err error) bool {
+	if _, ok := errors.AsType[unfinished](err); ok {
+		return true
+	}
+	for _, cause := range []error{
+		context.Canceled, context.DeadlineExceeded,
+		syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO,
+	} {
+		if errors.Is(err, cause) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,96 @@
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"reflect"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+)
+
+// JSON decodes data into v and ignores members that v lacks. Unlike
+// encoding/json it matches member names exactly and refuses a name that stands
+// twice, so that no two readers can see different documents.
+func JSON(data []byte, v any) error {
+	if len(bytes.TrimSpace(data)) == 0 {
+		return errors.New("is empty, but should hold JSON")
+	}
+	if tooDeep(data) {
+		return errTooDeep
+	}
+	if err := json.Unmarshal(data, v); err != nil {
+		return explainJSON(data, err)
+	}
+	return nil
+}
+
+var errTooDeep = fmt.Errorf("is nested deeper than the limit of %d levels", MaxDepth)
+
+func tooDeep(data []byte) bool {
+	depth, inString := 0, false
+	for i := 0; i < len(data); i++ {
+		switch c := data[i]; {
+		case c == '"':
+			inString = !inString
+		case inString && c == '\\':
+			i++
+		case inString:
+		case c == '{' || c == '[':
+			if depth++; depth > MaxDepth {
+				return true
+			}
+		case c == '}' || c == ']':
+			depth--
+		}
+	}
+	return false
+}
+
+func explainJSON(data []byte, err error) error {
+	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		line := 1 + bytes.Count(data[:min(int(syntax.ByteOffset), len(data))], []byte("\n"))
+		switch {
+		case errors.Is(err, jsontext.ErrDuplicateName):
+			return fmt.Errorf("line %d: duplicate JSON key %q", line, syntax.JSONPointer.LastToken())
+		case errors.Is(err, io.ErrUnexpectedEOF):
+			return errors.New("the JSON ends too early; was the file cut off?")
+		}
+		return fmt.Errorf("line %d: not valid JSON: %w", line, syntax.Err)
+	}
+	if semantic, ok := errors.AsType[*json.SemanticError](err); ok {
+		where := "the document"
+		if semantic.JSONPointer != "" {
+			where = string(semantic.JSONPointer)
+		}
+		if semantic.Err != nil {
+			return fmt.Errorf("%s: %w", where, semantic.Err)
+		}
+		if semantic.GoType != nil {
+			return fmt.Errorf("%s should be %s", where, describeType(semantic.GoType))
+		}
+	}
+	return err
+}
+
+func describeType(t reflect.Type) string {
+	switch t.Kind() {
+	case reflect.Pointer:
+		return describeType(t.Elem())
+	case reflect.Struct, reflect.Map:
+		return "a set of keys and values"
+	case reflect.Slice, reflect.Array:
+		if t.Elem().Kind() == reflect.Uint8 {
+			return "base64 text"
+		}
+		return "a list"
+	case reflect.String:
+		return "text"
+	case reflect.Bool:
+		return "true or false"
+	default:
+		return "a number"
+	}
+}

@@ -1,0 +1,110 @@
+// Package input is the one reader of what people type and what other programs
+// hand over. It bounds every read, undoes what editors and shells do to text,
+// and words errors for the person who has to mend the file.
+//
+// Bytes that are measured or signed must not go through [Text].
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/unicode"
+)
+
+const (
+	// MaxSize bounds a bundle, list, policy or piece of evidence.
+	MaxSize = 32 << 20
+	// MaxDepth bounds the nesting of JSON and YAML.
+	MaxDepth = 64
+)
+
+// ErrTooLarge reports input past [MaxSize].
+var ErrTooLarge = fmt.Errorf("larger than the limit of %d MiB", MaxSize>>20)
+
+// ReadAll reads r to its end, up to [MaxSize].
+func ReadAll(r io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, MaxSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(data) > MaxSize {
+		return nil, ErrTooLarge
+	}
+	return data, nil
+}
+
+// ReadFile returns a file's exact bytes, up to [MaxSize]. Its errors name the file.
+func ReadFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, FileError(path, err)
+	}
+	defer func() { _ = f.Close() }()
+	data, err := ReadAll(f)
+	if err != nil {
+		return nil, FileError(path, err)
+	}
+	return data, nil
+}
+
+// ReadText is [ReadFile] and then [Text].
+func ReadText(path string) ([]byte, error) {
+	data, err := ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	if data, err = Text(data); err != nil {
+		return nil, FileError(path, err)
+	}
+	return data, nil
+}
+
+// FileError words err as "path: cause", without the name of the system call.
+func FileError(path string, err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok && pathErr.Path == path {
+		err = pathErr.Err
+	}
+	return fmt.Errorf("%s: %w", path, err)
+}
+
+// Text returns data as UTF-8 with LF line ends and no byte-order mark. It also
+// reads UTF-16, which is what PowerShell's redirection writes.
+func Text(data []byte) ([]byte, error) {
+	if order, ok := utf16Order(data); ok {
+		decoded, err := unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(data)
+		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
+			return nil, errors.New("is damaged UTF-16 text; save it as UTF-8")
+		}
+		data = decoded
+	}
+	data = bytes.TrimPrefix(data, []byte("\ufeff"))
+	if !utf8.Valid(data) || bytes.IndexByte(data, 0) >= 0 {
+		return nil, errors.New("is not UTF-8 or UTF-16 text; check that it is the right file, and save it as UTF-8")
+	}
+	if bytes.IndexByte(data, '\r') >= 0 {
+		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
+		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+	}
+	return data, nil
+}
+
+// utf16Order recognises UTF-16 by its mark, or by the zero byte beside a first
+// character that is ASCII.
+func utf16Order(data []byte) (order unicode.Endianness, ok bool) {
+	if len(data) < 2 {
+		return order, false
+	}
+	switch a, b := data[0], data[1]; {
+	case a == 0xff && b == 0xfe, a != 0 && b == 0:
+		return unicode.LittleEndian, true
+	case a == 0xfe && b == 0xff, a == 0 && b != 0:
+		return unicode.BigEndian, true
+	}
+	return order, false
+}

@@ -1,0 +1,197 @@
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// maxYAMLNodes bounds a document, counted with its aliases expanded.
+const maxYAMLNodes = 500_000
+
+// YAML decodes one document into the struct that v points to. An unknown key is
+// an error that suggests the nearest one, and a lone value may stand for a list
+// of one. A string field gets the text as typed, so 1.10 stays "1.10".
+func YAML(data []byte, v any) error {
+	// The parser needs about 200 bytes a node, so count what can start one first.
+	starts := 0
+	for _, mark := range []string{"\n", ",", "- ", "? ", "[", "{"} {
+		starts += bytes.Count(data, []byte(mark))
+	}
+	if starts > maxYAMLNodes/2 {
+		return errTooManyNodes
+	}
+
+	decoder := yaml.NewDecoder(bytes.NewReader(data))
+	var doc yaml.Node
+	if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
+		return errors.New("is empty")
+	} else if err != nil {
+		return explainYAML(err)
+	}
+	var next yaml.Node
+	if err := decoder.Decode(&next); err == nil && !isNull(next.Content[0]) {
+		return fmt.Errorf("line %d: a second YAML document starts here; keep one to a file", next.Line)
+	} else if err != nil && !errors.Is(err, io.EOF) {
+		return explainYAML(err)
+	}
+
+	budget := maxYAMLNodes
+	root, err := expand(doc.Content[0], 0, &budget)
+	if err != nil {
+		return err
+	}
+	if err := fit(root, reflect.TypeOf(v), "the document"); err != nil {
+		return err
+	}
+	return explainYAML(root.Decode(v))
+}
+
+var errTooManyNodes = fmt.Errorf("has more than the limit of %d YAML values, counting what its aliases repeat", maxYAMLNodes)
+
+func explainYAML(err error) error {
+	if err == nil {
+		return nil
+	}
+	if typeErr, ok := errors.AsType[*yaml.TypeError](err); ok {
+		return errors.New(typeErr.Errors[0])
+	}
+	text := strings.TrimPrefix(err.Error(), "yaml: ")
+	if strings.Contains(text, "cannot start any token") {
+		text += "; indent with spaces, not tabs, and quote text that starts with a symbol"
+	}
+	return errors.New(text)
+}
+
+func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
+
+// expand returns a copy of n with no aliases and no merge keys.
+func expand(n *yaml.Node, depth int, budget *int) (*yaml.Node, error) {
+	if depth > MaxDepth {
+		return nil, errTooDeep
+	}
+	if *budget--; *budget < 0 {
+		return nil, errTooManyNodes
+	}
+	if n.Kind == yaml.AliasNode {
+		n = n.Alias
+	}
+	out := *n
+	out.Content = make([]*yaml.Node, len(n.Content))
+	for i, child := range n.Content {
+		var err error
+		if out.Content[i], err = expand(child, depth+1, budget); err != nil {
+			return nil, err
+		}
+	}
+	if out.Kind == yaml.MappingNode {
+		return &out, merge(&out)
+	}
+	return &out, nil
+}
+
+// merge refuses a repeated key, and replaces "<<" by the keys it brings.
+func merge(mapping *yaml.Node) error {
+	var own, inherited []*yaml.Node
+	seen := map[string]bool{}
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		key, value := pair[0], pair[1]
+		switch {
+		case key.Kind != yaml.ScalarNode:
+			return fmt.Errorf("line %d: a key should be text", key.Line)
+		case key.ShortTag() == "!!merge" && value.Kind == yaml.MappingNode:
+			inherited = append(inherited, value.Content...)
+		case seen[key.Value]:
+			return fmt.Errorf("line %d: duplicate key %q", key.Line, key.Value)
+		default:
+			seen[key.Value] = true
+			own = append(own, key, value)
+		}
+	}
+	for pair := range slices.Chunk(inherited, 2) {
+		if !seen[pair[0].Value] {
+			seen[pair[0].Value] = true
+			own = append(own, pair...)
+		}
+	}
+	mapping.Content = own
+	return nil
+}
+
+// fit checks that n has the shape of t.
+func fit(n *yaml.Node, t reflect.Type, what string) error {
+	for t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if t == reflect.TypeFor[yaml.Node]() || isNull(n) {
+		return nil
+	}
+	wrongShape := fmt.Errorf("line %d: %s should be %s", n.Line, what, describeType(t))
+	switch t.Kind() {
+	case reflect.Slice:
+		if n.Kind != yaml.SequenceNode {
+			item := *n
+			*n = yaml.Node{Kind: yaml.SequenceNode, Line: n.Line, Content: []*yaml.Node{&item}}
+		}
+		for _, item := range n.Content {
+			if isNull(item) { // the decoder would drop it without a word
+				return fmt.Errorf("line %d: %s has an empty item", item.Line, what)
+			}
+			if err := fit(item, t.Elem(), "each item of "+what); err != nil {
+				return err
+			}
+		}
+	case reflect.Struct, reflect.Map:
+		if n.Kind != yaml.MappingNode {
+			return wrongShape
+		}
+		return fitKeys(n, t)
+	default:
+		if n.Kind != yaml.ScalarNode || n.Decode(reflect.New(t).Interface()) != nil {
+			return wrongShape
+		}
+	}
+	return nil
+}
+
+func fitKeys(mapping *yaml.Node, t reflect.Type) error {
+	fields, otherKeys := yamlFields(t)
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		key, value := pair[0], pair[1]
+		field, ok := fields[key.Value]
+		if !ok {
+			field = otherKeys
+		}
+		if field == nil {
+			return fmt.Errorf("line %d: %w", key.Line, Unknown("key", key.Value, slices.Sorted(maps.Keys(fields))))
+		}
+		if err := fit(value, field, fmt.Sprintf("%q", key.Value)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// yamlFields returns the type of each key of t, and of any other key if t takes others.
+func yamlFields(t reflect.Type) (fields map[string]reflect.Type, otherKeys reflect.Type) {
+	if t.Kind() == reflect.Map {
+		return nil, t.Elem()
+	}
+	fields = map[string]reflect.Type{}
+	for field := range t.Fields() {
+		switch name, option, _ := strings.Cut(field.Tag.Get("yaml"), ","); {
+		case option == "inline":
+			otherKeys = field.Type.Elem()
+		case name != "" && name != "-":
+			fields[name] = field.Type
+		}
+	}
+	return fields, otherKeys
+}
