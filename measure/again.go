@@ -1,0 +1,244 @@
+package measure
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/manifest"
+)
+
+// Again measures an artifact as a manifest recorded it, and refuses with the reason
+// artifact-mismatch unless every value and input digest comes out the same.
+//
+// recorded holds the artifact's measurements by key. paths holds the file for each
+// input by name, with "" for the kind's operand. Only these files are read, and none is written.
+func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string) error {
+	if len(recorded) == 0 {
+		return errors.New("there is no measurement to compare the artifact with")
+	}
+	var batches []*batch
+	byID := map[string]*batch{}
+	for _, key := range slices.Sorted(maps.Keys(recorded)) {
+		m := recorded[key]
+		if m.Kind == "" {
+			if err := againWithoutKind(ctx, key, m, paths); err != nil {
+				return err
+			}
+			continue
+		}
+		kind, err := Lookup(m.Kind)
+		if err != nil {
+			return fmt.Errorf("measurement %q may need a newer rvctl: %w", key, err)
+		}
+		id, err := batchID(kind, m)
+		if err != nil {
+			return fmt.Errorf("measurement %q: %w", key, err)
+		}
+		if byID[id] == nil {
+			byID[id] = &batch{kind: kind, recorded: recorded}
+			batches = append(batches, byID[id])
+		}
+		byID[id].keys = append(byID[id].keys, key)
+	}
+	for _, b := range batches {
+		if err := b.check(ctx, paths); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A batch is the measurements that differ only in the items of List flags, so that one run gives them all.
+type batch struct {
+	kind     Kind
+	keys     []string
+	recorded map[string]manifest.Measurement
+}
+
+// batchID is equal for the measurements of one batch. It also keeps a manifest
+// from choosing a file to read or an action to take.
+func batchID(kind Kind, m manifest.Measurement) (string, error) {
+	shared := map[string]string{}
+	for _, name := range slices.Sorted(maps.Keys(m.Parameters)) {
+		f, ok := kind.flag(name)
+		if !ok || !f.Type.isParameter() {
+			return "", fmt.Errorf("%q is no parameter of kind %s", name, kind.Name)
+		}
+		if shared[name] = m.Parameters[name]; f.Type == List {
+			shared[name] = ""
+		}
+	}
+	for name := range m.Inputs {
+		if f, ok := kind.flag(name); name != kind.mainInput() && (!ok || f.Type != Input) {
+			return "", fmt.Errorf("%q is no input of kind %s", name, kind.Name)
+		}
+	}
+	return fmt.Sprintf("%q %q %q", kind.Name, shared, m.Inputs), nil
+}
+
+func (b *batch) first() manifest.Measurement { return b.recorded[b.keys[0]] }
+
+// artifact is the NAME of --artifact NAME=PATH.
+func (b *batch) artifact() string {
+	key, reference := b.keys[0], b.first().Reference
+	switch {
+	case reference == "":
+		return key
+	case strings.HasPrefix(key, reference+"/"):
+		return reference
+	default:
+		return key[:max(strings.LastIndex(key, "/"), 0)]
+	}
+}
+
+func (b *batch) request(paths map[string]string) (Request, error) {
+	main, inputs := b.kind.mainInput(), b.first().Inputs
+	req := Request{Kind: b.kind.Name, Path: paths[""], Flags: map[string][]string{}}
+	for _, name := range slices.Sorted(maps.Keys(paths)) {
+		switch _, used := inputs[name]; {
+		case name == "":
+		case name == main && req.Path == "":
+			req.Path = paths[name]
+		case name == main:
+			return req, fmt.Errorf("%s and %[1]s.%s name the same input; give one of them", b.artifact(), main)
+		case used:
+			req.Flags[name] = []string{paths[name]}
+		default:
+			names := append(slices.Collect(maps.Keys(inputs)), main)
+			slices.Sort(names)
+			return req, fmt.Errorf("%s was measured without an input %q; its inputs are: %s",
+				b.artifact(), name, strings.Join(slices.Compact(names), ", "))
+		}
+	}
+
+	var missing []string
+	if req.Path == "" {
+		missing = append(missing, fmt.Sprintf("--artifact %s.%s=PATH", b.artifact(), main))
+	}
+	for _, name := range slices.Sorted(maps.Keys(inputs)) {
+		if name != main && req.Flags[name] == nil {
+			missing = append(missing, fmt.Sprintf("--artifact %s.%s=PATH", b.artifact(), name))
+		}
+	}
+	if len(missing) > 0 {
+		return req, fmt.Errorf("%s was measured from more files; add %s", b.artifact(), strings.Join(missing, " "))
+	}
+
+	for _, key := range b.keys {
+		for name, value := range b.recorded[key].Parameters {
+			if f, _ := b.kind.flag(name); f.Type == List || req.Flags[name] == nil {
+				req.Flags[name] = append(req.Flags[name], value)
+			}
+		}
+	}
+	return req, nil
+}
+
+func (b *batch) check(ctx context.Context, paths map[string]string) error {
+	req, err := b.request(paths)
+	if err != nil {
+		return err
+	}
+	j, err := newJob(req)
+	if err != nil {
+		return err
+	}
+	// A file that differs is a mismatch even if it is too damaged to measure.
+	runErr := j.run(ctx)
+	for _, name := range slices.Sorted(maps.Keys(b.first().Inputs)) {
+		got, read := j.result.Inputs[name]
+		if want := b.first().Inputs[name]; got != want && (read || runErr == nil) {
+			path := req.Path
+			if name != b.kind.mainInput() {
+				path = paths[name]
+			}
+			if !read {
+				return mismatch("%s is not the %s that %s was measured from, which has %s", path, name, b.artifact(), want)
+			}
+			return mismatch("%s is not the %s that %s was measured from: it has %s, the release says %s", path, name, b.artifact(), got, want)
+		}
+	}
+	if runErr != nil {
+		return runErr
+	}
+	if len(j.result.Objections) > 0 {
+		return mismatch("%s", strings.Join(j.result.Objections, "; "))
+	}
+
+	values := map[string][]Value{}
+	for _, v := range j.result.Values {
+		id := b.items(v.Parameters)
+		values[id] = append(values[id], v)
+	}
+	for _, key := range b.keys {
+		m := b.recorded[key]
+		found := values[b.items(m.Parameters)]
+		if len(found) != 1 {
+			return fmt.Errorf("the parameters of measurement %q do not give exactly one value", key)
+		}
+		if v := found[0]; !agrees(v, m) {
+			return mismatch("%s measures %s:%s, but the release says %s is %s:%s", req.Path, v.Algorithm, v.Digest, key, m.Algorithm, m.Value)
+		}
+	}
+	return nil
+}
+
+// items spells out the parameters that tell the measurements of the batch apart.
+func (b *batch) items(parameters map[string]string) string {
+	var items []string
+	for _, f := range b.kind.Flags {
+		if _, recorded := b.first().Parameters[f.Name]; recorded && f.Type == List {
+			items = append(items, parameters[f.Name])
+		}
+	}
+	return fmt.Sprintf("%q", items)
+}
+
+// againWithoutKind checks a measurement that Trustee's rv-release-tool wrote. That
+// script knows three kinds and records none, so the path has to tell.
+func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, paths map[string]string) error {
+	path := paths[""]
+	if path == "" || len(paths) > 1 {
+		return fmt.Errorf("%s has one input; give it as --artifact %[1]s=PATH", key)
+	}
+	algorithm := map[string][]string{"algorithm": {m.Algorithm}}
+	tries := []Request{{Kind: "binary", Flags: algorithm}, {Kind: "uki", Flags: algorithm}}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		tries = nil
+		for _, scheme := range []string{"jcs", "flatbuffers", "sha256-list"} {
+			tries = append(tries, Request{Kind: "model-dir", Flags: map[string][]string{"scheme": {scheme}}})
+		}
+	}
+
+	var got []string
+	for i, req := range tries {
+		req.Path = path
+		result, err := Measure(ctx, req)
+		switch {
+		case err != nil && (i == 0 || ctx.Err() != nil):
+			return err
+		case err != nil: // most files are no UKI
+		case !agrees(result.Values[0], m):
+			got = append(got, fmt.Sprintf("%s:%s as %s", result.Values[0].Algorithm, result.Values[0].Digest, req.Kind))
+		case len(result.Objections) > 0:
+			return mismatch("%s", strings.Join(result.Objections, "; "))
+		default:
+			return nil
+		}
+	}
+	return mismatch("%s measures %s, but the release says %s is %s:%s", path, strings.Join(got, " or "), key, m.Algorithm, m.Value)
+}
+
+func agrees(v Value, m manifest.Measurement) bool {
+	return v.Algorithm == algorithmName(m.Algorithm) && v.Digest == strings.ToLower(m.Value)
+}
+
+func mismatch(format string, args ...any) error {
+	return fault.Refuse("artifact-mismatch", format, args...)
+}

@@ -1,0 +1,55 @@
+package measure
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/manifest"
+)
+
+// ForRelease measures an artifact and returns its entries for a manifest, by key.
+// It refuses a result with objections, and algorithms other than sha256 and sha384.
+//
+// One value has the key name. Several have the keys name/LABEL, so the keys tell
+// which artifact gave them, and Reference says where the store keeps them:
+//   - Alternatives, such as the digests for 1 to 8 vCPUs, all feed name.
+//   - Registers each feed name_LABEL, such as snp_pcr11. If name is that of the
+//     kind, they feed LABEL alone, such as pcr11 or rtmr_1, even if there is only one.
+func ForRelease(ctx context.Context, name string, req Request) (measurements map[string]manifest.Measurement, warnings []string, err error) {
+	result, err := Measure(ctx, req)
+	if err != nil {
+		return nil, nil, err
+	}
+	if len(result.Objections) > 0 {
+		return nil, nil, fault.Refuse("unfit-artifact", "%s", strings.Join(result.Objections, "; "))
+	}
+	measurements = make(map[string]manifest.Measurement, len(result.Values))
+	for _, v := range result.Values {
+		if v.Algorithm != "sha256" && v.Algorithm != "sha384" {
+			return nil, nil, fmt.Errorf("the value is a %s digest, but a manifest carries only sha256 and sha384", v.Algorithm)
+		}
+		m := manifest.Measurement{
+			Algorithm:  v.Algorithm,
+			Value:      v.Digest,
+			Kind:       result.Kind,
+			Parameters: v.Parameters,
+			Inputs:     maps.Clone(result.Inputs),
+		}
+		key := name + "/" + v.Label
+		switch {
+		case v.register && name == result.Kind:
+			m.Reference = v.Label
+		case len(result.Values) == 1:
+			key = name
+		case v.register:
+			m.Reference = name + "_" + v.Label
+		default:
+			m.Reference = name
+		}
+		measurements[key] = m
+	}
+	return measurements, result.Warnings, nil
+}
