@@ -1,0 +1,114 @@
+// Package initdata reads Confidential Containers initdata and computes the values
+// by which a guest's evidence is bound to it.
+package initdata
+
+import (
+	"bytes"
+	"compress/gzip"
+	"crypto/sha256"
+	"crypto/sha512"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+)
+
+// MaxSize bounds a document, after gzip is undone.
+const MaxSize = 16 << 20
+
+var errTooLarge = fmt.Errorf("the initdata is larger than %d MiB", MaxSize>>20)
+
+// A Document is parsed initdata:
+//
+//	algorithm = "sha256"
+//	version = "0.1.0"
+//
+//	[data]
+//	"policy.rego" = '''…'''
+type Document struct {
+	Algorithm string            // sha256, sha384 or sha512
+	Digest    []byte            // of the document's exact bytes
+	Data      map[string]string // the strings of the data table
+}
+
+// Parse reads a TOML document. The digest covers text as it is: line ends and white space count.
+func Parse(text []byte) (*Document, error) {
+	if len(text) > MaxSize {
+		return nil, errTooLarge
+	}
+	// A struct would match "Algorithm" too, which Trustee does not.
+	var top map[string]any
+	if err := toml.Unmarshal(text, &top); err != nil {
+		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
+			line, _ := at.Position()
+			return nil, fmt.Errorf("the initdata is not TOML: line %d: %w", line, err)
+		}
+		return nil, fmt.Errorf("the initdata is not TOML: %w", err)
+	}
+
+	doc := &Document{Data: map[string]string{}}
+	doc.Algorithm, _ = top["algorithm"].(string)
+	switch doc.Algorithm {
+	case "sha256":
+		sum := sha256.Sum256(text)
+		doc.Digest = sum[:]
+	case "sha384":
+		sum := sha512.Sum384(text)
+		doc.Digest = sum[:]
+	case "sha512":
+		sum := sha512.Sum512(text)
+		doc.Digest = sum[:]
+	case "":
+		return nil, errors.New(`the initdata names no algorithm; put algorithm = "sha256" above its first table`)
+	default:
+		return nil, fmt.Errorf("the initdata has the unknown algorithm %q; write sha256, sha384 or sha512", doc.Algorithm)
+	}
+	table, _ := top["data"].(map[string]any)
+	for key, value := range table {
+		if s, ok := value.(string); ok {
+			doc.Data[key] = s
+		}
+	}
+	return doc, nil
+}
+
+// IsAnnotation reports whether text starts as gzip in base64 does.
+func IsAnnotation(text string) bool {
+	return strings.HasPrefix(strings.TrimSpace(text), "H4sI")
+}
+
+// DecodeAnnotation returns the document in a cc_init_data annotation, which is gzip in base64.
+func DecodeAnnotation(text string) ([]byte, error) {
+	packed, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(text), ""))
+	if err != nil {
+		return nil, fmt.Errorf("the initdata annotation is not base64: %w", err)
+	}
+	var document []byte
+	r, err := gzip.NewReader(bytes.NewReader(packed))
+	if err == nil {
+		document, err = io.ReadAll(io.LimitReader(r, MaxSize+1))
+	}
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("the initdata annotation is not whole gzip: %w", err)
+	case len(document) > MaxSize:
+		return nil, errTooLarge
+	}
+	return document, nil
+}
+
+// Fit cuts a digest to size bytes or pads it with zeros, as a field of evidence holds it.
+func Fit(digest []byte, size int) []byte {
+	field := make([]byte, size)
+	copy(field, digest)
+	return field
+}
+
+// PCR8 returns PCR 8 of the sha256 bank after it was extended with the digest, cut to 32 bytes.
+func PCR8(digest []byte) []byte {
+	sum := sha256.Sum256(append(make([]byte, sha256.Size), Fit(digest, sha256.Size)...))
+	return sum[:]
+}
