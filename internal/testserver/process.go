@@ -1,0 +1,160 @@
+// Package testserver starts real servers on loopback for tests: an OCI
+// registry, Rekor v1 and v2, a certificate authority and a timestamp authority.
+// Each lives until its test ends, and no longer than the test process.
+//
+// Servers written in Go are built on first use from the modules under tools/.
+// A test that needs a missing Debian package is skipped, or fails if CI=true.
+package testserver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"testing"
+	"time"
+)
+
+const (
+	startTimeout  = 2 * time.Minute
+	pollInterval  = 20 * time.Millisecond
+	startAttempts = 3
+	maxLogTail    = 4 << 10
+)
+
+// A process is a running server.
+type process struct {
+	cmd    *exec.Cmd
+	log    string
+	exited chan struct{}
+}
+
+// start runs a program until the test ends.
+func start(t testing.TB, program string, args ...string) *process {
+	t.Helper()
+	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
+	check(t, err)
+	defer log.Close()
+	p := &process{cmd: exec.Command(program, args...), log: log.Name(), exited: make(chan struct{})}
+	p.cmd.Stdout, p.cmd.Stderr = log, log
+	p.cmd.Dir = filepath.Dir(p.log)
+	// No proxy, tracing or cloud setting of the developer's may reach the server.
+	p.cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + p.cmd.Dir, "TMPDIR=" + p.cmd.Dir, "OTEL_SDK_DISABLED=true"}
+	check(t, p.cmd.Start())
+
+	// Cleanups do not run when a test times out or is killed. This shell then
+	// sees its input close, and ends the server.
+	guard := exec.Command("/bin/sh", "-c", `read -r _; kill -9 "$0"`, strconv.Itoa(p.cmd.Process.Pid))
+	_, err = guard.StdinPipe()
+	if err == nil {
+		err = guard.Start()
+	}
+	go func() {
+		_ = p.cmd.Wait()
+		if guard.Process != nil {
+			_ = guard.Process.Kill()
+			_ = guard.Wait()
+		}
+		close(p.exited)
+	}()
+	t.Cleanup(p.stop)
+	check(t, err)
+	return p
+}
+
+func (p *process) stop() {
+	_ = p.cmd.Process.Kill()
+	<-p.exited
+}
+
+// await polls until ready succeeds. Its error ends with the server's output.
+func (p *process) await(ready func() error) error {
+	deadline := time.After(startTimeout)
+	for {
+		err := ready()
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-time.After(pollInterval):
+			continue
+		case <-p.exited:
+			err = errors.New(p.cmd.ProcessState.String())
+		case <-deadline:
+		}
+		output, _ := os.ReadFile(p.log)
+		return fmt.Errorf("%s did not start: %w\n%s", filepath.Base(p.cmd.Path), err, output[max(0, len(output)-maxLogTail):])
+	}
+}
+
+// withFreePorts calls launch with n unused ports, and again with others if it
+// fails: another process may take a port before the server binds it.
+func withFreePorts(t testing.TB, n int, launch func(ports []string) error) {
+	t.Helper()
+	var err error
+	for range startAttempts {
+		if err = launch(freePorts(t, n)); err == nil {
+			return
+		}
+	}
+	t.Fatal(err)
+}
+
+func freePorts(t testing.TB, n int) []string {
+	t.Helper()
+	var ports []string
+	var held []net.Listener // until all are chosen, so that they differ
+	for range n {
+		l, err := net.Listen("tcp", "127.0.0.1:0")
+		check(t, err)
+		held = append(held, l)
+		ports = append(ports, strconv.Itoa(l.Addr().(*net.TCPAddr).Port))
+	}
+	for _, l := range held {
+		check(t, l.Close())
+	}
+	return ports
+}
+
+// answers returns a readiness check that wants status 200 from url.
+func answers(url string) func() error {
+	return func() error {
+		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+		defer cancel()
+		req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, http.NoBody)
+		if err != nil {
+			return err
+		}
+		req.Close = true
+		// Its own transport, since tests may replace the default one.
+		resp, err := new(http.Transport).RoundTrip(req)
+		if err != nil {
+			return err
+		}
+		defer resp.Body.Close()
+		if resp.StatusCode != http.StatusOK {
+			return errors.New(resp.Status)
+		}
+		return nil
+	}
+}
+
+// writeFile puts data in a new temporary folder and returns its path.
+func writeFile(t testing.TB, name string, data []byte) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), name)
+	check(t, os.WriteFile(path, data, 0o600))
+	return path
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
