@@ -16,6 +16,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 )
@@ -31,7 +32,7 @@ const (
 type process struct {
 	cmd    *exec.Cmd
 	log    string
-	exited chan struct{}
+	exited <-chan struct{}
 }
 
 // start runs a program until the test ends.
@@ -40,31 +41,40 @@ func start(t testing.TB, program string, args ...string) *process {
 	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	check(t, err)
 	defer log.Close()
-	p := &process{cmd: exec.Command(program, args...), log: log.Name(), exited: make(chan struct{})}
+	p := &process{cmd: exec.Command(program, args...), log: log.Name()}
 	p.cmd.Stdout, p.cmd.Stderr = log, log
 	p.cmd.Dir = filepath.Dir(p.log)
 	// No proxy, tracing or cloud setting of the developer's may reach the server.
 	p.cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + p.cmd.Dir, "TMPDIR=" + p.cmd.Dir, "OTEL_SDK_DISABLED=true"}
-	check(t, p.cmd.Start())
+	p.exited, err = startGuarded(p.cmd)
+	check(t, err)
+	t.Cleanup(p.stop)
+	return p
+}
 
-	// Cleanups do not run when a test times out or is killed. This shell then
-	// sees its input close, and ends the server.
-	guard := exec.Command("/bin/sh", "-c", `read -r _; kill -9 "$0"`, strconv.Itoa(p.cmd.Process.Pid))
-	_, err = guard.StdinPipe()
+// startGuarded starts cmd so that it cannot outlive this process, and returns a
+// channel that closes when it has ended. Cleanups do not run when a test times
+// out or is killed; a shell then sees its input close, and ends cmd.
+func startGuarded(cmd *exec.Cmd) (<-chan struct{}, error) {
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	guard := exec.Command("/bin/sh", "-c", `read -r _; kill -9 "$0"`, strconv.Itoa(cmd.Process.Pid))
+	_, err := guard.StdinPipe()
 	if err == nil {
 		err = guard.Start()
 	}
+	if err != nil {
+		return nil, errors.Join(err, cmd.Process.Kill(), cmd.Wait())
+	}
+	exited := make(chan struct{})
 	go func() {
-		_ = p.cmd.Wait()
-		if guard.Process != nil {
-			_ = guard.Process.Kill()
-			_ = guard.Wait()
-		}
-		close(p.exited)
+		defer close(exited)
+		_ = cmd.Wait()
+		_ = guard.Process.Kill()
+		_ = guard.Wait()
 	}()
-	t.Cleanup(p.stop)
-	check(t, err)
-	return p
+	return exited, nil
 }
 
 func (p *process) stop() {
@@ -142,6 +152,30 @@ func answers(url string) func() error {
 		}
 		return nil
 	}
+}
+
+// listens returns a readiness check that wants a loopback port to be open.
+func listens(port string) func() error {
+	return func() error {
+		conn, err := net.Dial("tcp", "127.0.0.1:"+port)
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	}
+}
+
+// run runs a program to its end and returns what it printed.
+func run(t testing.TB, stdin, program string, args ...string) string {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := exec.Command(program, args...)
+	cmd.Stdin, cmd.Stderr = strings.NewReader(stdin), &stderr
+	output, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s%s", program, err, output, &stderr)
+	}
+	return strings.TrimSpace(string(output))
 }
 
 // writeFile puts data in a new temporary folder and returns its path.

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/gofrs/flock"
@@ -18,17 +19,21 @@ import (
 type toolModule struct {
 	name string
 	tags string
+	// One file of a dependency that the programs need beside them, if any.
+	filePackage, file string
 }
 
 var (
 	rekorV2Tools    = toolModule{name: "rekor-v2"}
 	rekorV2OldTools = toolModule{name: "rekor-v2-old"}
-	rekorV1Tools    = toolModule{name: "rekor-v1", tags: "mysql,etcd"}
+	rekorV1Tools    = toolModule{name: "rekor-v1", tags: "mysql,etcd",
+		filePackage: "github.com/google/trillian/storage/mysql", file: "schema/storage.sql"}
 )
 
-// Tests change their environment, so builds use that of the start.
+// Tests change their environment and folder, so these are taken at the start.
 var (
 	startEnv                  = os.Environ()
+	startDir, _               = os.Getwd()
 	userCacheDir, errCacheDir = os.UserCacheDir()
 )
 
@@ -43,7 +48,7 @@ func BuildTools() error {
 	return nil
 }
 
-// path returns the path of one of the module's programs, built if need be.
+// path returns the path of one of the module's programs or files, built if need be.
 func (m toolModule) path(t testing.TB, program string) string {
 	t.Helper()
 	dir, err := m.build()
@@ -73,13 +78,40 @@ func (m toolModule) build() (string, error) {
 	if err := os.RemoveAll(partial); err != nil {
 		return "", err
 	}
-	cmd := exec.Command("go", "build", "-tags="+m.tags, "-ldflags=-s", "-o", partial+"/", "tool")
-	cmd.Dir = source
-	cmd.Env = append([]string{"GOWORK=off", "CGO_ENABLED=0"}, startEnv...)
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("cannot build %s: %w\n%s", source, err, output)
+	if _, err := goCommand(source, "build", "-tags="+m.tags, "-ldflags=-s", "-o", partial+"/", "tool"); err != nil {
+		return "", err
+	}
+	if err := m.copyFile(source, partial); err != nil {
+		return "", err
 	}
 	return dir, os.Rename(partial, dir)
+}
+
+func (m toolModule) copyFile(source, to string) error {
+	if m.file == "" {
+		return nil
+	}
+	dir, err := goCommand(source, "list", "-f", "{{.Dir}}", m.filePackage)
+	if err != nil {
+		return err
+	}
+	data, err := os.ReadFile(filepath.Join(dir, m.file))
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(to, filepath.Base(m.file)), data, 0o644)
+}
+
+func goCommand(dir string, args ...string) (string, error) {
+	var stderr strings.Builder
+	cmd := exec.Command("go", args...)
+	cmd.Dir, cmd.Stderr = dir, &stderr
+	cmd.Env = append([]string{"GOWORK=off", "CGO_ENABLED=0"}, startEnv...)
+	output, err := cmd.Output()
+	if err != nil {
+		return "", fmt.Errorf("go %s in %s: %w\n%s", args[0], dir, err, &stderr)
+	}
+	return strings.TrimSpace(string(output)), nil
 }
 
 // cacheFolder is named for everything that decides what gets built.
@@ -87,7 +119,7 @@ func (m toolModule) cacheFolder(source string) (string, error) {
 	if errCacheDir != nil {
 		return "", errCacheDir
 	}
-	inputs := []byte(runtime.GOOS + "/" + runtime.GOARCH + " " + m.tags + "\n")
+	inputs := []byte(runtime.GOOS + "/" + runtime.GOARCH + " " + m.tags + m.file + "\n")
 	for _, name := range []string{"go.mod", "go.sum"} {
 		data, err := os.ReadFile(filepath.Join(source, name))
 		if err != nil {
