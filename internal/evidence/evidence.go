@@ -38,9 +38,8 @@ type Options struct {
 
 	// Keys are the pinned keys, one of which must have signed the evidence.
 	Keys []crypto.PublicKey
-	// KeySet, a JSON Web Key Set, and Issuer pin another verifier's tokens.
-	KeySet []byte
-	Issuer string
+	// Issuer and Audience are what another verifier's token must name.
+	Issuer, Audience string
 
 	// Trustee selects the names and encodings of the claims.
 	Trustee trustee.Version
@@ -64,6 +63,8 @@ type Result struct {
 	// "init_data" included. Values are strings, booleans, json.Number, []any and
 	// map[string]any.
 	Claims map[string]any
+	// Devices takes the place of Claims in evidence about GPUs and switches.
+	Devices []Device
 
 	// Digests holds the measurements as bytes, whichever way Claims spells them:
 	// "measurement" and "host_data" for SNP; "mr_td", "mr_config_id" and "rtmr_0"
@@ -82,6 +83,14 @@ type Result struct {
 
 	// Checks names the checks that ran and passed, in order, and no others.
 	Checks []string
+}
+
+// A Device is one of the devices that a piece of evidence speaks of.
+type Device struct {
+	// Class is Trustee's word for it: "gpu" or "switch".
+	Class  string
+	Claims map[string]any
+	Debug  bool
 }
 
 // Passed records that a check ran and passed.
