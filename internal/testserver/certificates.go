@@ -1,0 +1,59 @@
+package testserver
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/rand"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"testing"
+
+	common "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
+	trustroot "github.com/sigstore/protobuf-specs/gen/pb-go/trustroot/v1"
+)
+
+// A certified key is a private key with its certificate.
+type certified struct {
+	key  *ecdsa.PrivateKey
+	cert *x509.Certificate
+}
+
+func (c certified) issue(template *x509.Certificate, subject crypto.PublicKey) (*x509.Certificate, error) {
+	der, err := x509.CreateCertificate(rand.Reader, template, c.cert, subject, c.key)
+	if err != nil {
+		return nil, err
+	}
+	return x509.ParseCertificate(der)
+}
+
+// newCertified makes a key that is valid for a year, self-signed if parent is nil.
+func newCertified(t testing.TB, parent *certified, name string, template *x509.Certificate) certified {
+	t.Helper()
+	template.Subject = pkix.Name{Organization: []string{"rvctl tests"}, CommonName: name}
+	template.NotBefore, template.NotAfter = yesterday(), yesterday().AddDate(1, 0, 0)
+	key := newP256(t)
+	if parent == nil {
+		parent = &certified{key, template}
+	}
+	cert, err := parent.issue(template, key.Public())
+	check(t, err)
+	return certified{key, cert}
+}
+
+func caTemplate() *x509.Certificate {
+	return &x509.Certificate{IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}
+}
+
+// authority describes a chain, root last, for a trusted root.
+func authority(url string, chain ...certified) *trustroot.CertificateAuthority {
+	a := &trustroot.CertificateAuthority{
+		Uri:       url,
+		Subject:   &common.DistinguishedName{CommonName: chain[0].cert.Subject.CommonName},
+		CertChain: &common.X509CertificateChain{},
+		ValidFor:  sinceYesterday(),
+	}
+	for _, c := range chain {
+		a.CertChain.Certificates = append(a.CertChain.Certificates, &common.X509Certificate{RawBytes: c.cert.Raw})
+	}
+	return a
+}

@@ -1,0 +1,113 @@
+package testserver
+
+import (
+	"cmp"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/jwt"
+)
+
+const (
+	// Issuer is the OIDC issuer of an [Identity] that names none. Nothing contacts it.
+	Issuer = "https://issuer.test"
+
+	audience = "sigstore"
+)
+
+// An Identity is who an OIDC token is for.
+type Identity struct {
+	Subject string // an email address or a workflow's URL: the certificate's name
+	Issuer  string // default [Issuer]
+
+	// A CI job's source, for the certificate's extensions.
+	Repository, Commit string
+
+	Expires time.Time // of the token; default in ten minutes
+}
+
+type tokenClaims struct {
+	jwt.Claims
+	Email         string `json:"email,omitempty"`
+	EmailVerified bool   `json:"email_verified,omitempty"`
+	Workflow      string `json:"job_workflow_ref,omitempty"`
+	Repository    string `json:"repository,omitempty"`
+	Commit        string `json:"sha,omitempty"`
+}
+
+// Token returns an OIDC token that the authority accepts until it expires.
+func (ca *CertificateAuthority) Token(t testing.TB, id Identity) string {
+	t.Helper()
+	token, err := ca.mint(id, audience)
+	check(t, err)
+	return token
+}
+
+// mint makes "sub" differ from the certificate's name, as real issuers do.
+func (ca *CertificateAuthority) mint(id Identity, audience string) (string, error) {
+	claims := tokenClaims{Repository: id.Repository, Commit: id.Commit, Claims: jwt.Claims{
+		Issuer:   cmp.Or(id.Issuer, Issuer),
+		Subject:  "account:" + id.Subject,
+		Audience: jwt.Audience{audience},
+		IssuedAt: jwt.NewNumericDate(time.Now()),
+		Expiry:   jwt.NewNumericDate(cmp.Or(id.Expires, time.Now().Add(10*time.Minute))),
+	}}
+	if strings.Contains(id.Subject, "://") {
+		claims.Workflow = id.Subject
+	} else {
+		claims.Email, claims.EmailVerified = id.Subject, true
+	}
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: ca.tokenKey}, nil)
+	if err != nil {
+		return "", err
+	}
+	return jwt.Signed(signer).Claims(claims).Serialize()
+}
+
+func (ca *CertificateAuthority) authenticate(r *http.Request) (tokenClaims, error) {
+	var claims tokenClaims
+	token, err := jwt.ParseSigned(bearer(r), []jose.SignatureAlgorithm{jose.ES256})
+	if err != nil {
+		return claims, err
+	}
+	if err := token.Claims(ca.tokenKey.Public(), &claims); err != nil {
+		return claims, err
+	}
+	return claims, claims.ValidateWithLeeway(jwt.Expected{AnyAudience: jwt.Audience{audience}}, 0)
+}
+
+// GitHubActions starts a token endpoint like that of a GitHub Actions job with
+// this identity, and returns the environment variables that lead to it. As
+// there, the URL already has a query, and the caller must add the audience.
+func (ca *CertificateAuthority) GitHubActions(t testing.TB, id Identity) map[string]string {
+	t.Helper()
+	secret := rand.Text()
+	url := serve(t, "GET /token", func(w http.ResponseWriter, r *http.Request) error {
+		if bearer(r) != secret || r.FormValue("api-version") != "2.0" {
+			return errors.New("wrong request token or api-version")
+		}
+		token, err := ca.mint(id, cmp.Or(r.FormValue("audience"), "default"))
+		if err != nil {
+			return err
+		}
+		return json.NewEncoder(w).Encode(map[string]string{"value": token})
+	})
+	return map[string]string{
+		"ACTIONS_ID_TOKEN_REQUEST_URL":   url + "/token?api-version=2.0",
+		"ACTIONS_ID_TOKEN_REQUEST_TOKEN": secret,
+	}
+}
+
+func bearer(r *http.Request) string {
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "bearer") {
+		return ""
+	}
+	return token
+}
