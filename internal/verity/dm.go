@@ -1,0 +1,99 @@
+package verity
+
+import (
+	"context"
+	"fmt"
+	"iter"
+
+	"github.com/rvctl/rvctl/internal/parallel"
+	"github.com/rvctl/rvctl/internal/stablefile"
+)
+
+// maxSpanBlocks bounds the leaves that wait for their turn when blocks are small.
+const maxSpanBlocks = 1024
+
+// A span is a range of a file that one worker hashes.
+type span struct {
+	offset int64
+	size   int
+}
+
+func spans(size int64, blockSize int) iter.Seq[span] {
+	step := int64(min(stablefile.Window, maxSpanBlocks*blockSize))
+	return func(yield func(span) bool) {
+		for offset := int64(0); offset < size; offset += step {
+			if !yield(span{offset, int(min(step, size-offset))}) {
+				return
+			}
+		}
+	}
+}
+
+// A leafHasher is one worker's means to hash data blocks.
+type leafHasher struct {
+	scanner    stablefile.Scanner
+	hash       blockHasher
+	blockSize  int
+	digestSize int
+}
+
+func newLeafHasher(p Params) *leafHasher {
+	return &leafHasher{hash: p.newHasher(p.DataBlockSize), blockSize: p.DataBlockSize, digestSize: p.digestSize()}
+}
+
+// leaves returns the digests of a span's blocks. A short last block is padded with zeros.
+func (h *leafHasher) leaves(f *stablefile.File, s span) ([]byte, error) {
+	leaves := make([]byte, 0, (s.size/h.blockSize+1)*h.digestSize)
+	err := h.scanner.Scan(f, s.offset, s.size, func(piece []byte) {
+		whole := len(piece) - len(piece)%h.blockSize
+		leaves = h.hash(leaves, piece[:whole])
+		if whole < len(piece) {
+			last := make([]byte, h.blockSize)
+			copy(last, piece[whole:])
+			leaves = h.hash(leaves, last)
+		}
+	})
+	return leaves, err
+}
+
+// RootHash returns the dm-verity root hash of the first p.DataBlocks blocks of an image,
+// and tells progress of the bytes hashed so far.
+func RootHash(ctx context.Context, image *stablefile.File, p Params, progress func(done, total int64)) ([]byte, error) {
+	if err := p.Validate(); err != nil {
+		return nil, err
+	}
+	switch present := image.Size / int64(p.DataBlockSize); {
+	case present == 0:
+		return nil, fmt.Errorf("%s has %d bytes, less than one data block of %d", image.Path, image.Size, p.DataBlockSize)
+	case p.DataBlocks < 1 || p.DataBlocks > present:
+		return nil, fmt.Errorf("%s holds %d data blocks of %d bytes, so a tree cannot cover %d",
+			image.Path, present, p.DataBlockSize, p.DataBlocks)
+	}
+
+	total := p.DataBlocks * int64(p.DataBlockSize)
+	t := newTree(p)
+	newWorker := func() func(context.Context, span) ([]byte, error) {
+		h := newLeafHasher(p)
+		return func(_ context.Context, s span) ([]byte, error) { return h.leaves(image, s) }
+	}
+	err := parallel.Ordered(ctx, spans(total, p.DataBlockSize), newWorker, func(s span, leaves []byte) error {
+		t.add(leaves)
+		progress(s.offset+int64(s.size), total)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return t.finish(), nil
+}
+
+// Levels returns the number of hash blocks on each level of the tree, from the leaves up.
+func (p Params) Levels() []int64 {
+	fanout := int64(newTree(p).fanout)
+	var levels []int64
+	for n := p.DataBlocks; n > 1; {
+		n = (n-1)/fanout + 1
+		levels = append(levels, n)
+	}
+	return levels
+}
