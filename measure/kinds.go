@@ -13,6 +13,8 @@ import (
 func kinds() []Kind {
 	return []Kind{
 		binaryKind(),
+		modelDirKind(),
+		dmVerityKind(),
 	}
 }
 

@@ -1,0 +1,172 @@
+package modeldir
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/stablefile"
+)
+
+const (
+	// maxEntries bounds the walk, which followed links can make exponential.
+	maxEntries = 5_000_000
+	// entriesAtOnce is how many entries are read, or given to a worker, in one go.
+	entriesAtOnce = 512
+)
+
+// Skipped is an entry that the root hash does not cover.
+type Skipped struct {
+	Name string
+	What string // Symlink, or another short noun
+}
+
+// Symlink is the What of a skipped symbolic link.
+const Symlink = "symbolic link"
+
+// A listing is the files to hash, in the order of the document.
+type listing struct {
+	root    string // ends in a slash
+	files   []File
+	sources []stablefile.File // where files[i] is read from
+	skipped []Skipped
+}
+
+func list(ctx context.Context, dir string, opts Options) (*listing, error) {
+	info, err := os.Stat(dir)
+	if err != nil {
+		return nil, input.FileError(dir, err)
+	}
+	if !info.IsDir() {
+		return nil, fmt.Errorf("%s is not a folder; the kind for one file is binary", dir)
+	}
+	// Not filepath.Join: cleaning "link/.." would name another folder.
+	w := walker{Options: opts, root: strings.TrimSuffix(dir, "/") + "/"}
+	if err := w.walk(ctx, w.root, nil); err != nil {
+		return nil, err
+	}
+	if len(w.paths) == 0 {
+		return nil, w.emptyError(dir)
+	}
+	slices.SortFunc(w.paths, opts.Scheme.compare)
+	slices.SortFunc(w.skipped, func(a, b Skipped) int { return strings.Compare(a.Name, b.Name) })
+
+	l := &listing{w.root, make([]File, len(w.paths)), make([]stablefile.File, len(w.paths)), w.skipped}
+	stat := func(_ context.Context, i int) (err error) {
+		l.sources[i], err = stablefile.Stat(w.paths[i])
+		l.files[i] = File{Name: w.name(w.paths[i]), Size: l.sources[i].Size}
+		return err
+	}
+	return l, forEach(ctx, len(w.paths), entriesAtOnce, func() func(context.Context, int) error { return stat })
+}
+
+// compare orders paths by their bytes, or for SHA256List part by part, which puts a/b before a.b.
+func (s Scheme) compare(a, b string) int {
+	if s == SHA256List {
+		// No name holds a NUL, so it sorts a separator before everything.
+		a, b = strings.ReplaceAll(a, "/", "\x00"), strings.ReplaceAll(b, "/", "\x00")
+	}
+	return strings.Compare(a, b)
+}
+
+type walker struct {
+	Options
+	root    string // ends in a slash, and starts every path
+	paths   []string
+	skipped []Skipped
+	entries int
+}
+
+func (w *walker) name(path string) string { return path[len(w.root):] }
+
+// walk visits a folder, whose path ends in a slash. Where cryptpilot meets one that it cannot
+// read, it hashes what it has so far; here that is an error.
+func (w *walker) walk(ctx context.Context, dir string, ancestors []fs.FileInfo) error {
+	d, err := os.Open(dir)
+	if err != nil {
+		return input.FileError(dir, err)
+	}
+	defer func() { _ = d.Close() }()
+	self, err := d.Stat()
+	if err != nil {
+		return input.FileError(dir, err)
+	}
+	if slices.ContainsFunc(ancestors, func(a fs.FileInfo) bool { return os.SameFile(a, self) }) {
+		return fmt.Errorf("%s leads back to a folder that holds it; remove the link", strings.TrimSuffix(dir, "/"))
+	}
+	ancestors = append(ancestors, self)
+
+	for ctx.Err() == nil {
+		entries, err := d.ReadDir(entriesAtOnce)
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return input.FileError(dir, err)
+		}
+		if w.entries += len(entries); w.entries > maxEntries {
+			return fmt.Errorf("%s has more than the limit of %d entries", w.root, maxEntries)
+		}
+		for _, entry := range entries {
+			if err := w.visit(ctx, dir+entry.Name(), entry, ancestors); err != nil {
+				return err
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+func (w *walker) visit(ctx context.Context, path string, entry fs.DirEntry, ancestors []fs.FileInfo) error {
+	mode, name := entry.Type(), w.name(path)
+	if mode&fs.ModeSymlink != 0 && w.FollowSymlinks {
+		target, err := os.Stat(path)
+		if err != nil {
+			return fmt.Errorf("cannot follow the link %w", input.FileError(path, err))
+		}
+		mode = target.Mode()
+	}
+	switch {
+	case mode.IsDir():
+		return w.walk(ctx, path+"/", ancestors)
+	case !mode.IsRegular():
+		w.skipped = append(w.skipped, Skipped{name, describe(mode)})
+	case name == w.Scheme.MetadataName(): // checked against the content instead
+	case entry.Name() == w.Scheme.MetadataName():
+		w.skipped = append(w.skipped, Skipped{name, "metadata file"})
+	case !utf8.ValidString(name):
+		return fmt.Errorf("the name %q is not UTF-8, so cryptpilot would list another in its place; rename it", path)
+	case strings.HasPrefix(name, ".rvctl-") && strings.HasSuffix(name, ".tmp"):
+		return fmt.Errorf("%s is an unfinished file of another rvctl run; wait for that run, or delete the file", path)
+	default:
+		w.paths = append(w.paths, path)
+	}
+	return nil
+}
+
+func describe(mode fs.FileMode) string {
+	switch {
+	case mode&fs.ModeSymlink != 0:
+		return Symlink
+	case mode&fs.ModeNamedPipe != 0:
+		return "FIFO"
+	case mode&fs.ModeSocket != 0:
+		return "socket"
+	default:
+		return "device"
+	}
+}
+
+// emptyError refuses a folder without files, since all such folders have the same root hash.
+func (w *walker) emptyError(dir string) error {
+	if slices.ContainsFunc(w.skipped, func(s Skipped) bool { return s.What == Symlink }) {
+		return fmt.Errorf("%s holds only symbolic links, as a Hugging Face snapshot does, and cryptpilot skips those; "+
+			"add --follow-symlinks to measure the files they point to", dir)
+	}
+	return fmt.Errorf("%s holds no file to measure; check the path, and that the download or mount is complete", dir)
+}
