@@ -4,7 +4,9 @@ import (
 	"crypto/sha1" //nolint:gosec // TPMs still have a SHA-1 bank; a release refuses its values.
 	"crypto/sha256"
 	"crypto/sha512"
+	"fmt"
 	"hash"
+	"strconv"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
@@ -29,4 +31,23 @@ func (j *job) algorithm(flag string) (name string, newHash func() hash.Hash, err
 		return "", nil, input.Unknown("--"+flag, j.text(flag), []string{"sha256", "sha384", "sha512", "sha1"})
 	}
 	return name, hashes[name], nil
+}
+
+// digestSizes also lists the algorithms whose values are only ever imported.
+var digestSizes = map[string]int{"sha1": 20, "sha256": 32, "sha384": 48, "sha512": 64, "sm3": 32, "sm3256": 32}
+
+// algorithmOfSize names the SHA-2 hash whose digests are as long as a value.
+func algorithmOfSize(size int) string { return "sha" + strconv.Itoa(8*size) }
+
+// parseDigest reads a digest that another tool printed.
+func parseDigest(algorithm, text string) ([]byte, error) {
+	size, ok := digestSizes[algorithm]
+	if !ok {
+		return nil, fmt.Errorf("the algorithm %q is unknown", algorithm)
+	}
+	digest, err := input.Hex(text)
+	if err != nil || len(digest) != size {
+		return nil, fmt.Errorf("a %s digest is %d hex digits, not %.140q", algorithm, 2*size, text)
+	}
+	return digest, nil
 }

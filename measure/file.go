@@ -2,6 +2,7 @@ package measure
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -163,4 +164,41 @@ func (j *job) stream(ctx context.Context, w io.Writer, path string) (int64, erro
 		return 0, f.changedError()
 	}
 	return n, f.unchanged()
+}
+
+// readAll returns the exact bytes of a file of up to limit bytes, or of standard input.
+func (j *job) readAll(ctx context.Context, path string, limit int) ([]byte, error) {
+	buf := &boundedBuffer{limit: limit}
+	if info, err := os.Stat(path); err == nil {
+		buf.data = make([]byte, 0, min(info.Size(), int64(limit)))
+	}
+	_, err := j.stream(ctx, buf, path)
+	if errors.Is(err, errBufferFull) {
+		return nil, fmt.Errorf("%s is larger than the limit of %d MiB; check that it is the right file for kind %s", path, limit>>20, j.kind.Name)
+	}
+	return buf.data, err
+}
+
+// readInput is readAll for an input whose digest is recorded under name.
+func (j *job) readInput(ctx context.Context, name, path string, limit int) ([]byte, error) {
+	data, err := j.readAll(ctx, path, limit)
+	if err == nil {
+		j.recordInput(name, sum(sha256.New, data))
+	}
+	return data, err
+}
+
+var errBufferFull = errors.New("buffer full")
+
+type boundedBuffer struct {
+	data  []byte
+	limit int
+}
+
+func (b *boundedBuffer) Write(p []byte) (int, error) {
+	if len(b.data)+len(p) > b.limit {
+		return 0, errBufferFull
+	}
+	b.data = append(b.data, p...)
+	return len(p), nil
 }

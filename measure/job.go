@@ -148,6 +148,32 @@ func (j *job) number(name string, limit uint64) (uint64, error) {
 	return n, nil
 }
 
+// numbers returns the distinct numbers of a List flag such as 1,2,4-16, in ascending order.
+func (j *job) numbers(name string, least, most int) ([]int, error) {
+	chosen := make([]bool, most+1)
+	for _, item := range j.list(name) {
+		from, to, isRange := strings.Cut(item, "-")
+		if !isRange {
+			to = from
+		}
+		first, firstErr := strconv.Atoi(strings.TrimSpace(from))
+		last, lastErr := strconv.Atoi(strings.TrimSpace(to))
+		if firstErr != nil || lastErr != nil || first < least || last < first || last > most {
+			return nil, fmt.Errorf("--%s takes numbers from %d to %d and ranges such as 1-3, not %q", name, least, most, item)
+		}
+		for n := first; n <= last; n++ {
+			chosen[n] = true
+		}
+	}
+	var numbers []int
+	for n, ok := range chosen {
+		if ok {
+			numbers = append(numbers, n)
+		}
+	}
+	return numbers, nil
+}
+
 // add appends a value. Its parameters must hold every flag that the value
 // depends on, defaults too, with one item for each List flag.
 func (j *job) add(label, algorithm string, digest []byte, parameters map[string]string) *Value {

@@ -15,6 +15,15 @@ func kinds() []Kind {
 		binaryKind(),
 		modelDirKind(),
 		dmVerityKind(),
+		ukiKind(),
+		pcr11Kind(),
+		snpKind(),
+		mrtdKind(),
+		rtmrKind(),
+		initdataKind(),
+		policyKind(),
+		pcrsKind(),
+		ociImageKind(),
 	}
 }
 
@@ -32,6 +41,7 @@ type Kind struct {
 // A Flag is a command-line flag of a kind, and a key in a release file.
 type Flag struct {
 	Name    string
+	Short   string // a one-letter form for the command line, if any
 	Usage   string
 	Default string
 	Type    FlagType

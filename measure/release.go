@@ -19,10 +19,19 @@ import (
 //   - Registers each feed name_LABEL, such as snp_pcr11. If name is that of the
 //     kind, they feed LABEL alone, such as pcr11 or rtmr_1, even if there is only one.
 func ForRelease(ctx context.Context, name string, req Request) (measurements map[string]manifest.Measurement, warnings []string, err error) {
-	result, err := Measure(ctx, req)
+	j, err := newJob(req)
 	if err != nil {
 		return nil, nil, err
 	}
+	for _, f := range j.kind.Flags {
+		if f.Type == ActionText && j.text(f.Name) != f.Default {
+			return nil, nil, fmt.Errorf("%s is a flag of the measure command only; leave it out of a release", f.Name)
+		}
+	}
+	if err := j.run(ctx); err != nil {
+		return nil, nil, err
+	}
+	result := j.result
 	if len(result.Objections) > 0 {
 		return nil, nil, fault.Refuse("unfit-artifact", "%s", strings.Join(result.Objections, "; "))
 	}
