@@ -66,7 +66,7 @@ input; 3 could not finish (network, disk), try again.`
 		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
 		&cobra.Group{ID: groupAudit, Title: "Audit and appraise:"},
 	)
-	addCommands(root, groupPublish)
+	addCommands(root, groupPublish, a.measureCommand())
 	addCommands(root, groupVerify)
 	addCommands(root, groupAudit)
 	return root

@@ -1,0 +1,136 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/internal/progress"
+	"github.com/rvctl/rvctl/measure"
+)
+
+func (a *app) measureCommand() *cobra.Command {
+	cmd := group("measure KIND", "Compute the reference values of an artifact")
+	cmd.Long = cmd.Short + `.
+
+One value is printed bare, several as "VALUE  NAME" lines.`
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			cmd.SetOut(cmd.ErrOrStderr())
+			return errors.Join(cmd.Help(), errors.New("rvctl measure needs a kind, as in: rvctl measure binary FILE"))
+		}
+		_, err := measure.Lookup(args[0])
+		return cmp.Or(err, fmt.Errorf("put the kind first, as in: rvctl measure %s --help", args[0]))
+	}
+	for _, kind := range measure.Kinds() {
+		cmd.AddCommand(a.measureKindCommand(kind))
+	}
+	return cmd
+}
+
+func (a *app) measureKindCommand(kind measure.Kind) *cobra.Command {
+	req := measure.Request{Kind: kind.Name, Flags: map[string][]string{}, Stdin: a.stdin}
+	cmd := &cobra.Command{
+		Use:     kind.Name + " " + kind.Operand,
+		Short:   kind.Summary,
+		Example: "  " + kind.Example,
+		Args:    operands(0, 1), // the kind knows best what is missing
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				req.Path = args[0]
+			}
+			bar := progress.New(a.stderr, kind.Name)
+			if !a.quiet {
+				req.Progress = bar.Update
+			}
+			result, err := measure.Measure(cmd.Context(), req)
+			bar.Finish()
+			if err != nil {
+				return err
+			}
+			return a.printMeasured(result)
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	for _, f := range kind.Flags {
+		added := flags.VarPF(kindFlag{f, req.Flags}, f.Name, f.Short, f.Usage)
+		if f.Type.IsSwitch() {
+			added.NoOptDefVal = "true"
+		}
+	}
+	flags.BoolVar(&req.Explain, "explain", false, "show the steps behind the value")
+	return cmd
+}
+
+// A kindFlag collects the values of one flag of a kind. It keeps repeats, so
+// that the kind can refuse a flag that is given twice.
+type kindFlag struct {
+	measure.Flag
+	values map[string][]string
+}
+
+var _ pflag.Value = kindFlag{}
+
+func (f kindFlag) Set(value string) error {
+	if f.Flag.Type.IsSwitch() {
+		on, err := strconv.ParseBool(value)
+		if err != nil {
+			return errors.New("it is true or false")
+		}
+		value = strconv.FormatBool(on)
+	}
+	if !slices.Contains(f.values[f.Name], value) {
+		f.values[f.Name] = append(f.values[f.Name], value)
+	}
+	return nil
+}
+
+func (f kindFlag) String() string { return f.Default }
+
+// Type is the word that help shows after the flag.
+func (f kindFlag) Type() string {
+	switch t := f.Flag.Type; {
+	case t.IsSwitch():
+		return "bool"
+	case t == measure.Input:
+		return "FILE"
+	case t == measure.List:
+		return "LIST"
+	default:
+		return "VALUE"
+	}
+}
+
+func (a *app) printMeasured(result *measure.Result) error {
+	for _, warning := range result.Warnings {
+		a.warn("%s", warning)
+	}
+	for _, objection := range result.Objections {
+		a.warn("%s (release refuses this)", objection)
+	}
+	if a.json {
+		return a.printJSON(result)
+	}
+	if len(result.Steps) > 0 {
+		rows := make([][]string, len(result.Steps))
+		for i, step := range result.Steps {
+			rows[i] = []string{step.Name, step.Detail, step.Digest}
+		}
+		a.table(rows)
+		a.line("")
+	}
+	for _, v := range result.Values {
+		if text := cmp.Or(v.Display, v.Digest); len(result.Values) == 1 {
+			a.line("%s", text)
+		} else {
+			a.line("%s  %s", text, v.Label)
+		}
+	}
+	return nil
+}
