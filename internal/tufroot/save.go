@@ -1,0 +1,76 @@
+package tufroot
+
+import (
+	"crypto"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/sigstore/sigstore-go/pkg/root"
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
+
+	"github.com/rvctl/rvctl/internal/atomicfile"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/keyfile"
+)
+
+// Saved holds the paths that [Update.Save] wrote.
+type Saved struct {
+	TrustedRoot   string `json:"trustedRoot"`
+	SigningConfig string `json:"signingConfig,omitempty"`
+}
+
+// Save writes the files into dir. It refuses to replace a trusted root that
+// vouches for the log whose private key is at ownLogKey, if the new one does
+// not: every release in that log would stop verifying.
+func (u *Update) Save(dir, ownLogKey string) (Saved, error) {
+	saved := Saved{TrustedRoot: filepath.Join(dir, "trusted_root.json")}
+	if err := u.checkKeepsOwnLog(saved.TrustedRoot, ownLogKey); err != nil {
+		return Saved{}, err
+	}
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return Saved{}, err
+	}
+	// The root goes first, so that no signer is sent to a log that it lacks.
+	if err := atomicfile.Write(saved.TrustedRoot, u.TrustedRoot, 0o644); err != nil {
+		return Saved{}, err
+	}
+	if u.SigningConfig == nil {
+		return saved, nil
+	}
+	saved.SigningConfig = filepath.Join(dir, "signing_config.json")
+	return saved, atomicfile.Write(saved.SigningConfig, u.SigningConfig, 0o644)
+}
+
+func (u *Update) checkKeepsOwnLog(path, ownLogKey string) error {
+	data, err := input.ReadText(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	key, err := keyfile.ReadPrivate(ownLogKey, nil)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	// An old file that does not parse vouches for nothing.
+	if old, err := root.NewTrustedRootFromJSON(data); err == nil && hasLog(old, key.Public()) && !hasLog(u.parsed, key.Public()) {
+		return fmt.Errorf("%s vouches for this home's own log, and the new root does not; choose another folder with --out, and list both files under trustedRoots", path)
+	}
+	return nil
+}
+
+func hasLog(trusted *root.TrustedRoot, key crypto.PublicKey) bool {
+	for _, log := range trusted.RekorLogs() {
+		if cryptoutils.EqualKeys(log.PublicKey, key) == nil {
+			return true
+		}
+	}
+	return false
+}
