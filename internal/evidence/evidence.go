@@ -73,6 +73,9 @@ type Result struct {
 
 	// Debug is set if the host can read or change the guest.
 	Debug bool
+	// VMPL is the privilege level, 0 to 3, that an SNP report was requested for.
+	// Above 0 the requester may not be the measured code; Trustee refuses those.
+	VMPL uint32
 	// FreshnessChecked is set if the evidence is bound to Options.ReportData.
 	FreshnessChecked bool
 	// InitDataChecked is set if the evidence is bound to Options.InitData.

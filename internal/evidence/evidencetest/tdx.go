@@ -1,0 +1,220 @@
+package evidencetest
+
+import (
+	"bytes"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/sha512"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"encoding/binary"
+	"encoding/hex"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+const (
+	fmspc       = "b0c06f000000"
+	intelVendor = "939a7233f79c4ca9940a0db3957f0607"
+	qeSigner    = "dc9e2a7c6f948f17474e34a7fc43ed030f7c1563f1babddf6340c82e0e54a8c5"
+)
+
+// An Event is an entry of a TDX event log. Index 1 to 4 is RTMR 0 to 3.
+type Event struct {
+	Index, Type uint32
+	Data        []byte
+	Digest      []byte // if nil, SHA-384 of Data
+}
+
+func (e Event) digest() []byte {
+	if e.Digest != nil {
+		return e.Digest
+	}
+	sum := sha512.Sum384(e.Data)
+	return sum[:]
+}
+
+// Intel stands in for Intel's certification service and one platform. As
+// [NewIntel] returns it, the platform is up to date; tests change the fields.
+type Intel struct {
+	Root, CA, PCK, TCBSigner Authority
+
+	Version  uint16 // of quotes: 4 or 5
+	TCBSVN   []byte // TEE_TCB_SVN: module SVN, module version, microcode
+	TCBSVN2  []byte // TEE_TCB_SVN_2, in version 5
+	QEReport []byte // the quoting enclave's report, less its report data
+	RTMR3    []byte // if not nil, replaces the replayed value
+
+	TCBInfo, QEIdentity string // the JSON that Collateral signs
+	Revoked             []*x509.Certificate
+
+	t testing.TB
+}
+
+// NewIntel returns a platform whose SGX components are all at 5, with PCE SVN 13.
+// Its collateral rates TDX microcode 3 and module SVN 6 as UpToDate, 2 and 4 as OutOfDate.
+func NewIntel(t testing.TB) *Intel {
+	t.Helper()
+	key := func() *ecdsa.PrivateKey { return newECDSA(t, elliptic.P256()) }
+	i := &Intel{t: t, Version: 4, TCBSVN: []byte{6, 1, 3}, TCBSVN2: []byte{6, 1, 3}, QEReport: make([]byte, 320)}
+	i.Root = Authority{t: t}.issue("Intel SGX Root CA", key(), true)
+	i.CA = i.Root.issue("Intel SGX PCK Platform CA", key(), true)
+	i.PCK = i.CA.issue("Intel SGX PCK Certificate", key(), false, sgxExtension(t))
+	i.TCBSigner = i.Root.issue("Intel SGX TCB Signing", key(), false)
+	i.QEReport[48], i.QEReport[256], i.QEReport[258] = 0x15, 2, 4 // attributes, product, SVN
+	copy(i.QEReport[128:], fromHex(t, qeSigner))
+
+	components := func(svns ...int) string {
+		list := make([]object, 16)
+		for n := range list {
+			list[n] = object{"svn": svns[min(n, len(svns)-1)]}
+		}
+		return string(toJSON(t, list))
+	}
+	fill := strings.NewReplacer(
+		"DATES", `"issueDate":"`+NotBefore.Format(time.RFC3339)+`","nextUpdate":"`+NotAfter.Format(time.RFC3339)+`","tcbEvaluationDataNumber":17`,
+		"MODULE", `"mrsigner":"`+strings.Repeat("00", 48)+`","attributes":"0000000000000000","attributesMask":"FFFFFFFFFFFFFFFF"`,
+		"SGX", `"sgxtcbcomponents":`+components(5)+`,"pcesvn":13`,
+		"NEW", components(5, 0, 3, 0), "OLD", components(3, 0, 2, 0), "\n", "", "\t", "")
+	i.TCBInfo = fill.Replace(`{"id":"TDX","version":3,DATES,"fmspc":"B0C06F000000","pceId":"0000","tcbType":0,"tdxModule":{MODULE},
+		"tdxModuleIdentities":[{"id":"TDX_01",MODULE,"tcbLevels":[
+			{"tcb":{"isvsvn":6},"tcbDate":"2019-11-13T00:00:00Z","tcbStatus":"UpToDate"},
+			{"tcb":{"isvsvn":4},"tcbDate":"2019-02-13T00:00:00Z","tcbStatus":"OutOfDate","advisoryIDs":["TEST-SA-2"]}]}],
+		"tcbLevels":[
+			{"tcb":{SGX,"tdxtcbcomponents":NEW},"tcbDate":"2019-11-12T00:00:00Z","tcbStatus":"UpToDate"},
+			{"tcb":{SGX,"tdxtcbcomponents":OLD},"tcbDate":"2019-03-13T00:00:00Z","tcbStatus":"OutOfDate","advisoryIDs":["TEST-SA-1"]}]}`)
+	i.QEIdentity = fill.Replace(`{"id":"TD_QE","version":2,DATES,"miscselect":"00000000","miscselectMask":"FFFFFFFF",
+		"attributes":"11000000000000000000000000000000","attributesMask":"FBFFFFFFFFFFFFFF0000000000000000",
+		"mrsigner":"` + strings.ToUpper(qeSigner) + `","isvprodid":2,"tcbLevels":[
+			{"tcb":{"isvsvn":4},"tcbDate":"2019-11-13T00:00:00Z","tcbStatus":"UpToDate"},
+			{"tcb":{"isvsvn":2},"tcbDate":"2019-01-13T00:00:00Z","tcbStatus":"OutOfDate","advisoryIDs":["TEST-SA-3"]}]}`)
+	return i
+}
+
+func sgxExtension(t testing.TB) pkix.Extension {
+	type item struct {
+		ID    asn1.ObjectIdentifier
+		Value any
+	}
+	oid := func(tail ...int) asn1.ObjectIdentifier {
+		return append(asn1.ObjectIdentifier{1, 2, 840, 113741, 1, 13, 1}, tail...)
+	}
+	var tcb []item
+	for n := 1; n <= 16; n++ {
+		tcb = append(tcb, item{oid(2, n), 5})
+	}
+	tcb = append(tcb, item{oid(2, 17), 13}, item{oid(2, 18), bytes.Repeat([]byte{5}, 16)})
+	return pkix.Extension{Id: oid(), Value: toDER(t, []item{
+		{oid(1), bytes.Repeat([]byte{0xd1}, 16)},
+		{oid(2), tcb},
+		{oid(3), []byte{0, 0}},
+		{oid(4), fromHex(t, fmspc)},
+		{oid(5), asn1.Enumerated(1)},
+		{oid(6), fromHex(t, "000102030405060708090a0b0c0d0e0f")},
+		{oid(7), []item{{oid(7, 1), true}, {oid(7, 2), false}, {oid(7, 3), true}}},
+	})}
+}
+
+// Roots returns the value for evidence.Options.TestRoots.
+func (i *Intel) Roots() []*x509.Certificate { return []*x509.Certificate{i.Root.Cert} }
+
+// Quote returns a raw quote.
+func (i *Intel) Quote(g Guest) []byte {
+	i.t.Helper()
+	header := slices.Concat(le16(int(i.Version)), le16(2), le32(0x81), le32(0), fromHex(i.t, intelVendor), make([]byte, 20))
+	body := make([]byte, 584)
+	copy(body[:16], i.TCBSVN)
+	body[123] = 0x10 // SEPT_VE_DISABLE
+	if g.Debug {
+		body[120] = 1
+	}
+	copy(body[128:], []byte{0xe7, 0x02, 0x06}) // XFAM
+	copy(body[136:184], g.Measurement)
+	copy(body[184:232], g.HostData)
+	for _, e := range g.Events {
+		if e.Index > 0 && e.Type != 3 {
+			rtmr := body[280+48*e.Index:][:48]
+			sum := sha512.Sum384(slices.Concat(rtmr, e.digest()))
+			copy(rtmr, sum[:])
+		}
+	}
+	copy(body[472:520], i.RTMR3)
+	copy(body[520:], g.ReportData)
+	if i.Version == 5 {
+		body = append(body, make([]byte, 64)...)
+		copy(body[584:600], i.TCBSVN2)
+		header = slices.Concat(header, le16(3), le32(len(body)))
+	}
+
+	key := Authority{t: i.t, Key: newECDSA(i.t, elliptic.P256())}
+	point, err := key.Key.Public().(*ecdsa.PublicKey).Bytes()
+	check(i.t, err)
+	authData := bytes.Repeat([]byte{0xad}, 32)
+	binding := sha256.Sum256(slices.Concat(point[1:], authData))
+	qeReport := slices.Concat(i.QEReport, binding[:], make([]byte, 32))
+	chain := append(PEM(i.PCK.Cert, i.CA.Cert, i.Root.Cert), 0)
+	qe := slices.Concat(qeReport, i.PCK.signP256(qeReport), le16(len(authData)), authData, le16(5), le32(len(chain)), chain)
+	signature := slices.Concat(key.signP256(slices.Concat(header, body)), point[1:], le16(6), le32(len(qe)), qe)
+	return slices.Concat(header, body, le32(len(signature)), signature)
+}
+
+// Evidence returns a quote, and its log if the guest has events, as Trustee's JSON.
+func (i *Intel) Evidence(g Guest) []byte {
+	i.t.Helper()
+	var log []byte
+	if len(g.Events) > 0 {
+		log = EventLog(g.Events)
+	}
+	return toJSON(i.t, object{"quote": i.Quote(g), "cc_eventlog": log})
+}
+
+// EventLog returns the events as the padded data of a CCEL table.
+func EventLog(events []Event) []byte {
+	const sha384 = 0x0c
+	spec := slices.Concat([]byte("Spec ID Event03\x00"), le32(0), []byte{0, 2, 0, 2}, le32(1), le16(sha384), le16(48), []byte{0})
+	log := slices.Concat(le32(1), le32(3), make([]byte, 20), le32(len(spec)), spec)
+	for _, e := range events {
+		log = slices.Concat(log, le32(int(e.Index)), le32(int(e.Type)), le32(1), le16(sha384), e.digest(), le32(len(e.Data)), e.Data)
+	}
+	return append(log, bytes.Repeat([]byte{0xff}, 32)...)
+}
+
+// Collateral returns the value for evidence.Options.Collateral.
+func (i *Intel) Collateral() []byte {
+	i.t.Helper()
+	chain := string(PEM(i.TCBSigner.Cert, i.Root.Cert))
+	return toJSON(i.t, object{
+		"root_ca_crl":              hex.EncodeToString(i.Root.CRL(NotAfter, i.Revoked...).Raw),
+		"pck_crl":                  hex.EncodeToString(i.CA.CRL(NotAfter, i.Revoked...).Raw),
+		"pck_crl_issuer_chain":     string(PEM(i.CA.Cert, i.Root.Cert)),
+		"tcb_info":                 i.TCBInfo,
+		"tcb_info_signature":       hex.EncodeToString(i.TCBSigner.signP256([]byte(i.TCBInfo))),
+		"tcb_info_issuer_chain":    chain,
+		"qe_identity":              i.QEIdentity,
+		"qe_identity_signature":    hex.EncodeToString(i.TCBSigner.signP256([]byte(i.QEIdentity))),
+		"qe_identity_issuer_chain": chain,
+	})
+}
+
+func (a Authority) signP256(message []byte) []byte {
+	a.t.Helper()
+	digest := sha256.Sum256(message)
+	r, s, err := ecdsa.Sign(rand.Reader, a.Key.(*ecdsa.PrivateKey), digest[:])
+	check(a.t, err)
+	return append(r.FillBytes(make([]byte, 32)), s.FillBytes(make([]byte, 32))...)
+}
+
+func le16(n int) []byte { return binary.LittleEndian.AppendUint16(nil, uint16(n)) }
+func le32(n int) []byte { return binary.LittleEndian.AppendUint32(nil, uint32(n)) }
+
+func fromHex(t testing.TB, text string) []byte {
+	t.Helper()
+	b, err := hex.DecodeString(text)
+	check(t, err)
+	return b
+}
