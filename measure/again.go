@@ -149,6 +149,7 @@ func (b *batch) check(ctx context.Context, paths map[string]string) error {
 	if err != nil {
 		return err
 	}
+	j.checking = true
 	// A file that differs is a mismatch even if it is too damaged to measure.
 	runErr := j.run(ctx)
 	for _, name := range slices.Sorted(maps.Keys(b.first().Inputs)) {
@@ -219,7 +220,13 @@ func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, p
 	var got []string
 	for i, req := range tries {
 		req.Path = path
-		result, err := Measure(ctx, req)
+		j, err := newJob(req)
+		if err != nil {
+			return err
+		}
+		j.checking = true
+		err = j.run(ctx)
+		result := j.result
 		switch {
 		case err != nil && (i == 0 || ctx.Err() != nil):
 			return err

@@ -1,7 +1,7 @@
 package measure
 
 import (
-	"crypto/sha1" //nolint:gosec // TPMs still have a SHA-1 bank; a release refuses its values.
+	"crypto/sha1" // TPMs still have a SHA-1 bank; a release refuses its values.
 	"crypto/sha256"
 	"crypto/sha512"
 	"fmt"

@@ -18,6 +18,8 @@ type job struct {
 	req    Request
 	kind   Kind
 	result Result
+
+	checking bool // Again runs it, on a file that nobody vouches for
 }
 
 func newJob(req Request) (*job, error) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -82,6 +83,10 @@ func (j *job) readPE(ctx context.Context, f *file) (*pe.Image, error) {
 // importUKI takes the value from the JSON that cryptpilot-fde show-reference-value prints.
 // It records no input, so that the image itself can be checked against the release.
 func importUKI(ctx context.Context, j *job) error {
+	// Anyone can write down a digest, so such a file must not pass for the artifact in disguise.
+	if j.checking && !strings.EqualFold(filepath.Ext(j.path()), ".json") {
+		return mismatch("%s is no PE image; a file that only quotes the digest must be named *.json", j.path())
+	}
 	data, err := j.readAll(ctx, j.path(), input.MaxSize)
 	if err != nil {
 		return err
@@ -123,7 +128,7 @@ func parseUKIDigests(data []byte) (map[string]string, error) {
 	for _, key := range slices.Sorted(maps.Keys(members)) {
 		spelling, ok := strings.CutPrefix(key, "measurement.uki.")
 		if !ok {
-			continue
+			return nil, fmt.Errorf("has the member %q, which is no measurement.uki.<algorithm>", key)
 		}
 		var digest string
 		if list, _ := members[key].([]any); len(list) == 1 {
