@@ -94,3 +94,22 @@ func describeType(t reflect.Type) string {
 		return "a number"
 	}
 }
+
+// CountsOver reports whether the JSON array or object in data has more than
+// limit items. It stops there, so a limit is checked before any item is kept.
+func CountsOver(data []byte, limit int) bool {
+	decoder := jsontext.NewDecoder(bytes.NewBuffer(data), jsontext.AllowDuplicateNames(true))
+	open, err := decoder.ReadToken()
+	if err != nil {
+		return false
+	}
+	if open.Kind() == '{' {
+		limit *= 2 // a name and a value
+	}
+	for range limit + 1 {
+		if decoder.SkipValue() != nil {
+			return false
+		}
+	}
+	return true
+}

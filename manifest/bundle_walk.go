@@ -1,0 +1,265 @@
+package manifest
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+	bundlepb "github.com/sigstore/protobuf-specs/gen/pb-go/bundle/v1"
+	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/rekorv1"
+)
+
+const (
+	maxMembers = 64 // of one object in a bundle
+	// maxWrapping is the depth of sourceBundle.content.dsseEnvelope, the deepest place that Trustee reads.
+	maxWrapping = 3
+)
+
+// findings collects every copy of the payload that any reader might find in a document.
+type findings struct{ copies []payloadCopy }
+
+type payloadCopy struct {
+	place
+	payloadType string
+	payload     []byte
+	enveloped   bool
+}
+
+// A place is where in a document something stands.
+type place struct {
+	path  string
+	depth int
+	// lookalike is set under a member such as "releasepayload", which is not
+	// the real one but passes for it with readers that ignore case. What stands
+	// there is compared with the payload, and never used.
+	lookalike bool
+}
+
+func (p place) String() string { return cmp.Or(p.path, "the top of the document") }
+
+func (p place) member(name, want string) place {
+	return place{strings.TrimPrefix(p.path+"."+name, "."), p.depth + 1, p.lookalike || name != want}
+}
+
+type object map[string]jsontext.Value
+
+// like returns the names of the members that are, or pass for, want.
+func (o object) like(want string) []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(o)), func(name string) bool {
+		return !strings.EqualFold(withoutSeparators.Replace(name), want) || !o.has(name)
+	})
+}
+
+var withoutSeparators = strings.NewReplacer("_", "", "-", "")
+
+func (o object) has(name string) bool { return o[name] != nil && o[name].Kind() != 'n' }
+
+// walk notes the payloads in and under one object, and returns the signatures.
+func (f *findings) walk(raw jsontext.Value, at place) ([]*Signature, error) {
+	if input.CountsOver(raw, maxMembers) {
+		return nil, fmt.Errorf("%s has more than the limit of %d members", at, maxMembers)
+	}
+	var o object
+	if err := input.JSON(raw, &o); err != nil {
+		return nil, err
+	}
+	f.noteBarePayloads(raw, o, at)
+	signatures, err := f.readEnvelope(o, at)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", at, err)
+	}
+	for _, want := range []string{"dsseEnvelope", "content", "sourceBundle", "sigstoreBundles"} {
+		for _, name := range o.like(want) {
+			inner, err := f.descend(o[name], at.member(name, want))
+			if err != nil {
+				return nil, err
+			}
+			signatures = append(signatures, inner...)
+		}
+	}
+	if at.lookalike || len(signatures) == 0 {
+		return nil, nil
+	}
+	if err := readMaterial(o, signatures[0]); err != nil {
+		return nil, fmt.Errorf("%s: %w", at, err)
+	}
+	return signatures, nil
+}
+
+// descend walks an object, or each object of a list.
+func (f *findings) descend(raw jsontext.Value, at place) ([]*Signature, error) {
+	switch {
+	case at.depth > maxWrapping:
+		return nil, fmt.Errorf("%s is wrapped more than %d deep", at, maxWrapping)
+	case len(f.copies) > 2*maxEntries:
+		return nil, errTooManyDocuments
+	case raw.Kind() == '{':
+		return f.walk(raw, at)
+	case raw.Kind() != '[':
+		return nil, fmt.Errorf("%s should be a JSON object", at)
+	case input.CountsOver(raw, maxEntries):
+		return nil, errTooManyEntries
+	}
+	var items []jsontext.Value
+	if err := input.JSON(raw, &items); err != nil {
+		return nil, err
+	}
+	var signatures []*Signature
+	for i, item := range items {
+		inner, err := f.descend(item, place{fmt.Sprintf("%s[%d]", at.path, i), at.depth + 1, at.lookalike})
+		if err != nil {
+			return nil, err
+		}
+		signatures = append(signatures, inner...)
+	}
+	return signatures, nil
+}
+
+func (f *findings) noteBarePayloads(raw jsontext.Value, o object, at place) {
+	for _, bare := range []struct{ marker, payloadType string }{
+		{"measurements", ReleaseType}, {"predicateType", StatementType}, {"subject", StatementType}, {"subjects", StatementType},
+	} {
+		if names := o.like(bare.marker); len(names) > 0 {
+			here := place{at.path, at.depth, at.lookalike || !o.has(bare.marker)}
+			f.copies = append(f.copies, payloadCopy{place: here, payloadType: bare.payloadType, payload: raw})
+			break
+		}
+	}
+	for _, name := range o.like("releasePayload") {
+		f.copies = append(f.copies, payloadCopy{place: at.member(name, "releasePayload"), payloadType: ReleaseType, payload: o[name]})
+	}
+}
+
+// readEnvelope reads o as a DSSE envelope, if it has a payload.
+func (f *findings) readEnvelope(o object, at place) ([]*Signature, error) {
+	payloadNames, typeNames := o.like("payload"), o.like("payloadType")
+	switch {
+	case len(payloadNames) == 0:
+		return nil, nil
+	case len(typeNames) == 0:
+		return nil, errors.New("the envelope has no payloadType")
+	}
+	for _, payloadName := range payloadNames {
+		payload, err := decodeBase64(o[payloadName])
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", payloadName, err)
+		}
+		for _, typeName := range typeNames {
+			found := payloadCopy{place: at, payload: payload, enveloped: true}
+			if payloadName != "payload" || typeName != "payloadType" {
+				found.place = at.member(payloadName, "payload")
+				found.lookalike = true
+			}
+			if err := input.JSON(o[typeName], &found.payloadType); err != nil {
+				return nil, fmt.Errorf("%s: %w", typeName, err)
+			}
+			f.copies = append(f.copies, found)
+		}
+	}
+	if !o.has("signatures") {
+		return nil, nil
+	}
+	return readSignatures(o["signatures"])
+}
+
+func readSignatures(raw jsontext.Value) ([]*Signature, error) {
+	if input.CountsOver(raw, maxSigners) {
+		return nil, errTooManySigners
+	}
+	var list []struct {
+		Sig jsontext.Value `json:"sig"`
+	}
+	if err := input.JSON(raw, &list); err != nil {
+		return nil, fmt.Errorf("signatures: %w", err)
+	}
+	var signatures []*Signature
+	for _, item := range list {
+		sig, err := decodeBase64(item.Sig)
+		if err != nil {
+			return nil, fmt.Errorf("sig: %w", err)
+		}
+		if len(sig) > 0 {
+			signatures = append(signatures, &Signature{Bytes: sig})
+		}
+	}
+	return signatures, nil
+}
+
+// decodeBase64 reads a JSON string in either alphabet, as DSSE asks.
+func decodeBase64(raw jsontext.Value) ([]byte, error) {
+	var text string
+	if raw.Kind() == '"' && input.JSON(raw, &text) == nil {
+		for _, encoding := range []*base64.Encoding{base64.StdEncoding, base64.URLEncoding} {
+			if data, err := encoding.Strict().DecodeString(text); err == nil {
+				return data, nil
+			}
+		}
+	}
+	return nil, errors.New("is not base64 text")
+}
+
+var lenientProto = protojson.UnmarshalOptions{DiscardUnknown: true}
+
+// readMaterial files o's log entries, certificate and timestamps under s. Which
+// signature an entry is really for, verification reads from the entry itself.
+func readMaterial(o object, s *Signature) error {
+	if o.has("rekorEntryV1") {
+		entry, err := rekorv1.Parse(o["rekorEntryV1"])
+		if err != nil {
+			return fmt.Errorf("rekorEntryV1: %w", err)
+		}
+		s.Entries = append(s.Entries, entry.Entry)
+	}
+	if o.has("rekorEntryV2") {
+		entry := &rekorpb.TransparencyLogEntry{}
+		if err := lenientProto.Unmarshal(o["rekorEntryV2"], entry); err != nil {
+			return fmt.Errorf("rekorEntryV2: %w", err)
+		}
+		s.Entries = append(s.Entries, entry)
+	}
+	if !o.has("verificationMaterial") {
+		return nil
+	}
+	if err := readSigstoreMaterial(o["verificationMaterial"], s); err != nil {
+		return fmt.Errorf("verificationMaterial: %w", err)
+	}
+	return nil
+}
+
+func readSigstoreMaterial(raw jsontext.Value, s *Signature) error {
+	// Real material has a few dozen values for each entry. This bounds what protojson allocates.
+	if bytes.Count(raw, []byte(",")) > 128*maxEntries {
+		return errTooManyEntries
+	}
+	var material bundlepb.VerificationMaterial
+	if err := lenientProto.Unmarshal(raw, &material); err != nil {
+		return err
+	}
+	timestamps := material.GetTimestampVerificationData().GetRfc3161Timestamps()
+	switch {
+	case len(material.GetTlogEntries()) > maxEntries:
+		return errTooManyEntries
+	case len(timestamps) > maxTimestamps:
+		return errTooManyTimestamps
+	}
+	s.Entries = append(s.Entries, material.GetTlogEntries()...)
+	s.KeyHint = material.GetPublicKey().GetHint()
+	s.Certificate = material.GetCertificate().GetRawBytes()
+	if chain := material.GetX509CertificateChain().GetCertificates(); len(chain) > 0 {
+		s.Certificate = chain[0].GetRawBytes()
+	}
+	for _, timestamp := range timestamps {
+		s.Timestamps = append(s.Timestamps, timestamp.GetSignedTimestamp())
+	}
+	return nil
+}

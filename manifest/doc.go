@@ -1,0 +1,31 @@
+// Package manifest reads and writes rvctl's documents. It does no I/O and
+// trusts nothing: what it returns is well-formed, not verified.
+//
+// A [Manifest] lists the measurements of one release, and a [Revocation] takes
+// a release back. Either is the payload of a [Bundle], which adds signatures
+// and transparency log entries. A [Statement] is the SLSA payload that older
+// Trustee tools wrote.
+//
+// To act on a bundle from someone else, pass what [ParseBundles] returns to
+// package verify, and take the values from there.
+//
+// A manifest's bytes are canonical (RFC 8785) and hold no clock, path or host
+// name, so the same artifacts always give the same payload.
+package manifest
+
+// The DSSE payload types.
+const (
+	ReleaseType    = "application/vnd.trustee.rv.release+json"
+	RevocationType = "application/vnd.rvctl.revocation+json"
+	StatementType  = "application/vnd.in-toto+json"
+)
+
+// Limits, each checked before the work it bounds.
+const (
+	maxMeasurements = 10_000
+	maxNameLength   = 1024
+	maxSigners      = 32
+	maxEntries      = 256 // in one bundle; eight logs for each signer
+	maxTimestamps   = 32  // for one signature
+	maxDocuments    = 256 // in one array or file of JSON lines
+)
