@@ -1,0 +1,82 @@
+// Package trustroot reads and writes Sigstore's trusted_root.json.
+package trustroot
+
+import (
+	"crypto"
+	"encoding/hex"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/sigstore/sigstore-go/pkg/root"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/rekor"
+)
+
+// A Root lists logs, certificate authorities and timestamp authorities.
+type Root struct {
+	*root.TrustedRoot
+	Logs []*rekor.Log
+	// JSON is the root's canonical text.
+	JSON string
+}
+
+// Read reads a root from a file.
+func Read(path string) (*Root, error) {
+	text, err := input.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	r, err := Parse(text)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	return r, nil
+}
+
+// Parse reads a root from its text.
+func Parse(text []byte) (*Root, error) {
+	var value jsontext.Value
+	if err := input.JSON(text, &value); err != nil {
+		return nil, err
+	}
+	if err := value.Canonicalize(); err != nil {
+		return nil, err
+	}
+	trusted, err := root.NewTrustedRootFromJSON(value)
+	if err != nil {
+		return nil, fmt.Errorf("is not a Sigstore trusted root: %w", err)
+	}
+	r := &Root{TrustedRoot: trusted, JSON: string(value)}
+	logs := trusted.RekorLogs()
+	for _, id := range slices.Sorted(maps.Keys(logs)) {
+		log := logs[id]
+		r.Logs = append(r.Logs, &rekor.Log{
+			URL: log.BaseURL, ID: log.ID, Key: log.PublicKey,
+			ValidFrom: log.ValidityPeriodStart, ValidUntil: log.ValidityPeriodEnd,
+		})
+	}
+	return r, nil
+}
+
+// ForLog returns the text of a root that lists one log.
+func ForLog(log *rekor.Log) ([]byte, error) {
+	trusted, err := root.NewTrustedRoot(root.TrustedRootMediaType01, nil, nil, nil, map[string]*root.TransparencyLog{
+		hex.EncodeToString(log.ID): {
+			BaseURL: log.URL, ID: log.ID, PublicKey: log.Key, HashFunc: crypto.SHA256, SignatureHashFunc: crypto.SHA256,
+			ValidityPeriodStart: log.ValidFrom, ValidityPeriodEnd: log.ValidUntil,
+		},
+	})
+	if err != nil {
+		return nil, err
+	}
+	data, err := trusted.MarshalJSON()
+	if err != nil {
+		return nil, err
+	}
+	text := jsontext.Value(data)
+	err = text.Indent(jsontext.WithIndent("  "))
+	return append(text, '\n'), err
+}

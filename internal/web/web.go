@@ -1,0 +1,160 @@
+// Package web makes HTTP requests to servers that the user named. Replies are
+// bounded in size and time, and a redirect cannot lead to another host.
+package web
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
+)
+
+const (
+	maxAttempts  = 5
+	firstBackoff = 200 * time.Millisecond
+	maxBackoff   = 10 * time.Second
+	maxRedirects = 5
+
+	// A read is given up within 30 s in all, so that a dead log is soon told from a slow one.
+	readPatience = 25 * time.Second
+	// Rekor v2 answers an upload only at its next checkpoint, which may take 20 s.
+	writePatience = 2 * time.Minute
+)
+
+var client = &http.Client{Transport: newTransport(), CheckRedirect: stayOnHost}
+
+func newTransport() *http.Transport {
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.MaxIdleConnsPerHost = 16
+	return transport
+}
+
+var errLeftHost = errors.New("redirects to another host; if you trust that one, name it yourself")
+
+func stayOnHost(next *http.Request, via []*http.Request) error {
+	first := via[0].URL
+	if len(via) > maxRedirects || next.URL.Hostname() != first.Hostname() || first.Scheme == "https" && next.URL.Scheme != "https" {
+		return errLeftHost
+	}
+	return nil
+}
+
+// BaseURL checks that s is an HTTP URL, and returns it without a final slash.
+func BaseURL(s string) (string, error) {
+	u, err := url.Parse(s)
+	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return "", fmt.Errorf("%q is not a URL that starts with https:// or http://", Redact(s))
+	}
+	return strings.TrimRight(s, "/"), nil
+}
+
+// Redact returns a URL without its user name and password, to be shown or stored.
+func Redact(s string) string {
+	if u, err := url.Parse(s); err == nil && u.User != nil {
+		u.User = nil
+		return u.String()
+	}
+	return s
+}
+
+// A Reply is a server's whole answer.
+type Reply struct {
+	URL    string
+	Status int
+	Header http.Header
+	Body   []byte
+}
+
+// Err describes a reply that the caller did not expect.
+func (r *Reply) Err() error {
+	const excerpt = 200
+	body := bytes.TrimSpace(r.Body[:min(len(r.Body), excerpt)])
+	err := fmt.Errorf("%s answered %d %s", r.URL, r.Status, http.StatusText(r.Status))
+	if len(body) > 0 {
+		err = fmt.Errorf("%w: %s", err, printable.Line(string(body)))
+	}
+	if r.transient() {
+		return fault.Unfinished(err)
+	}
+	return err
+}
+
+func (r *Reply) transient() bool {
+	return r.Status == http.StatusTooManyRequests || r.Status == http.StatusRequestTimeout ||
+		r.Status >= 500 && r.Status != http.StatusNotImplemented
+}
+
+// Get fetches a URL. Like [Post], it tries again after a network failure, 429
+// or 5xx, and marks the last such failure as unfinished. Any other status is the caller's to judge.
+func Get(ctx context.Context, url string, header http.Header) (*Reply, error) {
+	return retry(ctx, readPatience, http.MethodGet, url, header, nil)
+}
+
+// Post sends JSON that is safe to send twice.
+func Post(ctx context.Context, url string, body []byte) (*Reply, error) {
+	return retry(ctx, writePatience, http.MethodPost, url, http.Header{"Content-Type": {"application/json"}}, body)
+}
+
+func retry(parent context.Context, patience time.Duration, method, url string, header http.Header, body []byte) (*Reply, error) {
+	ctx, cancel := context.WithTimeout(parent, patience)
+	defer cancel()
+	backoff := firstBackoff
+	for attempt := 1; ; attempt++ {
+		reply, err := once(ctx, method, url, header, body)
+		switch {
+		case parent.Err() != nil:
+			return nil, parent.Err()
+		case errors.Is(err, errLeftHost), errors.Is(err, input.ErrTooLarge):
+			return nil, err
+		case err == nil && !reply.transient():
+			return reply, nil
+		case err == nil:
+			err = reply.Err()
+			if seconds, _ := strconv.ParseUint(reply.Header.Get("Retry-After"), 10, 16); seconds > 0 {
+				backoff = min(time.Duration(seconds)*time.Second, maxBackoff)
+			}
+		}
+		if attempt == maxAttempts {
+			return nil, fault.Unfinished(err)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, fault.Unfinished(err)
+		case <-time.After(backoff):
+			backoff = min(2*backoff, maxBackoff)
+		}
+	}
+}
+
+func once(ctx context.Context, method, target string, header http.Header, body []byte) (*Reply, error) {
+	request, err := http.NewRequestWithContext(ctx, method, target, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	for name, values := range header {
+		request.Header[name] = values
+	}
+	request.Header.Set("User-Agent", "rvctl")
+	shown := Redact(target)
+	response, err := client.Do(request)
+	if urlErr, ok := errors.AsType[*url.Error](err); ok {
+		return nil, fmt.Errorf("%s: %w", shown, urlErr.Err)
+	} else if err != nil {
+		return nil, err
+	}
+	defer func() { _ = response.Body.Close() }()
+	data, err := input.ReadAll(response.Body)
+	if err != nil {
+		return nil, fmt.Errorf("the reply from %s: %w", shown, err)
+	}
+	return &Reply{URL: shown, Status: response.StatusCode, Header: response.Header, Body: data}, nil
+}
