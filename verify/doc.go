@@ -1,0 +1,24 @@
+// Package verify is the only road from untrusted bytes to reference values.
+//
+// Load a [Policy], read bundles with [Fetch] or manifest.ParseBundles, and pass
+// each to [Policy.Verify]. A release is verified when its payload type is right,
+// enough of one publisher's signers signed these very bytes, and for each of
+// them a trusted log's signed checkpoint includes an entry bound to this
+// payload, this signature and this key.
+//
+// The values come from [Verified.All] or [Verified.Select], which also check
+// that the publisher may set their names. What those return is the only thing
+// that package store takes.
+//
+// Keys come from the policy alone, and nothing but [Fetch] and [FindStatements]
+// opens a connection.
+//
+// An error that means "checked, and the answer is no" has a [Reason]. Any other
+// means that the input could not be read or the work could not be finished.
+package verify
+
+import "github.com/rvctl/rvctl/internal/fault"
+
+// Reason returns the stable word, such as "untrusted-signer", that says why err
+// is a refusal, or "" if it is none. It serves for the errors of every rvctl package.
+func Reason(err error) string { return fault.Reason(err) }

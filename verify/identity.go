@@ -1,0 +1,139 @@
+package verify
+
+import (
+	"cmp"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/sigstore/sigstore-go/pkg/fulcio/certificate"
+	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/manifest"
+)
+
+// An identity is one entry of a publisher's identities.
+type identity struct {
+	label           string
+	issuer, subject *regexp.Regexp
+}
+
+func (i identity) matches(s Signer) bool {
+	return i.issuer.MatchString(s.Issuer) && i.subject.MatchString(s.Subject)
+}
+
+func newIdentities(rules []IdentityRule) (identities []identity, err error) {
+	for i, rule := range rules {
+		if slices.Contains(rules[:i], rule) {
+			continue
+		}
+		next := identity{label: cmp.Or(rule.Subject, rule.SubjectRegexp)}
+		if next.issuer, err = wholeMatch(rule.Issuer, rule.IssuerRegexp); err != nil {
+			return nil, fmt.Errorf("the issuer of an identity %w", err)
+		}
+		if next.subject, err = wholeMatch(rule.Subject, rule.SubjectRegexp); err != nil {
+			return nil, fmt.Errorf("the subject of an identity %w", err)
+		}
+		identities = append(identities, next)
+	}
+	return identities, nil
+}
+
+func wholeMatch(exact, pattern string) (*regexp.Regexp, error) {
+	switch {
+	case exact == "" && pattern == "":
+		return nil, errors.New("is missing")
+	case exact != "" && pattern != "":
+		return nil, errors.New("is given both exactly and as a pattern; keep one")
+	case exact != "":
+		pattern = regexp.QuoteMeta(exact)
+	}
+	// Compiled alone first, so that one such as "a)|(b" cannot slip its anchors.
+	if _, err := regexp.Compile(pattern); err != nil {
+		return nil, fmt.Errorf("is not a regular expression: %w", err)
+	}
+	return regexp.Compile(`\A(?:` + pattern + `)\z`)
+}
+
+// CertificateSigner returns the identity that a Fulcio certificate claims. It
+// checks nothing.
+func CertificateSigner(c *x509.Certificate) (Signer, error) {
+	summary, err := certificate.SummarizeCertificate(c)
+	if err != nil {
+		return Signer{}, err
+	}
+	if summary.Issuer == "" {
+		return Signer{}, errors.New("the certificate names no OIDC issuer")
+	}
+	return Signer{Subject: summary.SubjectAlternativeName, Issuer: summary.Issuer}, nil
+}
+
+// timestamps returns the times at which trusted authorities saw a signature.
+func (p *Publisher) timestamps(s *manifest.Signature) (times []time.Time) {
+	for _, reply := range s.Timestamps {
+		for _, authority := range p.roots.material().TimestampingAuthorities() {
+			if stamp, err := authority.Verify(reply, s.Bytes); err == nil {
+				times = append(times, stamp.Time)
+				break
+			}
+		}
+	}
+	return times
+}
+
+// checkCertificate checks that a trusted authority issued the certificate, and
+// that it was valid at each of the proven times, of which there must be one.
+func (p *Publisher) checkCertificate(c *candidate, times []time.Time) (checkedSCT bool, err error) {
+	if len(times) == 0 {
+		return false, fault.Refuse("no-timestamp", "nothing trusted says when %s signed, so the certificate cannot be checked; "+
+			"it needs an RFC 3161 timestamp from an authority in the trusted root, or an entry in Rekor v1", c.Signer)
+	}
+	material := p.roots.material()
+	var chains [][]*x509.Certificate
+	for _, t := range times {
+		if t.Before(c.certificate.NotBefore) || t.After(c.certificate.NotAfter) {
+			return false, fault.Refuse("certificate-time", "the certificate of %s was not valid at %s, when the signature was seen",
+				c.Signer, t.UTC().Format(time.RFC3339))
+		}
+		if chains, err = sigstore.VerifyLeafCertificate(t, c.certificate, material); err != nil {
+			return false, fault.Refuse("untrusted-certificate", "the certificate of %s is not from an authority that the trusted root lists for %s",
+				c.Signer, t.UTC().Format(time.RFC3339))
+		}
+	}
+	if len(material.CTLogs()) == 0 { // a private Fulcio may have no such log
+		return false, nil
+	}
+	if sigstore.VerifySignedCertificateTimestamp(chains, 1, material) != nil {
+		return false, fault.Refuse("untrusted-certificate", "the certificate of %s is in no certificate transparency log of the trusted root", c.Signer)
+	}
+	return true, nil
+}
+
+// distinctSigners counts signers toward the threshold. Each entry of the
+// policy counts once and each signer once, so the identities that count are a
+// largest matching between the two.
+func (p *Publisher) distinctSigners(signers []Attestation) (count int) {
+	takenBy := make([]*Signer, len(p.identities))
+	var seat func(s *Signer, tried []bool) bool
+	seat = func(s *Signer, tried []bool) bool {
+		for i, entry := range p.identities {
+			if !tried[i] && entry.matches(*s) {
+				if tried[i] = true; takenBy[i] == nil || seat(takenBy[i], tried) {
+					takenBy[i] = s
+					return true
+				}
+			}
+		}
+		return false
+	}
+	for i := range signers {
+		if s := &signers[i].Signer; s.Key != "" || seat(s, make([]bool, len(p.identities))) {
+			count++
+		}
+	}
+	return count
+}

@@ -1,0 +1,181 @@
+package verify
+
+import (
+	"crypto"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/rekor"
+)
+
+// A Publisher is one of a policy's publishers.
+type Publisher struct {
+	name         string
+	keys         []trustedKey
+	identities   []identity
+	threshold    int
+	logThreshold int
+	patterns     []string
+	names        *regexp.Regexp
+	roots        roots
+	logs         []*rekor.Log
+}
+
+type trustedKey struct {
+	key         crypto.PublicKey
+	fingerprint string
+}
+
+// A Signer is a key or a keyless identity. Signers can be compared with ==.
+type Signer struct {
+	// Key is "sha256:HEX" of a public key in PKIX DER.
+	Key string `json:"key,omitempty"`
+	// Subject and Issuer are set in place of Key for a keyless signer.
+	Subject string `json:"subject,omitempty"`
+	Issuer  string `json:"issuer,omitempty"`
+}
+
+// String returns a short form for people.
+func (s Signer) String() string {
+	if s.Key == "" {
+		return fmt.Sprintf("%s (%s)", s.Subject, s.Issuer)
+	}
+	return fmt.Sprintf("key %.12s", strings.TrimPrefix(s.Key, "sha256:"))
+}
+
+// Name returns the publisher's name. One given by flags has none.
+func (p *Publisher) Name() string { return p.name }
+
+// String returns the name, or else says who signs.
+func (p *Publisher) String() string {
+	switch {
+	case p.name != "":
+		return p.name
+	case len(p.keys) > 0:
+		return Signer{Key: p.keys[0].fingerprint}.String()
+	}
+	return p.identities[0].label
+}
+
+// Keys returns the publisher's public keys.
+func (p *Publisher) Keys() []crypto.PublicKey {
+	keys := make([]crypto.PublicKey, len(p.keys))
+	for i, trusted := range p.keys {
+		keys[i] = trusted.key
+	}
+	return keys
+}
+
+// Logs returns the logs that are trusted for this publisher.
+func (p *Publisher) Logs() []*rekor.Log { return slices.Clone(p.logs) }
+
+// Has reports whether s is one of the publisher's keys or identities.
+func (p *Publisher) Has(s Signer) bool {
+	if s.Key != "" {
+		return slices.ContainsFunc(p.keys, func(k trustedKey) bool { return k.fingerprint == s.Key })
+	}
+	return slices.ContainsFunc(p.identities, func(i identity) bool { return i.matches(s) })
+}
+
+// MaySet reports whether the publisher may set a name in the store.
+func (p *Publisher) MaySet(name string) bool { return len(p.patterns) > 0 && p.names.MatchString(name) }
+
+// newPublisher also fills in rule's keys, roots and defaults.
+func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publisher, err error) {
+	listed := len(rule.Keys) + len(rule.Identities)
+	if listed == 0 {
+		return nil, errors.New("a publisher needs keys or identities")
+	}
+	if err := manifest.CheckName(rule.Name); rule.Name != "" && err != nil {
+		return nil, err
+	}
+	p = &Publisher{name: rule.Name, roots: shared}
+	if p.keys, rule.Keys, err = read.keys(rule.Keys); err != nil {
+		return nil, err
+	}
+	if p.identities, err = newIdentities(rule.Identities); err != nil {
+		return nil, err
+	}
+	if rule.TrustedRoots != nil {
+		if len(rule.TrustedRoots) == 0 {
+			return nil, errors.New("trustedRoots is empty; list a root, or remove the line to use the policy's")
+		}
+		if p.roots, rule.TrustedRoots, err = read.roots(rule.TrustedRoots); err != nil {
+			return nil, fmt.Errorf("trustedRoots: %w", err)
+		}
+	}
+	p.logs = p.roots.logs()
+	if p.threshold, err = threshold(&rule.Threshold, 1, listed, "keys and identities"); err != nil {
+		return nil, err
+	}
+	if p.logThreshold, err = threshold(&rule.LogThreshold, 1, max(1, len(p.logs)), "trusted logs"); err != nil {
+		return nil, fmt.Errorf("logThreshold: %w", err)
+	}
+	if rule.Names == nil {
+		rule.Names = []string{"*"}
+	}
+	p.patterns = slices.Clone(rule.Names)
+	p.names, err = compileNames(rule.Names)
+	return p, err
+}
+
+// threshold checks *setting, and fills it in if it is not set.
+func threshold(setting **int, byDefault, most int, of string) (int, error) {
+	if *setting == nil {
+		*setting = &byDefault
+	}
+	n := **setting
+	if n < 1 || n > most {
+		return 0, fmt.Errorf("the threshold is %d, but must be from 1 to the number of %s, which is %d", n, of, most)
+	}
+	return n, nil
+}
+
+// compileNames gives * and ? their shell meaning, except that they match "/" too.
+func compileNames(patterns []string) (*regexp.Regexp, error) {
+	wildcards := strings.NewReplacer(`\\`, `\\`, `\*`, `.*`, `\?`, `.`)
+	alternatives := make([]string, len(patterns))
+	for i, pattern := range patterns {
+		alternatives[i] = wildcards.Replace(regexp.QuoteMeta(pattern))
+	}
+	return regexp.Compile(`(?s)\A(?:` + strings.Join(alternatives, "|") + `)\z`)
+}
+
+// keys returns the distinct keys among items, and the PEM of every item.
+func (read readFunc) keys(items []string) (keys []trustedKey, texts []string, err error) {
+	for _, item := range items {
+		text, label, err := read.resolve(item, "-----BEGIN")
+		if err != nil {
+			return nil, nil, err
+		}
+		key, text, err := parseKey(text)
+		if err != nil {
+			return nil, nil, fmt.Errorf("%s: %w", label, err)
+		}
+		texts = append(texts, string(text))
+		if !slices.ContainsFunc(keys, func(k trustedKey) bool { return k.fingerprint == key.fingerprint }) {
+			keys = append(keys, key)
+		}
+	}
+	return keys, texts, nil
+}
+
+func parseKey(text []byte) (k trustedKey, standardPEM []byte, err error) {
+	if k.key, err = keyfile.ParsePublic(text); err != nil {
+		return k, nil, err
+	}
+	if err := sigalg.Check(k.key); err != nil {
+		return k, nil, err
+	}
+	if k.fingerprint, err = keyfile.Fingerprint(k.key); err != nil {
+		return k, nil, err
+	}
+	standardPEM, err = keyfile.PublicPEM(k.key)
+	return k, standardPEM, err
+}

@@ -1,0 +1,101 @@
+package verify
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/hex"
+	"slices"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/rekor"
+)
+
+// A candidate is a valid signature by one of a publisher's keys, or by a
+// certificate that claims one of its identities. It does not count yet.
+type candidate struct {
+	Signer
+	signature   *manifest.Signature
+	key         crypto.PublicKey
+	certificate *x509.Certificate // nil for a key from the policy
+	entries     []provenEntry
+}
+
+func (p *Publisher) signatures(b *manifest.Bundle, message *sigalg.Message) (candidates []*candidate) {
+	for _, s := range b.Signatures {
+		// Keys come first, so that a key which also has a certificate is one signer.
+		if i := slices.IndexFunc(p.keys, func(k trustedKey) bool { return message.SignedBy(k.key, s.Bytes) }); i >= 0 {
+			candidates = append(candidates, &candidate{Signer: Signer{Key: p.keys[i].fingerprint}, signature: s, key: p.keys[i].key})
+			continue
+		}
+		certificate, signer, ok := claimedIdentity(s.Certificate)
+		if ok && p.Has(signer) && message.SignedBy(certificate.PublicKey, s.Bytes) {
+			candidates = append(candidates, &candidate{Signer: signer, signature: s, key: certificate.PublicKey, certificate: certificate})
+		}
+	}
+	return candidates
+}
+
+func claimedIdentity(der []byte) (*x509.Certificate, Signer, bool) {
+	certificate, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, Signer{}, false
+	}
+	signer, err := CertificateSigner(certificate)
+	return certificate, signer, err == nil
+}
+
+// loggedWith reports whether an entry's signature names c's key or certificate.
+func (c *candidate) loggedWith(logged rekor.LoggedSignature) bool {
+	if c.certificate != nil {
+		return bytes.Equal(logged.Certificate, c.certificate.Raw)
+	}
+	return sigalg.Equal(c.key, logged.PublicKey())
+}
+
+// explainNoSigner tells an edited payload from a stranger's signature, by who
+// the bundle says has signed. That claim only words the refusal.
+func (p *Policy) explainNoSigner(b *manifest.Bundle) error {
+	var strangers []string
+	for _, signer := range ClaimedSigners(b) {
+		if slices.ContainsFunc(p.publishers, func(publisher *Publisher) bool { return publisher.Has(signer) }) {
+			return fault.Refuse("bad-signature", "the signature of %s does not verify; the payload or the signature was edited", signer)
+		}
+		strangers = append(strangers, signer.String())
+	}
+	if len(strangers) == 0 {
+		return fault.Refuse("untrusted-signer", "no trusted key made the signature; the signer is not in the trust policy, or the payload was edited")
+	}
+	return fault.Refuse("untrusted-signer", "signed by %s, whom the trust policy does not list; add the signer if you trust them", strings.Join(strangers, " and "))
+}
+
+// ClaimedSigners returns who b says has signed it. It checks nothing.
+func ClaimedSigners(b *manifest.Bundle) (signers []Signer) {
+	for _, s := range b.Signatures {
+		if signer, ok := claimedSigner(s); ok && !slices.Contains(signers, signer) {
+			signers = append(signers, signer)
+		}
+	}
+	return signers
+}
+
+func claimedSigner(s *manifest.Signature) (Signer, bool) {
+	if _, signer, ok := claimedIdentity(s.Certificate); ok {
+		return signer, true
+	}
+	if hint, err := base64.StdEncoding.DecodeString(s.KeyHint); err == nil && len(hint) == crypto.SHA256.Size() {
+		return Signer{Key: "sha256:" + hex.EncodeToString(hint)}, true
+	}
+	for _, entry := range s.Entries {
+		if body, err := rekor.ParseBody(entry.GetCanonicalizedBody()); err == nil && len(body.Signatures) > 0 {
+			fingerprint, err := keyfile.Fingerprint(body.Signatures[0].PublicKey())
+			return Signer{Key: fingerprint}, err == nil
+		}
+	}
+	return Signer{}, false
+}
