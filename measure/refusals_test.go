@@ -2,7 +2,9 @@ package measure_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/binary"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -111,6 +113,7 @@ func TestBadDocuments(t *testing.T) {
 		{"initdata", "Algorithm = 'sha256'", "names no algorithm"},
 		{"initdata", "algorithm = 'sha-256'", `unknown algorithm "sha-256"`},
 		{"initdata", "H4sIAAAAAAAC", "not whole gzip"},
+		{"initdata", "\xff\xfea\x00", "save it as UTF-8"},
 		{"initdata", "H4sI!", "not base64"},
 	} {
 		t.Run(c.text, func(t *testing.T) {
@@ -193,6 +196,17 @@ func TestWarnings(t *testing.T) {
 		got := strings.Join(measured(t, command(line)).Warnings, "\n")
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s: got warnings %q, want %q", line, got, want)
+		}
+	}
+}
+
+func TestInitdataIsMeasuredAsItIs(t *testing.T) {
+	for _, text := range []string{"\ufeffalgorithm = 'sha256'\n", "algorithm = 'sha256'\r\n"} {
+		req := command("initdata --as digest")
+		req.Path = fileWith(t, []byte(text))
+		wantDigests(t, req, fmt.Sprintf("%x", sha256.Sum256([]byte(text))))
+		if got := measured(t, req).Warnings; len(got) != 1 || !strings.Contains(got[0], "measured too") {
+			t.Errorf("%q: got warnings %q", text, got)
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/measure"
@@ -62,13 +63,15 @@ func TestSNPMatch(t *testing.T) {
 func BenchmarkSNP(b *testing.B) {
 	tables := contentOf(b, guestData, "ovmf.fd")
 	path := fileWith(b, slices.Concat(make([]byte, 4<<20-len(tables)), tables))
-	for _, vcpus := range []string{"1", "1-220"} {
-		b.Run("vcpus="+vcpus, func(b *testing.B) {
+	elapsed := map[string]time.Duration{}
+	for b.Loop() {
+		for _, vcpus := range []string{"1", "1-220"} {
 			req := command("snp --vcpu-type EPYC-Milan --vcpus " + vcpus)
 			req.Path = path
-			for b.Loop() {
-				measured(b, req)
-			}
-		})
+			start := time.Now()
+			measured(b, req)
+			elapsed[vcpus] += time.Since(start)
+		}
 	}
+	b.ReportMetric(float64(elapsed["1-220"])/float64(elapsed["1"]), "times-one-vCPU")
 }

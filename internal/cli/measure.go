@@ -8,7 +8,6 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/progress"
 	"github.com/rvctl/rvctl/measure"
@@ -27,13 +26,14 @@ One value is printed bare, several as "VALUE  NAME" lines.`
 		_, err := measure.Lookup(args[0])
 		return cmp.Or(err, fmt.Errorf("put the kind first, as in: rvctl measure %s --help", args[0]))
 	}
+	explain := cmd.PersistentFlags().Bool("explain", false, "show the steps behind each value")
 	for _, kind := range measure.Kinds() {
-		cmd.AddCommand(a.measureKindCommand(kind))
+		cmd.AddCommand(a.measureKindCommand(kind, explain))
 	}
 	return cmd
 }
 
-func (a *app) measureKindCommand(kind measure.Kind) *cobra.Command {
+func (a *app) measureKindCommand(kind measure.Kind, explain *bool) *cobra.Command {
 	req := measure.Request{Kind: kind.Name, Flags: map[string][]string{}, Stdin: a.stdin}
 	cmd := &cobra.Command{
 		Use:     kind.Name + " " + kind.Operand,
@@ -44,6 +44,7 @@ func (a *app) measureKindCommand(kind measure.Kind) *cobra.Command {
 			if len(args) > 0 {
 				req.Path = args[0]
 			}
+			req.Explain = *explain
 			bar := progress.New(a.stderr, kind.Name)
 			if !a.quiet {
 				req.Progress = bar.Update
@@ -64,18 +65,15 @@ func (a *app) measureKindCommand(kind measure.Kind) *cobra.Command {
 			added.NoOptDefVal = "true"
 		}
 	}
-	flags.BoolVar(&req.Explain, "explain", false, "show the steps behind the value")
 	return cmd
 }
 
-// A kindFlag collects the values of one flag of a kind. It keeps repeats, so
-// that the kind can refuse a flag that is given twice.
+// A kindFlag collects the values of one flag of a kind. It keeps them all, so
+// that the kind can refuse two values where it takes one.
 type kindFlag struct {
 	measure.Flag
 	values map[string][]string
 }
-
-var _ pflag.Value = kindFlag{}
 
 func (f kindFlag) Set(value string) error {
 	if f.Flag.Type.IsSwitch() {

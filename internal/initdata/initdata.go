@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 )
@@ -39,9 +40,12 @@ func Parse(text []byte) (*Document, error) {
 	if len(text) > MaxSize {
 		return nil, errTooLarge
 	}
+	if !utf8.Valid(text) || bytes.IndexByte(text, 0) >= 0 {
+		return nil, errors.New("the initdata is not UTF-8 text, as TOML must be; save it as UTF-8")
+	}
 	// A struct would match "Algorithm" too, which Trustee does not.
 	var top map[string]any
-	if err := toml.Unmarshal(text, &top); err != nil {
+	if err := toml.Unmarshal(bytes.TrimPrefix(text, []byte("\ufeff")), &top); err != nil {
 		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ := at.Position()
 			return nil, fmt.Errorf("the initdata is not TOML: line %d: %w", line, err)
