@@ -21,7 +21,7 @@ func TestBadRequests(t *testing.T) {
 		"binary absent":                   "absent: no such file",
 		"binary .":                        "is a folder",
 		"binary /dev/zero":                "pipe or device",
-		"binary kernel --algoritm sha256": `did you mean "algorithm"?`,
+		"binary kernel --algorihm sha256": `did you mean "algorithm"?`,
 		"binary kernel --algorithm md5":   `unknown --algorithm "md5"`,
 		"binary kernel --algorithm a --algorithm b": "takes one value",
 

@@ -106,8 +106,15 @@ func TestAgainAcceptsEveryVector(t *testing.T) {
 				files += " " + name + "=" + req.Flags[name][0]
 			}
 		}
-		recorded := released(t, "x", line)
-		if err := measure.Again(t.Context(), recorded, guestPaths(files)); err != nil {
+		payload, err := (&manifest.Manifest{Measurements: released(t, "x", line)}).Marshal()
+		if err != nil {
+			t.Fatalf("%s: %v", line, err)
+		}
+		parsed, err := manifest.Parse(payload)
+		if err != nil {
+			t.Fatalf("%s: %v", line, err)
+		}
+		if err := measure.Again(t.Context(), parsed.Measurements, guestPaths(files)); err != nil {
 			t.Errorf("%s: %v", line, err)
 		}
 	}
