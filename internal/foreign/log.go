@@ -1,0 +1,174 @@
+package foreign
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sigstore/sigstore-go/pkg/tlog"
+	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/rekor"
+)
+
+// A LogEntry is where a log includes the signature.
+type LogEntry struct {
+	Log   string `json:"log"`
+	Index uint64 `json:"index"`
+}
+
+// evidence is what the logs and the timestamp authorities prove.
+type evidence struct {
+	inclusions []*rekor.Inclusion // one for each distinct log
+	timed      []*tlog.Entry      // the entries with a signed time, for sigstore-go
+	stamps     []time.Time
+	noStamp    error // why there is none
+}
+
+// times returns when trusted parties saw the signature.
+func (e *evidence) times() []time.Time {
+	times := slices.Clone(e.stamps)
+	for _, entry := range e.timed {
+		times = append(times, entry.IntegratedTime())
+	}
+	return times
+}
+
+// checkLogs holds a bundle to the rules for a release's entries. sigstore-go's
+// are weaker: it takes a promise without a proof from a bundle that calls itself
+// version 0.1, and for Rekor v2 it ignores the entry's body, the proof's own size
+// and root, and the validity of the log's key.
+//
+// Entries of unknown logs are passed over; every other one must be true.
+func (b *Bundle) checkLogs(c claim, signed subject, p Policy) (*evidence, error) {
+	e, err := b.checkTimestamps(c)
+	if err != nil {
+		return nil, err
+	}
+	var shortfall error
+	for _, entry := range b.entries {
+		listings := slices.DeleteFunc(c.publisher.Logs(), func(log *rekor.Log) bool { return !log.Claims(entry) })
+		if len(listings) == 0 {
+			shortfall = cmp.Or(shortfall, unknownLog(entry))
+			continue
+		}
+		inclusion, err := b.prove(entry, listings, c, signed)
+		if err != nil {
+			return nil, err
+		}
+		if err := cmp.Or(checkLogKey(inclusion, listings, e.stamps, p.At), p.trust.CheckWitnesses(inclusion.Checkpoint)); err != nil {
+			shortfall = err
+		} else if err := e.add(entry, inclusion); err != nil {
+			return nil, err
+		}
+	}
+	if len(e.inclusions) >= c.publisher.logs {
+		return e, nil
+	}
+	if len(b.entries) == 0 {
+		return nil, fault.Refuse(reasonUnlogged, "the bundle has no log entry")
+	}
+	return nil, cmp.Or(shortfall, fault.Refuse(reasonLogThreshold,
+		"the signature must be in %d distinct trusted logs, and is in %d", c.publisher.logs, len(e.inclusions)))
+}
+
+func (b *Bundle) checkTimestamps(c claim) (*evidence, error) {
+	stamps, failures, err := sigstore.VerifySignedTimestamp(b.entity, c.material)
+	if err != nil {
+		return nil, fault.Refuse(reasonNoTime, "%v", err)
+	}
+	e := &evidence{noStamp: cmp.Or(errors.Join(failures...), errors.New("the bundle has no timestamp"))}
+	for _, stamp := range stamps {
+		e.stamps = append(e.stamps, stamp.Time)
+	}
+	return e, nil
+}
+
+func (e *evidence) add(entry *rekor.Entry, inclusion *rekor.Inclusion) error {
+	if slices.ContainsFunc(e.inclusions, func(have *rekor.Inclusion) bool { return sigalg.Equal(have.Log.Key, inclusion.Log.Key) }) {
+		return nil
+	}
+	e.inclusions = append(e.inclusions, inclusion)
+	if inclusion.Time.IsZero() {
+		return nil
+	}
+	timed, err := tlog.ParseTransparencyLogEntry(entry)
+	if err != nil {
+		return fault.Refuse(reasonEntryKind, "entry %d of %s: %v", inclusion.Index, inclusion.Log.Name(), err)
+	}
+	e.timed = append(e.timed, timed)
+	return nil
+}
+
+func unknownLog(entry *rekor.Entry) error {
+	origin, _, _ := strings.Cut(entry.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
+	return fault.Refuse(reasonUnknownLog, "the entry is from the unknown log %.120q (ID %.8x); if you trust that log, give its trusted root, "+
+		"which `rvctl trust update` fetches for Sigstore's", origin, entry.GetLogId().GetKeyId())
+}
+
+// prove checks that the log includes the entry, and that the entry is for this
+// content, this signature and this signer.
+func (b *Bundle) prove(entry *rekor.Entry, listings []*rekor.Log, c claim, signed subject) (inclusion *rekor.Inclusion, err error) {
+	for _, log := range listings { // several roots may list one log
+		if inclusion, err = log.Prove(entry); err == nil {
+			break
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	refuse := func(reason string, why any) error {
+		return fault.Refuse(reason, "entry %d of %s %v", inclusion.Index, inclusion.Log.Name(), why)
+	}
+	body, err := rekor.ParseBody(entry.GetCanonicalizedBody())
+	if err != nil {
+		return nil, refuse(reasonEntryKind, "is unreadable: "+err.Error())
+	}
+	if !b.isCoveredBy(body, signed) {
+		return nil, refuse(reasonEntryPayload, "is for other content")
+	}
+	at := slices.IndexFunc(body.Signatures, func(s rekor.LoggedSignature) bool { return bytes.Equal(s.Bytes, b.signature.Signature()) })
+	if at < 0 {
+		return nil, refuse(reasonEntrySignature, "is for another signature than the bundle's")
+	}
+	if !c.isSignerOf(body.Signatures[at]) {
+		return nil, refuse(reasonEntryKey, "is for another key or certificate than the one that signed")
+	}
+	return inclusion, nil
+}
+
+func (b *Bundle) isCoveredBy(body *rekor.Body, signed subject) bool {
+	if envelope := b.entity.GetDsseEnvelope(); envelope != nil {
+		return body.Covers(envelope.GetPayloadType(), envelope.GetPayload())
+	}
+	return body.Kind == "hashedrekord" && body.Hash == signed.algorithm.hash && bytes.Equal(body.Digest, signed.sum)
+}
+
+func (c claim) isSignerOf(logged rekor.LoggedSignature) bool {
+	if c.cert != nil {
+		return bytes.Equal(logged.Certificate, c.cert.Raw)
+	}
+	return logged.Certificate == nil && sigalg.Equal(c.key, logged.PublicKey())
+}
+
+// checkLogKey checks that the log's key was in use when the entry was made.
+// Where nothing proves when that was, the key must be in use still.
+func checkLogKey(inclusion *rekor.Inclusion, listings []*rekor.Log, stamps []time.Time, at time.Time) error {
+	times, hint := stamps, ""
+	if !inclusion.Time.IsZero() {
+		times = []time.Time{inclusion.Time}
+	} else if len(times) == 0 {
+		times, hint = []time.Time{cmp.Or(at, time.Now())}, "; the bundle has no trusted timestamp to show that it is from another time"
+	}
+	for _, t := range times {
+		if !slices.ContainsFunc(listings, func(log *rekor.Log) bool { return log.ValidAt(t) }) {
+			return fault.Refuse(reasonLogKey, "the trusted root says that the key of %s is not valid at %s%s", inclusion.Log.Name(), t.UTC().Format(time.RFC3339), hint)
+		}
+	}
+	return nil
+}
