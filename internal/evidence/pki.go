@@ -6,6 +6,8 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+
+	"github.com/rvctl/rvctl/internal/input"
 )
 
 // MaxCertificates bounds the certificates in one file or piece of evidence.
@@ -47,12 +49,15 @@ func ParseCRL(data []byte) (*x509.RevocationList, error) {
 
 // unwrapPEM joins the contents of the PEM blocks in data, or returns data if it is not PEM.
 func unwrapPEM(data []byte, blockType string) ([]byte, error) {
-	want := bytes.Count(data, []byte("-----BEGIN "))
+	rest, err := input.Text(data)
+	if err != nil {
+		rest = data // DER, or PEM that is padded with NULs
+	}
+	want := bytes.Count(rest, []byte("-----BEGIN "))
 	if want == 0 {
 		return data, nil
 	}
 	var der []byte
-	rest := bytes.TrimPrefix(data, []byte("\ufeff"))
 	// pem.Decode skips a damaged block in silence, so the blocks are counted.
 	for range want {
 		var block *pem.Block

@@ -118,6 +118,13 @@ func TestAgentLog(t *testing.T) {
 		_, err := Verify(et.Edit(t, data, "aa_eventlog", log), opts)
 		et.WantRefusal(t, err, evidence.EventLogMismatch)
 	}
+
+	// A guest measures a new first line, to disown the events before it.
+	restart := "INIT sha384/" + hex.EncodeToString(rtmr[:])
+	digest := sha512.Sum384([]byte(restart))
+	rtmr = sha512.Sum384(append(rtmr[:], digest[:]...))
+	_, err := Verify(et.Edit(t, withLog(t, intel.Quote(guest), nil), "aa_eventlog", restart), opts)
+	et.WantRefusal(t, err, evidence.EventLogMismatch)
 }
 
 // setStatus changes the status of the newest platform level.
@@ -253,8 +260,9 @@ func FuzzSignedParts(f *testing.F) {
 		if p, err := parsePlatform(cert); err == nil && !bytes.Contains(data, p.fmspc) {
 			t.Errorf("FMSPC %x is not in the extension", p.fmspc)
 		}
-		if _, rtmr, err := replayAgentLog(string(data)); err == nil && len(rtmr) != 48 {
-			t.Errorf("replayed to %x", rtmr)
+		var rtmr [48]byte
+		if _, err := replayAgentLog(string(data), &rtmr); err == nil && evidence.IsZero(rtmr[:]) {
+			t.Error("the log extended nothing")
 		}
 	})
 }
