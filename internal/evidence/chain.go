@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"crypto/x509"
+	"slices"
 	"sync"
 	"time"
 
@@ -17,7 +18,8 @@ import (
 // Going link by link lets the signatures be remembered while the dates are
 // checked on every call, which x509.Certificate.Verify does not allow.
 func VerifyChain(now time.Time, chain ...*x509.Certificate) error {
-	for i, cert := range chain[:len(chain)-1] {
+	// From the root down, so that no work is done with a key of the sender's choosing.
+	for i, cert := range slices.Backward(chain[:len(chain)-1]) {
 		if !IssuedBy(cert, chain[i+1]) {
 			return fault.Refuse(BadChain, "certificate %q is not signed by %q", cert.Subject.CommonName, chain[i+1].Subject.CommonName)
 		}

@@ -90,6 +90,14 @@ func TestLeafCannotIssue(t *testing.T) {
 	et.WantRefusal(t, evidence.VerifyChain(et.NotBefore, cert, intel.PCK.Cert, intel.CA.Cert, intel.Root.Cert), evidence.BadChain)
 }
 
+func TestList(t *testing.T) {
+	var doc struct{ L evidence.List[int] }
+	if err := input.JSON([]byte(`{"L": [1, 2]}`), &doc); err != nil || !slices.Equal(doc.L, []int{1, 2}) {
+		t.Errorf("got %v, error %v", doc.L, err)
+	}
+	et.WantBadInput(t, input.JSON([]byte(`{"L": [1, "2"]}`), &doc), "should be a number")
+}
+
 func FuzzBytes(f *testing.F) {
 	for _, seed := range []string{`[]`, `[ 0, 255 ]`, `[256]`, `[1.0]`, `[[1]]`, `"AAE="`, `null`} {
 		f.Add([]byte(seed))

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"strconv"
 	"strings"
 
@@ -68,6 +69,20 @@ type HexBytes []byte
 func (b *HexBytes) UnmarshalJSON(data []byte) (err error) {
 	*b, err = decodeBytes(data, "hex", hex.DecodeString)
 	return err
+}
+
+// maxListSize bounds the JSON of a [List], which takes far more memory once decoded.
+const maxListSize = 1 << 20
+
+// A List is a short JSON list within evidence, such as PCRs or certificates.
+type List[T any] []T
+
+// UnmarshalJSON implements [json.Unmarshaler].
+func (l *List[T]) UnmarshalJSON(data []byte) error {
+	if len(data) > maxListSize {
+		return fmt.Errorf("is larger than the limit of %d MiB for this list", maxListSize>>20)
+	}
+	return input.JSON(data, (*[]T)(l))
 }
 
 func decodeBytes(data []byte, encoding string, decode func(string) ([]byte, error)) ([]byte, error) {

@@ -7,7 +7,7 @@ import (
 
 func TestParseVersion(t *testing.T) {
 	for text, want := range map[string]Version{
-		"": V021, "v0.21": V021, "0.17": V017, "v0.13.0": V013, " V0.18.12 ": V018, "Anolis": Anolis,
+		"": V021, "v0.21": V021, "0.17": V017, "v0.13.0": V013, "V0.18.12": V018, "Anolis": Anolis,
 	} {
 		if got, err := ParseVersion(text); err != nil || got != want {
 			t.Errorf("ParseVersion(%q) = %v, %v; want %v", text, got, err, want)

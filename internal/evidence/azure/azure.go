@@ -114,9 +114,9 @@ type evidenceJSON struct {
 }
 
 type quoteJSON struct {
-	Message   evidence.HexBytes   `json:"message"`
-	Signature evidence.HexBytes   `json:"signature"`
-	PCRs      []evidence.HexBytes `json:"pcrs"`
+	Message   evidence.HexBytes `json:"message"`
+	Signature evidence.HexBytes `json:"signature"`
+	PCRs      tpm.PCRs          `json:"pcrs"`
 }
 
 func parseEvidence(data []byte, reportType uint32) (doc *evidenceJSON, err error) {

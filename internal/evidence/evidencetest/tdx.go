@@ -146,7 +146,7 @@ func (i *Intel) Quote(g Guest) []byte {
 	copy(body[472:520], i.RTMR3)
 	copy(body[520:], g.ReportData)
 	if i.Version == 5 {
-		body = append(body, make([]byte, 64)...)
+		body = slices.Concat(body, make([]byte, 64))
 		copy(body[584:600], i.TCBSVN2)
 		header = slices.Concat(header, le16(3), le32(len(body)))
 	}

@@ -30,13 +30,15 @@ func parseEvidence(data []byte) ([]byte, []*x509.Certificate, error) {
 	return content[:ReportSize], certs, nil
 }
 
+type certJSON struct {
+	Type any            `json:"cert_type"` // a name, or an object for entries of other kinds
+	Data evidence.Bytes `json:"data"`
+}
+
 func parseJSON(text []byte) ([]byte, []*x509.Certificate, error) {
 	var doc struct {
-		Report *reportJSON `json:"attestation_report"`
-		Chain  []struct {
-			Type any            `json:"cert_type"` // a name, or an object for entries of other kinds
-			Data evidence.Bytes `json:"data"`
-		} `json:"cert_chain"`
+		Report *reportJSON             `json:"attestation_report"`
+		Chain  evidence.List[certJSON] `json:"cert_chain"`
 	}
 	if err := input.JSON(text, &doc); err != nil {
 		return nil, nil, err

@@ -31,6 +31,9 @@ const mainBank = "SHA256"
 
 var banks = map[tpm2.Algorithm]bank{tpm2.AlgSHA1: {"SHA1", 20}, tpm2.AlgSHA256: {mainBank, sha256.Size}}
 
+// PCRs are the values that come with a quote, in the order of their numbers.
+type PCRs = evidence.List[evidence.HexBytes]
+
 // A Quote is a TPM's signed statement of its PCRs, once verified.
 type Quote struct {
 	// Nonce is the qualifying data that the caller gave the TPM.
@@ -42,7 +45,7 @@ type Quote struct {
 
 // VerifyQuote checks a TPMS_ATTEST, its bare RSASSA signature and the values of
 // the SHA-256 PCRs that it selects.
-func VerifyQuote(key crypto.PublicKey, message, signature []byte, pcrs []evidence.HexBytes) (*Quote, error) {
+func VerifyQuote(key crypto.PublicKey, message, signature []byte, pcrs PCRs) (*Quote, error) {
 	return verifyQuote(key, message, rsassa(signature), mainBank, pcrs)
 }
 
@@ -50,7 +53,7 @@ func rsassa(signature []byte) *tpm2.Signature {
 	return &tpm2.Signature{Alg: tpm2.AlgRSASSA, RSA: &tpm2.SignatureRSA{HashAlg: tpm2.AlgSHA256, Signature: signature}}
 }
 
-func verifyQuote(key crypto.PublicKey, message []byte, signature *tpm2.Signature, bankName string, pcrs []evidence.HexBytes) (*Quote, error) {
+func verifyQuote(key crypto.PublicKey, message []byte, signature *tpm2.Signature, bankName string, pcrs PCRs) (*Quote, error) {
 	if !signedBy(key, message, signature) {
 		return nil, fault.Refuse(evidence.BadSignature, "the TPM quote is not signed by the attestation key, with SHA-256 and ECDSA or RSA of at least %d bits", minRSABits)
 	}
@@ -66,7 +69,7 @@ func verifyQuote(key crypto.PublicKey, message []byte, signature *tpm2.Signature
 	// The digest covers the values but not their numbers or sizes. Unless those
 	// come from the signed selection, one PCR can pass for another.
 	selected, bank := info.PCRSelection.PCRs, banks[info.PCRSelection.Hash]
-	if bank.name == "" || bank.name != bankName {
+	if bank.name != bankName {
 		return nil, fault.Refuse(evidence.PCRMismatch, "the TPM quote covers the %v bank, not %q", info.PCRSelection.Hash, bankName)
 	}
 	if len(pcrs) != len(selected) || len(selected) == 0 {

@@ -113,25 +113,34 @@ func bankClaims(quotes map[string]*Quote) map[string]any {
 type signedQuote struct {
 	message   []byte
 	signature *tpm2.Signature
-	pcrs      []evidence.HexBytes
+	pcrs      PCRs
 }
 
 type evidenceJSON struct {
 	// Upstream.
 	KeyDER evidence.Bytes `json:"ak_public"`
 	Quote  *struct {
-		Message   evidence.Bytes      `json:"message"`
-		Signature evidence.Bytes      `json:"signature"`
-		PCRs      []evidence.HexBytes `json:"pcrs"`
+		Message   evidence.Bytes `json:"message"`
+		Signature evidence.Bytes `json:"signature"`
+		PCRs      PCRs           `json:"pcrs"`
 	} `json:"tpm_quote"`
 
 	// Anolis.
 	KeyPEM string `json:"ak_pubkey"`
-	Banks  map[string]struct {
-		Message   evidence.Bytes      `json:"attest_body"`
-		Signature evidence.Bytes      `json:"attest_sig"`
-		PCRs      []evidence.HexBytes `json:"pcrs"`
+	Banks  struct {
+		SHA1   *bankJSON `json:"SHA1"`
+		SHA256 *bankJSON `json:"SHA256"`
 	} `json:"quote"`
+}
+
+type bankJSON struct {
+	Message   evidence.Bytes `json:"attest_body"`
+	Signature evidence.Bytes `json:"attest_sig"`
+	PCRs      PCRs           `json:"pcrs"`
+}
+
+func (b *bankJSON) quote() signedQuote {
+	return signedQuote{b.Message, rsassa(b.Signature), b.PCRs}
 }
 
 // parseEvidence returns the key and the quotes by bank, among them the main one.
@@ -143,7 +152,7 @@ func parseEvidence(data []byte) (crypto.PublicKey, map[string]signedQuote, error
 	if doc.Quote != nil && doc.KeyDER != nil {
 		return doc.upstream()
 	}
-	if _, ok := doc.Banks[mainBank]; ok && doc.KeyPEM != "" {
+	if doc.Banks.SHA256 != nil && doc.KeyPEM != "" {
 		return doc.anolis()
 	}
 	return nil, nil, errors.New(`it needs "ak_public" and "tpm_quote", or "ak_pubkey" and a "quote" of the SHA256 bank; is this evidence of another kind?`)
@@ -167,9 +176,9 @@ func (doc *evidenceJSON) anolis() (crypto.PublicKey, map[string]signedQuote, err
 	if err != nil {
 		return nil, nil, fmt.Errorf("ak_pubkey: %w", err)
 	}
-	quotes := map[string]signedQuote{}
-	for bank, quote := range doc.Banks {
-		quotes[bank] = signedQuote{quote.Message, rsassa(quote.Signature), quote.PCRs}
+	quotes := map[string]signedQuote{mainBank: doc.Banks.SHA256.quote()}
+	if doc.Banks.SHA1 != nil {
+		quotes["SHA1"] = doc.Banks.SHA1.quote()
 	}
 	return key, quotes, nil
 }
