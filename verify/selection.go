@@ -155,24 +155,35 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 // InsecureUnsignedValues admits values that come with no proof at all, such as
 // Trustee's sample provenance: any JSON for each name. A store keeps them marked.
 func InsecureUnsignedValues(byName map[string]stdjson.RawMessage) (*Selection, error) {
+	payload, err := json.Marshal(byName, json.Deterministic(true))
+	if err != nil {
+		return nil, err
+	}
+	var noPolicy *Policy
+	v, err := noPolicy.Verify(&manifest.Bundle{PayloadType: plainValuesType, Payload: payload}, Options{InsecureAllowUnsigned: true})
+	if err != nil {
+		return nil, err
+	}
+	return v.All()
+}
+
+// plainValuesType labels unsigned values, so that a store can keep them as it keeps any bundle.
+const plainValuesType = "application/vnd.rvctl.unsigned-values+json"
+
+func parsePlainValues(payload []byte) (all []manifest.Value, err error) {
+	var byName map[string]stdjson.RawMessage
+	if err := input.JSON(payload, &byName); err != nil {
+		return nil, err
+	}
 	if len(byName) == 0 {
 		return nil, errors.New("there are no values")
 	}
-	v := &Verified{insecure: Unsigned, bundle: &manifest.Bundle{PayloadType: plainValuesType}}
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		values, err := manifest.SplitValue(name, byName[name])
 		if err != nil {
 			return nil, err
 		}
-		v.values = append(v.values, values...)
+		all = append(all, values...)
 	}
-	var err error
-	if v.bundle.Payload, err = json.Marshal(byName, json.Deterministic(true)); err != nil {
-		return nil, err
-	}
-	v.digest = v.bundle.Digest()
-	return v.All()
+	return all, nil
 }
-
-// plainValuesType labels the stored record of unsigned values. Verify does not take it.
-const plainValuesType = "application/vnd.rvctl.unsigned-values+json"

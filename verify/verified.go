@@ -30,7 +30,7 @@ type Verified struct {
 	vouchers []Voucher
 	insecure Insecure
 
-	// Exactly one of these is set.
+	// At most one of these is set.
 	manifest   *manifest.Manifest
 	revocation *manifest.Revocation
 	statement  *manifest.Statement
@@ -144,6 +144,14 @@ func (v *Verified) Checks() []string {
 	return checks
 }
 
+func knownType(b *manifest.Bundle) bool {
+	switch b.PayloadType {
+	case manifest.ReleaseType, manifest.RevocationType, manifest.StatementType:
+		return true
+	}
+	return b.PayloadType == plainValuesType && len(b.Signatures) == 0
+}
+
 func (v *Verified) readPayload() (err error) {
 	switch payload := v.bundle.Payload; v.bundle.PayloadType {
 	case manifest.ReleaseType:
@@ -156,6 +164,8 @@ func (v *Verified) readPayload() (err error) {
 		}
 	case manifest.RevocationType:
 		v.revocation, err = manifest.ParseRevocation(payload)
+	case plainValuesType:
+		v.values, err = parsePlainValues(payload)
 	}
 	if err != nil {
 		return fmt.Errorf("the payload: %w", err)

@@ -26,7 +26,7 @@ type Options struct {
 func (p *Policy) Verify(b *manifest.Bundle, o Options) (*Verified, error) {
 	o.At = cmp.Or(o.At, time.Now())
 	v := &Verified{policy: p, bundle: copyBundle(b)}
-	if !slices.Contains([]string{manifest.ReleaseType, manifest.RevocationType, manifest.StatementType}, b.PayloadType) {
+	if !knownType(b) {
 		return nil, fault.Refuse("payload-type", "the payload type is %.120q, not that of a release, a revocation or a SLSA statement", b.PayloadType)
 	}
 

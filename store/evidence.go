@@ -1,0 +1,152 @@
+package store
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"slices"
+
+	"github.com/go-json-experiment/json"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// Evidence is what verifying a bundle showed when it was imported.
+type Evidence struct {
+	// ReleaseID and Version are empty where the payload signs none.
+	ReleaseID, Version string
+	// Payload is the payload's digest, and Bundle the key for [Store.Bundle].
+	Payload, Bundle string
+	// Publisher is the name in the trust policy, or else the first signer.
+	Publisher string
+	Signers   []verify.Attestation
+	// Insecure is set if a weaker mode let the bundle in.
+	Insecure verify.Insecure
+
+	id, publisherID int64
+}
+
+// Release returns the id and version, or else the start of the payload's digest.
+func (e *Evidence) Release() string {
+	if e.ReleaseID == "" {
+		return fmt.Sprintf("%.19s", e.Payload)
+	}
+	return manifest.Release{ID: e.ReleaseID, Version: e.Version}.String()
+}
+
+// addsTo reports whether e shows a signer, or a signer in a log, that old does not.
+func (e *Evidence) addsTo(old *Evidence) bool {
+	for _, signer := range e.Signers {
+		i := slices.IndexFunc(old.Signers, func(a verify.Attestation) bool { return a.Signer == signer.Signer })
+		if i < 0 {
+			return true
+		}
+		for _, entry := range signer.Entries {
+			if !slices.ContainsFunc(old.Signers[i].Entries, func(have verify.LogEntry) bool { return have.Log == entry.Log }) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+type evidenceRow struct {
+	Evidence
+	signersJSON []byte
+}
+
+func (e *evidenceRow) fields() []any {
+	return []any{&e.id, &e.Bundle, &e.Payload, &e.ReleaseID, &e.Version, &e.publisherID, &e.signersJSON, &e.Insecure}
+}
+
+// loadEvidence reads the rows that where selects into t.evidence.
+func (t *tx) loadEvidence(where string, args ...any) error {
+	all, err := t.loadPublishers()
+	if err != nil {
+		return err
+	}
+	rows, err := query(t, (*evidenceRow).fields,
+		`SELECT id, bundle, payload, release_id, release_version, publisher, signers, insecure FROM evidence `+where, args...)
+	if err != nil {
+		return err
+	}
+	for _, row := range rows {
+		if err := input.JSON(row.signersJSON, &row.Signers); err != nil {
+			return t.store.damaged(err)
+		}
+		row.Publisher = all.rows[row.publisherID].label()
+		t.evidence[row.id] = &row.Evidence
+	}
+	return nil
+}
+
+// evidenceByID gives empty evidence for a row that is gone, which Recheck then reports.
+func (t *tx) evidenceByID(id int64) (*Evidence, error) {
+	if t.evidence[id] == nil {
+		t.evidence[id] = &Evidence{id: id}
+		if err := t.loadEvidence(`WHERE id = $1`, id); err != nil {
+			return nil, err
+		}
+	}
+	return t.evidence[id], nil
+}
+
+// saveEvidence stores e and its bundle, unless that has been done.
+func (t *tx) saveEvidence(e *Evidence, bundle *manifest.Bundle) error {
+	if e.id != 0 {
+		return nil
+	}
+	content, err := bundle.Marshal()
+	if err != nil {
+		return err
+	}
+	if len(content) > input.MaxSize { // it could never be checked again
+		return fmt.Errorf("with its copies of the payload, the bundle is %w", input.ErrTooLarge)
+	}
+	signers, err := json.Marshal(e.Signers)
+	if err != nil {
+		return err
+	}
+	if e.id, err = t.nextID("evidence"); err != nil {
+		return err
+	}
+	e.Bundle, t.evidence[e.id] = digestOf(content), e
+	if err := t.exec(`INSERT INTO bundles VALUES ($1, $2) ON CONFLICT (digest) DO UPDATE SET content = excluded.content`, e.Bundle, string(content)); err != nil {
+		return err
+	}
+	return t.exec(`INSERT INTO evidence VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
+		e.id, e.Bundle, e.Payload, e.ReleaseID, e.Version, e.publisherID, string(signers), string(e.Insecure))
+}
+
+func digestOf(content []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum256(content)) }
+
+// Bundle returns a stored bundle by its [Evidence.Bundle].
+func (s *Store) Bundle(ctx context.Context, digest string) (content []byte, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		if content, err = t.bundle(digest); err == nil && content == nil {
+			return fmt.Errorf("the store has no bundle %s", digest)
+		}
+		return err
+	})
+	return content, err
+}
+
+func (t *tx) bundle(digest string) ([]byte, error) {
+	contents, err := query(t, column[[]byte], `SELECT content FROM bundles WHERE digest = $1`, digest)
+	if len(contents) == 0 {
+		return nil, err
+	}
+	return contents[0], err
+}
+
+// Bundles returns the key of every stored bundle, revocations and withdrawn
+// releases included, in the order of their import.
+func (s *Store) Bundles(ctx context.Context) (digests []string, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		digests, err = query(t, column[string], `SELECT bundle FROM evidence GROUP BY bundle ORDER BY MIN(id)`)
+		return err
+	})
+	return digests, err
+}

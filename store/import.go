@@ -1,0 +1,176 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// A Change is one step of an import.
+type Change struct {
+	Selection *verify.Selection
+	// Refresh replaces instead of adding. For all of a release that signs a
+	// version, it replaces that release's other versions. Otherwise it replaces
+	// the publisher's other values under the selection's names.
+	Refresh bool
+	// Label names the change in errors, such as by its file.
+	Label string
+}
+
+// ImportOptions adjust one import.
+type ImportOptions struct {
+	// AllowRollback admits a version below the floor, and a replaced payload.
+	// It never admits a revoked one.
+	AllowRollback bool
+	// DryRun returns what would change, and changes nothing.
+	DryRun bool
+}
+
+// An importer applies the changes of one import.
+type importer struct {
+	*tx
+	options ImportOptions
+	events  []Event
+
+	known map[evidenceKey]*Evidence
+	// replaced finds in events the values that this import's refreshes took out.
+	// A later change may put one back, and then nothing has happened to it.
+	replaced map[int64]int
+	// ordered holds the last claim that passed checkVersion, by release id.
+	ordered map[string]orderedClaim
+}
+
+type evidenceKey struct {
+	source    *verify.Verified
+	publisher int64
+	releaseID string
+}
+
+// A claim is a change as one publisher makes it.
+type claim struct {
+	Change
+	evidence *Evidence
+	owner    owner
+}
+
+// binds reports whether the floors and revocations of a publisher's row apply to c.
+// Unsigned values could be anyone's, so they obey everyone's.
+func (c claim) binds(publisher int64) bool {
+	return c.owner[publisher] || c.evidence.Insecure == verify.Unsigned
+}
+
+func (c claim) owns(r Record) bool { return c.owner[r.Evidence.publisherID] }
+
+// Import applies changes in order, all or none of them, and returns what happened.
+func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (events []Event, err error) {
+	err = s.write(ctx, func(t *tx) error {
+		pinned, err := t.pinned()
+		if err != nil {
+			return err
+		}
+		im := &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ordered: map[string]orderedClaim{}}
+		for _, change := range changes {
+			if change.Selection == nil || change.Selection.Source() == nil {
+				return errors.New("store: a change needs a selection from package verify")
+			}
+			if err = pinned.admits(change.Selection); err == nil {
+				err = im.apply(change)
+			}
+			if err != nil && change.Label != "" {
+				return fmt.Errorf("%s: %w", change.Label, err)
+			} else if err != nil {
+				return err
+			}
+		}
+		if events, err = im.finish(); err == nil && o.DryRun {
+			return errDryRun
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return events, nil
+}
+
+// apply makes the change for each publisher whose rules allow it, of whom there must be one.
+func (im *importer) apply(change Change) error {
+	claims, err := im.claims(change)
+	if err != nil {
+		return err
+	}
+	var refusal error
+	applied := false
+	for _, c := range claims {
+		if c.Selection.Source().Revocation() != nil {
+			err = im.revoke(c)
+		} else if err = im.check(c); err == nil {
+			err = im.release(c)
+		}
+		if err != nil && fault.Reason(err) == "" {
+			return err
+		}
+		refusal, applied = cmp.Or(refusal, err), applied || err == nil
+	}
+	if applied {
+		return nil
+	}
+	return refusal
+}
+
+func (im *importer) claims(change Change) ([]claim, error) {
+	vouchers := change.Selection.Vouchers()
+	if len(vouchers) == 0 {
+		return []claim{{change, im.evidenceFor(change, unsignedPublisher, nil), owner{unsignedPublisher: true}}}, nil
+	}
+	claims := make([]claim, len(vouchers))
+	for i, voucher := range vouchers {
+		id, err := im.publisherID(voucher)
+		if err != nil {
+			return nil, err
+		}
+		claims[i] = claim{change, im.evidenceFor(change, id, voucher.Signers), im.publishers.same(voucher.Publisher)}
+		claims[i].evidence.Publisher = im.publishers.rows[id].label()
+	}
+	return claims, nil
+}
+
+// evidenceFor returns evidence that is stored only once something needs it.
+func (im *importer) evidenceFor(change Change, publisher int64, signers []verify.Attestation) *Evidence {
+	source, release := change.Selection.Source(), change.Selection.Release()
+	key := evidenceKey{source, publisher, release.ID}
+	if im.known[key] == nil {
+		im.known[key] = &Evidence{
+			ReleaseID: release.ID, Version: release.Version, Payload: source.Digest(),
+			Signers: signers, Insecure: source.Insecure(), publisherID: publisher,
+		}
+	}
+	return im.known[key]
+}
+
+func (im *importer) keepEvidence(c claim) error {
+	return im.saveEvidence(c.evidence, c.Selection.Source().Bundle())
+}
+
+func (im *importer) note(action Action, cause string, evidence *Evidence, r Record) {
+	im.events = append(im.events, Event{Time: im.now, Action: action, Cause: cause, Evidence: evidence, Record: r})
+}
+
+// finish bars what stayed replaced and has no version to order it by, and writes the history.
+func (im *importer) finish() ([]Event, error) {
+	events := slices.DeleteFunc(im.events, func(e Event) bool { return e.Action == "" })
+	for _, e := range events {
+		old := e.Record.Evidence
+		if e.Record.withdrawn == Replaced && old.Version == "" && old.Payload != e.Evidence.Payload && e.Evidence.Insecure == "" {
+			if err := im.bar(old.Payload, Replaced, "", e.Evidence); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return events, im.remember(events)
+}

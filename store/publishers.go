@@ -1,0 +1,140 @@
+package store
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/go-json-experiment/json"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// unsignedPublisher owns the values that no one signed.
+const unsignedPublisher = 0
+
+// A publisherRow is a publisher's name and the signers who signed, at one import.
+type publisherRow struct {
+	id      int64
+	name    string
+	signers []verify.Signer
+}
+
+// label returns the name, or else the first signer.
+func (p publisherRow) label() string {
+	if p.name == "" && len(p.signers) > 0 {
+		return p.signers[0].String()
+	}
+	return p.name
+}
+
+// links returns what makes p the same publisher as another row. A name is
+// spelled as a signer that no certificate can give, as it has no issuer.
+func (p publisherRow) links() []verify.Signer {
+	if p.name == "" {
+		return p.signers
+	}
+	return append(slices.Clone(p.signers), verify.Signer{Subject: p.name})
+}
+
+// publishers is the whole table, which stays small.
+type publishers struct {
+	rows   map[int64]publisherRow
+	byLink map[verify.Signer][]int64
+	// owners remembers the answers of same.
+	owners map[*verify.Publisher]owner
+}
+
+// An owner is the set of rows that are one publisher.
+type owner map[int64]bool
+
+func (t *tx) loadPublishers() (*publishers, error) {
+	if t.publishers != nil {
+		return t.publishers, nil
+	}
+	type stored struct {
+		publisherRow
+		signersJSON []byte
+	}
+	rows, err := query(t, func(p *stored) []any { return []any{&p.id, &p.name, &p.signersJSON} }, `SELECT id, name, signers FROM publishers ORDER BY id`)
+	if err != nil {
+		return nil, err
+	}
+	all := &publishers{rows: map[int64]publisherRow{}, byLink: map[verify.Signer][]int64{}, owners: map[*verify.Publisher]owner{}}
+	for _, row := range rows {
+		if err := input.JSON(row.signersJSON, &row.signers); err != nil {
+			return nil, t.store.damaged(err)
+		}
+		all.add(row.publisherRow)
+	}
+	t.publishers = all
+	return all, nil
+}
+
+func (p *publishers) add(row publisherRow) {
+	p.rows[row.id] = row
+	for _, link := range row.links() {
+		p.byLink[link] = append(p.byLink[link], row.id)
+	}
+	clear(p.owners)
+}
+
+// same returns the rows that are this publisher's: those with its name or one of
+// its signers, and all that are linked to those.
+func (p *publishers) same(publisher *verify.Publisher) owner {
+	if p.owners[publisher] == nil {
+		var start []int64
+		for id, row := range p.rows {
+			if row.name != "" && row.name == publisher.Name() || slices.ContainsFunc(row.signers, publisher.Has) {
+				start = append(start, id)
+			}
+		}
+		p.owners[publisher] = p.linked(start...)
+	}
+	return p.owners[publisher]
+}
+
+// linked returns the rows that can be reached from start by shared names and signers.
+func (p *publishers) linked(start ...int64) owner {
+	found, followed := owner{}, map[verify.Signer]bool{}
+	for queue := start; len(queue) > 0; queue = queue[1:] {
+		found[queue[0]] = true
+		for _, link := range p.rows[queue[0]].links() {
+			if !followed[link] {
+				followed[link] = true
+				queue = append(queue, p.byLink[link]...)
+			}
+		}
+	}
+	return found
+}
+
+// publisherID returns the row for a voucher, and adds it if it is new. That is
+// done even by an import that changes no value, as the row may link two others.
+func (t *tx) publisherID(v verify.Voucher) (int64, error) {
+	all, err := t.loadPublishers()
+	if err != nil {
+		return 0, err
+	}
+	row := publisherRow{name: v.Publisher.Name()}
+	for _, attestation := range v.Signers {
+		row.signers = append(row.signers, attestation.Signer)
+	}
+	slices.SortFunc(row.signers, func(a, b verify.Signer) int {
+		return cmp.Or(cmp.Compare(a.Key, b.Key), cmp.Compare(a.Issuer, b.Issuer), cmp.Compare(a.Subject, b.Subject))
+	})
+	for _, id := range all.byLink[row.signers[0]] {
+		if have := all.rows[id]; have.name == row.name && slices.Equal(have.signers, row.signers) {
+			return id, nil
+		}
+	}
+	signers, err := json.Marshal(row.signers)
+	if err != nil {
+		return 0, err
+	}
+	if row.id, err = t.nextID("publishers"); err != nil {
+		return 0, err
+	}
+	all.add(row)
+	return row.id, t.exec(`INSERT INTO publishers VALUES ($1, $2, $3)`, row.id, row.name, string(signers))
+}

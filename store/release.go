@@ -1,0 +1,149 @@
+package store
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/rvctl/rvctl/manifest"
+)
+
+// unsignedLifeMonths is how long a value lasts when its release signs no expiry, as in Trustee.
+const unsignedLifeMonths = 12
+
+func (c claim) cause() string {
+	if c.Refresh {
+		return "refresh"
+	}
+	return "add"
+}
+
+// release stores the values of a claim that has passed its checks.
+func (im *importer) release(c claim) error {
+	names, byName := groupByName(c.Selection.Values())
+	for _, name := range names {
+		if err := im.put(c, byName[name]); err != nil {
+			return err
+		}
+	}
+	if !c.Refresh {
+		return nil
+	}
+	if c.Selection.Whole() && c.evidence.Version != "" {
+		others, err := im.records(`WHERE release_id = $1 AND withdrawn = ''`, c.evidence.ReleaseID)
+		if err != nil {
+			return err
+		}
+		if err := im.replace(c, others, func(r Record) bool { return r.payload == c.evidence.Payload }); err != nil {
+			return err
+		}
+		return im.setFloor(c)
+	}
+	for _, name := range names {
+		others, err := im.records(`WHERE name = $1 AND withdrawn = ''`, name)
+		if err != nil {
+			return err
+		}
+		wanted := map[string]bool{}
+		for _, value := range byName[name] {
+			wanted[value.JSON] = true
+		}
+		if err := im.replace(c, others, func(r Record) bool { return r.payload == c.evidence.Payload && wanted[r.JSON] }); err != nil {
+			return err
+		}
+	}
+	return im.setFloor(c)
+}
+
+// groupByName also drops a value that stands twice under one name.
+func groupByName(values []manifest.Value) (names []string, byName map[string][]manifest.Value) {
+	byName = map[string][]manifest.Value{}
+	seen := map[[2]string]bool{}
+	for _, value := range values {
+		if byName[value.Name] == nil {
+			names = append(names, value.Name)
+		}
+		if key := [2]string{value.Name, value.JSON}; !seen[key] {
+			seen[key], byName[value.Name] = true, append(byName[value.Name], value)
+		}
+	}
+	return names, byName
+}
+
+// put stores values of one name.
+func (im *importer) put(c claim, values []manifest.Value) error {
+	records, err := im.records(`WHERE payload = $1 AND name = $2`, c.evidence.Payload, values[0].Name)
+	if err != nil {
+		return err
+	}
+	held := map[string]Record{}
+	for _, r := range records {
+		if c.owns(r) && (held[r.JSON].id == 0 || r.withdrawn == "") && r.withdrawn != Untrusted {
+			held[r.JSON] = r // an untrusted row may have been edited, so it is never used again
+		}
+	}
+	for _, value := range values {
+		r, ok := held[value.JSON]
+		if !ok {
+			r = Record{Value: value, payload: c.evidence.Payload, releaseID: c.evidence.ReleaseID, versionKey: versionKey(c.evidence.Version)}
+		}
+		if err := im.putOne(c, r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func versionKey(version string) string {
+	if version == "" {
+		return ""
+	}
+	return manifest.VersionKey(version)
+}
+
+func (im *importer) putOne(c claim, r Record) error {
+	stored := r
+	if i, ok := im.replaced[r.id]; ok && r.withdrawn == Replaced {
+		im.events[i], r.withdrawn = Event{}, ""
+		delete(im.replaced, r.id)
+	}
+	action := Unchanged
+	expires := cmp.Or(c.Selection.Release().Expires, im.now.Truncate(time.Second).AddDate(0, unsignedLifeMonths, 0)).UTC().Truncate(time.Microsecond)
+	switch {
+	case r.id == 0 || r.withdrawn != "":
+		action, r.Evidence, r.Expires, r.withdrawn = Added, c.evidence, expires, ""
+	case c.evidence.Insecure != "" && r.Evidence.Insecure == "":
+		// A weaker import must not prolong or mark what a full one let in.
+	case c.evidence.addsTo(r.Evidence):
+		action, r.Evidence, r.Expires = Reproved, c.evidence, expires
+	case !expires.Equal(r.Expires):
+		action, r.Expires = Renewed, expires
+	}
+	if r.Evidence == c.evidence {
+		if err := im.keepEvidence(c); err != nil {
+			return err
+		}
+	}
+	if action != Unchanged || stored.withdrawn != "" {
+		if err := im.save(&r); err != nil {
+			return err
+		}
+	}
+	im.note(action, c.cause(), r.Evidence, r)
+	return nil
+}
+
+// replace withdraws the claim's publisher's records, other than those to keep.
+func (im *importer) replace(c claim, records []Record, keep func(Record) bool) error {
+	for _, r := range slices.DeleteFunc(records, func(r Record) bool { return !c.owns(r) || keep(r) }) {
+		if err := im.keepEvidence(c); err != nil {
+			return err
+		}
+		event, err := im.withdraw(r, Replaced, c.cause(), c.evidence)
+		if err != nil {
+			return err
+		}
+		im.replaced[r.id], im.events = len(im.events), append(im.events, event)
+	}
+	return nil
+}

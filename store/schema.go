@@ -1,0 +1,113 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// migrations[n] takes a store from format version n to n+1. A released one is
+// never edited. The SQL is the part that SQLite and PostgreSQL share; times are
+// microseconds since 1970.
+var migrations = []string{`
+CREATE TABLE meta (format_version BIGINT NOT NULL, revision BIGINT NOT NULL);
+INSERT INTO meta VALUES (0, 0);
+
+-- A publisher as one import saw it. Rows that share a name or a signer are one publisher.
+CREATE TABLE publishers (id BIGINT PRIMARY KEY, name TEXT NOT NULL, signers TEXT NOT NULL);
+
+CREATE TABLE bundles (digest TEXT PRIMARY KEY, content TEXT NOT NULL);
+
+-- What verifying a bundle showed. Unsigned values have publisher 0.
+CREATE TABLE evidence (
+	id BIGINT PRIMARY KEY, bundle TEXT NOT NULL, payload TEXT NOT NULL,
+	release_id TEXT NOT NULL, release_version TEXT NOT NULL,
+	publisher BIGINT NOT NULL, signers TEXT NOT NULL, insecure TEXT NOT NULL
+);
+
+-- One value of one release under one name. Some columns repeat the evidence, for the indexes.
+CREATE TABLE reference_values (
+	id BIGINT PRIMARY KEY, name TEXT NOT NULL, source_key TEXT NOT NULL,
+	value TEXT NOT NULL, algorithm TEXT NOT NULL, bare BOOLEAN NOT NULL,
+	payload TEXT NOT NULL, release_id TEXT NOT NULL, version_key TEXT NOT NULL,
+	evidence BIGINT NOT NULL, expires BIGINT NOT NULL, withdrawn TEXT NOT NULL
+);
+CREATE INDEX values_by_name ON reference_values (name, withdrawn);
+CREATE INDEX values_by_payload ON reference_values (payload, name);
+CREATE INDEX values_by_release ON reference_values (release_id, withdrawn, version_key);
+
+-- A value's row as each change left it, with the change's own cause and evidence.
+CREATE TABLE history (
+	id BIGINT PRIMARY KEY, changed BIGINT NOT NULL, action TEXT NOT NULL, cause TEXT NOT NULL, cause_evidence BIGINT NOT NULL,
+	value_id BIGINT NOT NULL, name TEXT NOT NULL, source_key TEXT NOT NULL,
+	value TEXT NOT NULL, algorithm TEXT NOT NULL, bare BOOLEAN NOT NULL,
+	payload TEXT NOT NULL, release_id TEXT NOT NULL, version_key TEXT NOT NULL,
+	evidence BIGINT NOT NULL, expires BIGINT NOT NULL, withdrawn TEXT NOT NULL
+);
+
+CREATE TABLE floors (
+	release_id TEXT NOT NULL, publisher BIGINT NOT NULL, version TEXT NOT NULL,
+	PRIMARY KEY (release_id, publisher)
+);
+
+-- Payloads that were revoked, or that had no version and were replaced.
+CREATE TABLE barred (
+	payload TEXT NOT NULL, publisher BIGINT NOT NULL, state TEXT NOT NULL, reason TEXT NOT NULL, evidence BIGINT NOT NULL,
+	PRIMARY KEY (payload, publisher, state)
+);
+
+CREATE TABLE policies (
+	id BIGINT PRIMARY KEY, changed BIGINT NOT NULL, digest TEXT NOT NULL, content TEXT NOT NULL,
+	signature TEXT NOT NULL
+);
+
+CREATE TABLE checkpoints (origin TEXT PRIMARY KEY, content TEXT NOT NULL)
+`}
+
+// migrate brings the store to the newest format, in one transaction.
+func (s *Store) migrate(ctx context.Context) error {
+	var version int
+	if err := s.read(ctx, func(t *tx) (err error) {
+		version, err = t.formatVersion()
+		return err
+	}); err != nil || version == len(migrations) {
+		return err
+	}
+	return s.transact(ctx, nil, func(t *tx) error {
+		version, err := t.formatVersion() // again: another process may have been first
+		if err != nil {
+			return err
+		}
+		for statement := range strings.SplitSeq(strings.Join(migrations[version:], ";"), ";") {
+			if statement == "" {
+				continue
+			}
+			if err := t.exec(statement); err != nil {
+				return err
+			}
+		}
+		return t.exec(`UPDATE meta SET format_version = $1`, len(migrations))
+	})
+}
+
+func (t *tx) formatVersion() (int, error) {
+	tables, err := t.tables()
+	switch {
+	case err != nil || len(tables) == 0:
+		return 0, err
+	case !slices.Contains(tables, "meta"):
+		return 0, fmt.Errorf("%s is another program's database, not a store; choose another with --store", t.store.label)
+	}
+	versions, err := query(t, column[int], `SELECT format_version FROM meta`)
+	switch {
+	case err != nil:
+		return 0, err
+	case len(versions) != 1 || versions[0] < 1:
+		return 0, t.store.damaged(errors.New("it has no format version"))
+	case versions[0] > len(migrations):
+		return 0, fmt.Errorf("the store %s has format version %d, and this rvctl reads up to %d; upgrade rvctl", t.store.label, versions[0], len(migrations))
+	}
+	return versions[0], nil
+}
