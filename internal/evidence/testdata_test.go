@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"flag"
 	"os"
-	"path/filepath"
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/evidence"
@@ -15,9 +14,7 @@ import (
 	"github.com/rvctl/rvctl/internal/evidence/snp"
 	"github.com/rvctl/rvctl/internal/evidence/tdx"
 	"github.com/rvctl/rvctl/internal/evidence/tpm"
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/testkit"
 )
 
 var regenerate = flag.Bool("regenerate", false, "make the files in testdata/evidence/hardware anew")
@@ -29,10 +26,6 @@ var (
 	measurement = bytes.Repeat([]byte{0xaa}, 48)
 	pcr11       = bytes.Repeat([]byte{0xbb}, 32)
 )
-
-func fixture(name string) string {
-	return filepath.Join(testkit.Root(), "testdata", "evidence", "hardware", name)
-}
 
 func generate(t *testing.T) {
 	guest := et.Guest{
@@ -58,36 +51,27 @@ func generate(t *testing.T) {
 	intel.Version = 5
 	files["tdx-v5.bin"] = intel.Quote(guest)
 	for name, data := range files {
-		if err := os.WriteFile(fixture(name), data, 0o644); err != nil {
+		if err := os.WriteFile(et.FixturePath(name), data, 0o644); err != nil {
 			t.Fatal(err)
 		}
 	}
-}
-
-func load[T any](t *testing.T, name string, parse func([]byte) (T, error)) T {
-	t.Helper()
-	data, err := os.ReadFile(fixture(name))
-	if err != nil {
-		t.Fatal(err)
-	}
-	value, err := parse(data)
-	if err != nil {
-		t.Fatalf("%s: %v", name, err)
-	}
-	return value
 }
 
 func TestCommittedEvidence(t *testing.T) {
 	if *regenerate {
 		generate(t)
 	}
+	key, err := keyfile.ReadPublic(et.FixturePath("tpm-key.pem"))
+	if err != nil {
+		t.Fatal(err)
+	}
 	opts := evidence.Options{
 		ReportData: nonce,
 		InitData:   initData[:],
-		Certs:      load(t, "snp-certs.pem", evidence.ParseCertificates),
-		Collateral: load(t, "tdx-collateral.json", input.Text),
-		Keys:       []crypto.PublicKey{load(t, "tpm-key.pem", keyfile.ParsePublic)},
-		TestRoots:  load(t, "roots.pem", evidence.ParseCertificates),
+		Certs:      et.FixtureCerts(t, "snp-certs.pem"),
+		Collateral: et.Fixture(t, "tdx-collateral.json"),
+		Keys:       []crypto.PublicKey{key},
+		TestRoots:  et.FixtureCerts(t, "roots.pem"),
 	}
 	for name, kind := range map[string]struct {
 		verify evidence.Verifier
@@ -104,13 +88,13 @@ func TestCommittedEvidence(t *testing.T) {
 		"tpm-anolis.json":    {tpm.Verify, "pcr11", pcr11},
 	} {
 		t.Run(name, func(t *testing.T) {
-			load(t, name, func(data []byte) (*evidence.Result, error) {
-				result, err := kind.verify(data, opts)
-				if err == nil && (!bytes.Equal(result.Digests[kind.digest], kind.want) || !result.FreshnessChecked || !result.InitDataChecked) {
-					t.Errorf("wrong facts: %+v", result)
-				}
-				return result, err
-			})
+			result, err := kind.verify(et.Fixture(t, name), opts)
+			if err != nil {
+				t.Fatal(err)
+			}
+			if !bytes.Equal(result.Digests[kind.digest], kind.want) || !result.FreshnessChecked || !result.InitDataChecked {
+				t.Errorf("wrong facts: %+v", result)
+			}
 		})
 	}
 }

@@ -144,15 +144,15 @@ func TestMalformed(t *testing.T) {
 }
 
 func FuzzVerify(f *testing.F) {
-	vTPM, platforms := et.NewTPM(f), []platform{newSNP(f), newTDX(f)}
-	for _, p := range platforms {
-		f.Add(p.evidence(vTPM, 0, guest))
-		f.Add(p.evidence(vTPM, 2, guest))
-	}
+	opts := evidence.Options{TestRoots: et.FixtureCerts(f, "roots.pem"), Certs: et.FixtureCerts(f, "snp-certs.pem")}
+	f.Add(et.Fixture(f, "az-snp-vtpm.json"))
+	f.Add(et.Fixture(f, "az-tdx-vtpm.json"))
+	f.Add(newSNP(f).evidence(et.NewTPM(f), 0, guest))
+	want := platform{verify: VerifySNP, opts: opts}.mustVerify(f, et.Fixture(f, "az-snp-vtpm.json")).Digests["pcr11"]
 	f.Fuzz(func(t *testing.T, data []byte) {
-		for _, p := range platforms {
-			if result, err := p.verify(data, p.opts); err == nil && !bytes.Equal(result.Digests["pcr08"], guest.PCRs[8]) {
-				t.Errorf("accepted the unsigned PCR %x", result.Digests["pcr08"])
+		for _, verify := range []evidence.Verifier{VerifySNP, VerifyTDX} {
+			if result, err := verify(data, opts); err == nil && !bytes.Equal(result.Digests["pcr11"], want) {
+				t.Errorf("accepted the unsigned PCR %x", result.Digests["pcr11"])
 			}
 		}
 	})

@@ -214,13 +214,14 @@ func TestMalformed(t *testing.T) {
 }
 
 func FuzzVerify(f *testing.F) {
-	amd := et.NewAMD(f, et.Turin)
-	f.Add(amd.Evidence(guest))
-	f.Add(amd.Report(guest))
-	f.Add(extendedReport(amd))
+	opts := evidence.Options{TestRoots: et.FixtureCerts(f, "roots.pem"), Certs: et.FixtureCerts(f, "snp-certs.pem")}
+	f.Add(et.Fixture(f, "snp.json"))
+	f.Add(et.Fixture(f, "snp-turin-vlek.bin"))
+	f.Add(extendedReport(et.NewAMD(f, et.Milan)))
 	f.Add([]byte(`{"attestation_report":{"_reserved_1":[1],"current_tcb":{"_reserved":[]}},"cert_chain":[{"cert_type":{"OTHER":""}}]}`))
+	want := mustVerify(f, et.Fixture(f, "snp.json"), opts).Digests["measurement"]
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if result, err := Verify(data, options(amd)); err == nil && !bytes.Equal(result.Digests["measurement"], guest.Measurement) {
+		if result, err := Verify(data, opts); err == nil && !bytes.Equal(result.Digests["measurement"], want) {
 			t.Errorf("accepted the unsigned measurement %x", result.Digests["measurement"])
 		}
 	})

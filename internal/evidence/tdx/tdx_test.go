@@ -233,15 +233,13 @@ func TestMalformed(t *testing.T) {
 }
 
 func FuzzVerify(f *testing.F) {
-	intel := et.NewIntel(f)
-	collateral := intel.Collateral()
-	f.Add(intel.Evidence(guest), collateral)
-	f.Add([]byte(hex.EncodeToString(intel.Quote(guest))), collateral)
-	intel.Version = 5
-	f.Add(intel.Quote(guest), collateral)
+	roots, collateral := et.FixtureCerts(f, "roots.pem"), et.Fixture(f, "tdx-collateral.json")
+	f.Add(et.Fixture(f, "tdx.json"), collateral)
+	f.Add(et.Fixture(f, "tdx-v5.bin"), collateral)
+	want := mustVerify(f, et.Fixture(f, "tdx.json"), evidence.Options{TestRoots: roots}).Digests["mr_td"]
 	f.Fuzz(func(t *testing.T, data, collateral []byte) {
-		result, err := Verify(data, evidence.Options{TestRoots: intel.Roots(), Collateral: collateral})
-		if err == nil && !bytes.Equal(result.Digests["mr_td"], guest.Measurement) {
+		result, err := Verify(data, evidence.Options{TestRoots: roots, Collateral: collateral})
+		if err == nil && !bytes.Equal(result.Digests["mr_td"], want) {
 			t.Errorf("accepted the unsigned measurement %x", result.Digests["mr_td"])
 		}
 	})

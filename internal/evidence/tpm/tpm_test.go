@@ -168,12 +168,16 @@ func TestMalformed(t *testing.T) {
 }
 
 func FuzzVerify(f *testing.F) {
-	m, guest := et.NewTPM(f), et.Guest{PCRs: map[int][]byte{11: bytes.Repeat([]byte{0x11}, 32)}}
-	f.Add(m.Evidence(guest))
-	f.Add(m.AnolisEvidence(guest))
+	var keys []crypto.PublicKey
+	for name, scheme := range map[string]string{"rsassa": "rsassa", "ecdsa": "ecdsa", "anolis": "rsassa"} {
+		data, opts := fromSwtpm(f, name, scheme)
+		f.Add(data)
+		keys = append(keys, opts.Keys...)
+	}
+	initData := sha256.Sum256([]byte("init"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if result, err := Verify(data, evidence.Options{Keys: m.Keys()}); err == nil && !bytes.Equal(result.Digests["pcr11"], guest.PCRs[11]) {
-			t.Errorf("accepted the unsigned PCR %x", result.Digests["pcr11"])
+		if result, err := Verify(data, evidence.Options{Keys: keys}); err == nil && !bytes.Equal(result.Digests["pcr08"], et.InitDataPCR(initData[:])) {
+			t.Errorf("accepted the unsigned PCR %x", result.Digests["pcr08"])
 		}
 	})
 }

@@ -1,0 +1,37 @@
+package evidencetest
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/rvctl/rvctl/internal/testkit"
+)
+
+// FixturePath returns the path of a file of committed evidence.
+func FixturePath(name string) string {
+	return filepath.Join(testkit.Root(), "testdata", "evidence", "hardware", name)
+}
+
+// Fixture returns a file of committed evidence. Fuzz targets need these, because
+// each of their workers would generate other roots than those of the seeds.
+func Fixture(t testing.TB, name string) []byte {
+	t.Helper()
+	data, err := os.ReadFile(FixturePath(name))
+	check(t, err)
+	return data
+}
+
+// FixtureCerts returns the certificates in a committed PEM file.
+func FixtureCerts(t testing.TB, name string) []*x509.Certificate {
+	t.Helper()
+	var certs []*x509.Certificate
+	for block, rest := pem.Decode(Fixture(t, name)); block != nil; block, rest = pem.Decode(rest) {
+		cert, err := x509.ParseCertificate(block.Bytes)
+		check(t, err)
+		certs = append(certs, cert)
+	}
+	return certs
+}
