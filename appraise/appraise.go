@@ -1,0 +1,152 @@
+package appraise
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/rvctl/rvctl/internal/policy"
+	"github.com/rvctl/rvctl/internal/token"
+)
+
+// A Status is the worst tier among the claims of a trust vector.
+type Status string
+
+// The tiers of an EAR. A claim of -1, 0 or 1 says nothing, and counts as None.
+const (
+	None            Status = "none"
+	Affirming       Status = "affirming"
+	Warning         Status = "warning"
+	Contraindicated Status = "contraindicated"
+)
+
+func statusOf(vector map[string]int8) Status {
+	worst := 0
+	for _, claim := range vector {
+		switch {
+		case claim >= 96 || claim <= -97:
+			worst = 3
+		case claim >= 32 || claim <= -33:
+			worst = max(worst, 2)
+		case claim >= 2 || claim <= -2:
+			worst = max(worst, 1)
+		}
+	}
+	return []Status{None, Affirming, Warning, Contraindicated}[worst]
+}
+
+// A Result is a policy's verdict on one attester.
+type Result struct {
+	Class  string `json:"class"`
+	Status Status `json:"status"`
+	// Vector holds the trust claims that the policy set, such as "executables".
+	Vector map[string]int8 `json:"vector"`
+	// Reasons tells what stands against the attester, as far as the policy says.
+	Reasons []string `json:"reasons"`
+
+	// Checks names the checks of the evidence that ran and passed.
+	Checks []string `json:"checks"`
+	// Unchecked names those that did not run: "signature", "freshness", "init-data", "tcb", "vmpl".
+	Unchecked []string `json:"unchecked"`
+	// InsecureValues lists the names that the policy read and that have an insecure value.
+	InsecureValues []string `json:"insecureValues"`
+
+	// Explanation is set by [Policy.Explain].
+	Explanation *Explanation `json:"explanation,omitzero"`
+
+	attester *Attester
+	// signed is what a token says, out of the reach of changes to the fields above.
+	signed token.Appraisal
+}
+
+// Appraise runs the policy. references may be nil, for none. It is an error if the
+// policy fails, runs too long or sets no claim.
+func (p *Policy) Appraise(ctx context.Context, attester *Attester, references *References) (*Result, error) {
+	return p.run(ctx, attester, references, false)
+}
+
+// Explain is [Policy.Appraise] with an [Explanation], and slower.
+func (p *Policy) Explain(ctx context.Context, attester *Attester, references *References) (*Result, error) {
+	return p.run(ctx, attester, references, true)
+}
+
+func (p *Policy) run(ctx context.Context, a *Attester, references *References, explain bool) (*Result, error) {
+	if a == nil || a.proof == nil {
+		return nil, errors.New("the attester does not come from Verify")
+	}
+	program, err := p.compiled(a.kind)
+	if err != nil {
+		return nil, err
+	}
+	if program.Form() == policy.NVMatch && len(a.proof.Devices) == 0 {
+		return nil, fmt.Errorf("the policy %s has the rule nv_match, which judges NVIDIA's devices and not %s", p.id, a.tee)
+	}
+	if references == nil {
+		references, _ = NewReferences(nil)
+	}
+	now := a.now()
+	v, err := references.view(now, a.spelling())
+	if err != nil {
+		return nil, err
+	}
+
+	var releaseNotes []string
+	matched := map[string]bool{}
+	in := a.input(program.Program)
+	outcome, err := program.Eval(ctx, policy.Query{
+		Input: in, Data: v.data, Facts: a.facts(), Now: now, Trace: explain,
+		Match: func(claimed map[string]any) map[string]bool {
+			matches, notes := v.match(claimed)
+			maps.Copy(matched, matches)
+			releaseNotes = append(releaseNotes, notes...)
+			return matches
+		},
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	result := &Result{
+		Class:          a.Class(),
+		Status:         statusOf(outcome.Vector),
+		Vector:         maps.Clone(outcome.Vector),
+		Reasons:        append(outcome.Reasons, releaseNotes...),
+		Checks:         slices.Clone(a.proof.Checks),
+		Unchecked:      a.unchecked(program.Program),
+		InsecureValues: v.insecureAmong(outcome),
+		attester:       a,
+	}
+	result.signed = token.Appraisal{
+		Class: a.Class(), TEE: a.tee, Status: string(result.Status), Vector: outcome.Vector,
+		PolicyID: p.id, PolicyHash: program.hash, Input: a.nested(), Flat: a.flat, Extensions: map[string]any{},
+		Caveats: token.Caveats{Unchecked: slices.Clone(result.Unchecked), InsecureValues: slices.Clone(result.InsecureValues), ValidAt: a.at.UTC()},
+	}
+	for _, extension := range outcome.Extensions {
+		if err := token.CheckExtension(extension.Name); err != nil {
+			return nil, fmt.Errorf("the policy %s: %w", p.id, err)
+		}
+		result.signed.Extensions[extension.Name] = extension.Value
+	}
+	if explain {
+		result.Explanation = v.explain(outcome, matched)
+		result.Explanation.AbsentClaims = a.explainAbsent(in, outcome.AbsentPaths)
+	}
+	return result, nil
+}
+
+func (v *view) insecureAmong(outcome *policy.Outcome) []string {
+	names := slices.Values(outcome.Read)
+	if outcome.ReadAll {
+		names = maps.Keys(v.names)
+	}
+	var insecure []string
+	for name := range names {
+		if e := v.names[name]; e != nil && e.insecure {
+			insecure = append(insecure, name)
+		}
+	}
+	slices.Sort(insecure)
+	return insecure
+}

@@ -1,0 +1,66 @@
+# rvctl's built-in policy. This first part is the same for every TEE. The second
+# pairs reference names with claims in three tables: software, platform and
+# settings. A name is checked if it has a value, and must have one if it is
+# in `required`.
+package policy
+
+facts := data.appraisal
+
+# A claim that the evidence lacks is null, which matches nothing.
+claim(path) := object.get(input[facts.tee], path, null)
+
+digest(name) := object.get(facts.digests, name, null)
+
+off(flag) if flag in {false, "false", "0"}
+
+init_data := {"init_data": facts.init_data, "initdata": facts.init_data}
+
+pcrs := {name: value | some name, value in facts.digests; startswith(name, "pcr")}
+
+checked := object.union_n([software, platform, settings])
+
+# One call, so that one version of a release has to match all three tables.
+matches := rvctl.match(checked)
+
+failed := {name | some name, ok in matches; not ok}
+
+missing := {name |
+	some name in required
+	stand_in := object.get({"snp_pcr11": "pcr11", "tdx_pcr11": "pcr11", "tpm_pcr11": "pcr11"}, name, name)
+	not stand_in in object.keys(matches)
+	query_reference_value(name) == null
+}
+
+# Each objection is [trust claim, value, reason]. From 32 a value is a warning,
+# and from 96 it is contraindicated.
+objections contains [row[0], row[2], sprintf("%s does not match", [name])] if {
+	some row in [["executables", software, 33], ["hardware", platform, 97], ["configuration", settings, 32]]
+	some name in failed & object.keys(row[1])
+}
+
+objections contains [row[0], row[2], sprintf("%s has no reference value", [name])] if {
+	some row in [["executables", software, 33], ["hardware", platform, 32], ["configuration", settings, 36]]
+	some name in missing & object.keys(row[1])
+}
+
+objections contains ["configuration", 96, "debugging is not shown to be off"] if facts.debug
+
+objections contains ["instance-identity", 32, "freshness was not checked"] if not facts.freshness_checked
+
+objections contains ["hardware", 32, "the TCB was not checked"] if facts.tcb.checked == false
+
+objections contains ["hardware", object.get({"Revoked": 96}, facts.tcb.status, 32), reason] if {
+	facts.tcb.checked
+	facts.tcb.status != "UpToDate"
+	reason := sprintf("the TCB status is %s", [facts.tcb.status])
+}
+
+# Each claim is its worst objection. A mistake in the tables gives no verdict at all.
+trust_claims := {name: max({best} | {o[1] | some o in objections; o[0] == name}) |
+	some name, best in {"executables": 3, "hardware": 2, "configuration": 2, "instance-identity": 2}
+} if {
+	is_object(matches)
+	count(required - object.keys(checked)) == 0
+}
+
+rvctl_reasons := {o[2] | some o in objections}

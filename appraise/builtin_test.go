@@ -1,0 +1,205 @@
+package appraise_test
+
+import (
+	"crypto/x509"
+	"encoding/hex"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/evidence"
+	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+)
+
+// A subject is one kind of evidence and the values that affirm it.
+type subject struct {
+	request            appraise.Request
+	evidence           func(et.Guest) []byte
+	required, optional object
+	hasDebug           bool
+}
+
+func subjects(t *testing.T) (map[string]subject, []*x509.Certificate) {
+	amd, intel, tpm := et.NewAMD(t, et.Turin), et.NewIntel(t), et.NewTPM(t)
+	azure, es256, es384 := et.NewIssuer(t, "RS256"), et.NewIssuer(t, "ES256"), et.NewIssuer(t, "ES384")
+	token := func(tee string, issuer *et.Issuer) appraise.Request {
+		return appraise.Request{TEE: tee, Keys: issuer.Keys(), Issuer: et.IssuerName}
+	}
+	zeros := func(size int) []string { return []string{strings.Repeat("00", size)} }
+	withPCRs := func(g et.Guest) et.Guest {
+		g.PCRs = map[int][]byte{8: g.HostData, 11: must(hex.DecodeString(pcr11[0]))}
+		return g
+	}
+	xfam, configID := []string{"e702060000000000"}, []string{hostData[0] + strings.Repeat("00", 16)}
+	snp := with(snpTCB, object{"snp_launch_measurement": measurement})
+	tdx := object{"mr_td": measurement, "rtmr_1": zeros(48), "rtmr_2": zeros(48), "xfam": xfam}
+	azureSNP := subject{
+		appraise.Request{TEE: "az-snp-vtpm", Certs: amd.Certs()}, func(g et.Guest) []byte { return tpm.AzureSNP(amd, 1, withPCRs(g)) },
+		object{"measurement": measurement, "snp_pcr11": pcr11, "tcb_bootloader": "10", "tcb_tee": "2", "tcb_snp": "23", "tcb_microcode": "213"},
+		object{"pcr08": hostData, "initdata": hostData, "pcr03": zeros(32), "abi_minor": "31"}, true,
+	}
+	olderAzure := azureSNP
+	olderAzure.request.TEE, olderAzure.request.Trustee = "azsnpvtpm", "v0.15"
+
+	return map[string]subject{
+		"snp": {
+			appraise.Request{TEE: "snp"}, amd.Evidence, snp,
+			object{"init_data": hostData, "snp_host_data": hostData, "snp_smt_enabled": true, "snp_guest_abi_minor": 31}, true,
+		},
+		"snp as Anolis": {
+			appraise.Request{TEE: "snp", Trustee: "anolis"}, amd.Evidence,
+			object{"snp_launch_measurement": measurement, "snp_bootloader": "10", "snp_tee_svn": "2", "snp_snp_svn": "23", "snp_microcode": "213"},
+			object{"init_data": hostData, "snp_smt_enabled": "1"}, true,
+		},
+		"tdx":         {appraise.Request{TEE: "tdx", Collateral: intel.Collateral()}, intel.Evidence, tdx, object{"mr_config_id": configID, "init_data": configID, "rtmr_3": zeros(48)}, true},
+		"az-snp-vtpm": azureSNP,
+		"azsnpvtpm":   olderAzure,
+		"az-tdx-vtpm": {
+			appraise.Request{TEE: "az-tdx-vtpm", Collateral: intel.Collateral()}, func(g et.Guest) []byte { return tpm.AzureTDX(intel, 1, withPCRs(g)) },
+			object{"mr_td": measurement, "pcr11": pcr11, "xfam": xfam}, object{"pcr08": hostData}, true,
+		},
+		"tpm": {
+			appraise.Request{TEE: "tpm", Keys: tpm.Keys()}, func(g et.Guest) []byte { return tpm.Evidence(withPCRs(g)) },
+			object{"tpm_pcr11": pcr11}, object{"pcr08": hostData}, false,
+		},
+		"psa": {
+			token("psa", es256), func(g et.Guest) []byte { return es256.PSA(et.PSAClaims(g)) },
+			object{"psa_component.BL": measurement[0][:64], "psa_implementation_id": strings.Repeat("aa", 32)}, object{"psa_instance_id": strings.Repeat("01", 33)}, true,
+		},
+		"maa": {token("maa", azure), func(g et.Guest) []byte { return azure.MAA("sevsnpvm", g) }, snp, object{"init_data": hostData}, true},
+		"alibaba": {
+			token("alibaba", es256), func(g et.Guest) []byte { return es256.Alibaba(g, object{"tdx.tcb_status": "UpToDate"}) },
+			tdx, object{"mr_config_id": configID}, true,
+		},
+		"nvidia": {
+			token("nvidia", es384), func(g et.Guest) []byte {
+				return es384.NVIDIA(g.ReportData, map[string]object{"GPU-0": {"dbgstat": map[bool]string{true: "enabled", false: "disabled"}[g.Debug]}})
+			},
+			object{"allowed_driver_versions": []string{"1.2.3"}, "allowed_vbios_versions": []string{"04.03.02.01.05"}}, nil, true,
+		},
+		"ear": {token("ear", es256), func(g et.Guest) []byte { return es256.EAR("affirming", true, g) }, object{"ear_appraisal_policy_id": "strict"}, nil, false},
+		"sample": {
+			appraise.Request{TEE: "sample", InsecureAllowSample: true}, func(g et.Guest) []byte { return et.Edit(t, []byte(`{"svn": "1"}`), "report_data", g.ReportData) },
+			object{"launch_digest": []string{"abcde"}, "svn": []string{"1"}}, object{"major_version": 1, "minimum_minor_version": 4}, false,
+		},
+	}, slices.Concat(amd.Roots(), intel.Roots())
+}
+
+var pcr11 = []string{strings.Repeat("ef", 32)}
+
+func TestBuiltinPolicyFailsClosed(t *testing.T) {
+	all, roots := subjects(t)
+	ctx, policy := evidence.WithTestRoots(t.Context(), roots...), appraise.Builtin()
+	for _, tee := range appraise.TEEs() {
+		if all[tee].evidence == nil {
+			t.Errorf("no test for %s", tee)
+		}
+	}
+	good := guest
+	good.ReportData = evidence.Fit(nonce, 32)
+	for name, s := range all {
+		t.Run(name, func(t *testing.T) {
+			attest := func(g et.Guest, runtime []byte) *appraise.Attester {
+				s.request.Evidence, s.request.RuntimeRaw = s.evidence(g), runtime
+				return must(appraise.Verify(ctx, s.request))[0]
+			}
+			judge := func(attester *appraise.Attester, stored ...[]appraise.Value) *appraise.Result {
+				return must(policy.Appraise(ctx, attester, references(stored...)))
+			}
+			wantNot := func(result *appraise.Result, why string) {
+				t.Helper()
+				if result.Status == appraise.Affirming || result.Status == appraise.None {
+					t.Errorf("%s with %s", result.Status, why)
+				}
+			}
+			attester, everything := attest(good, good.ReportData), with(s.required, s.optional)
+			wantStatus(t, judge(attester, loose(s.required)), appraise.Affirming, "")
+			wantStatus(t, judge(attester, released("1", "", everything)), appraise.Affirming, "")
+			wantStatus(t, judge(attester), appraise.Warning, "has no reference value")
+			for name, value := range everything {
+				rest := maps.Clone(everything)
+				delete(rest, name)
+				wantNot(judge(attester, loose(rest), loose(object{name: other48})), "another "+name)
+				wantNot(judge(attester, loose(rest), released("1", "revoked", object{name: value})), "a revoked "+name)
+				if s.required[name] != nil {
+					wantNot(judge(attester, loose(rest)), "no "+name)
+				}
+			}
+			if !strings.HasPrefix(name, "az") { // Azure's evidence is not verified without a nonce
+				wantStatus(t, judge(attest(good, nil), loose(everything)), appraise.Warning, "freshness was not checked")
+			}
+			if debug := good; s.hasDebug {
+				debug.Debug = true
+				wantStatus(t, judge(attest(debug, good.ReportData), loose(everything)), appraise.Contraindicated, "debugging")
+			}
+		})
+	}
+}
+
+func TestBuiltinPolicyObjections(t *testing.T) {
+	all, _ := subjects(t)
+	intel, stale, gpu := et.NewIntel(t), et.NewIntel(t), et.NewGPU(t)
+	stale.TCBSVN[2] = 2
+	azure, issuer, nras := et.NewIssuer(t, "RS256"), et.NewIssuer(t, "ES256"), et.NewIssuer(t, "ES384")
+	twoLoaders := et.PSAClaims(guest)
+	twoLoaders[2399] = []map[int]any{{1: "BL", 2: guest.Measurement[:32]}, {1: "BL", 2: guest.HostData}}
+	noSoftware := et.PSAClaims(guest)
+	noSoftware[2399] = []any{}
+	nvidia := func(changes object) []byte { return nras.NVIDIA(nonce, map[string]object{"GPU-0": changes}) }
+	ctx := evidence.WithTestRoots(t.Context(), slices.Concat(intel.Roots(), stale.Roots(), gpu.Roots())...)
+
+	for _, test := range []struct {
+		tee                  string
+		evidence, collateral []byte
+		status               appraise.Status
+		reason               string
+	}{
+		{"tdx", intel.Evidence(guest), nil, appraise.Warning, "the TCB was not checked"},
+		{"tdx", stale.Evidence(guest), stale.Collateral(), appraise.Warning, "the TCB status is OutOfDate"},
+		{"alibaba", issuer.Alibaba(guest, nil), nil, appraise.Warning, "the TCB was not checked"},
+		{"alibaba", issuer.Alibaba(guest, object{"nvgpu.gpu.x-acs-overall-att-result": false}), nil, appraise.Contraindicated, "GPUs"},
+		{"maa", azure.MAA("azurevm", guest), nil, appraise.Warning, "no PCR values"},
+		{"ear", issuer.EAR("warning", false, guest), nil, appraise.Warning, "the status of cpu0 is warning"},
+		{"ear", issuer.EAR("excellent", true, guest), nil, appraise.Contraindicated, "the status of cpu0"},
+		{"psa", issuer.PSA(twoLoaders), nil, appraise.Warning, "psa_component.BL#1 has no reference value"},
+		{"psa", issuer.PSA(noSoftware), nil, appraise.Warning, "measures no software"},
+		{"nvidia", nvidia(object{"measres": "fail"}), nil, appraise.Contraindicated, "measres is not success"},
+		{"nvidia", nvidia(object{"secboot": nil}), nil, appraise.Contraindicated, "secboot is not true"},
+		{"nvidia", nvidia(object{"x-nvidia-gpu-attestation-report-cert-chain": "valid"}), nil, appraise.Contraindicated, "ocsp-status is not good"},
+		{"nvidia", gpu.Evidence(nonce, 1), nil, appraise.Warning, "only NVIDIA's service"},
+	} {
+		attesters := must(appraise.Verify(ctx, appraise.Request{
+			TEE: test.tee, Evidence: test.evidence, Collateral: test.collateral, RuntimeRaw: nonce,
+			Keys: slices.Concat(azure.Keys(), issuer.Keys(), nras.Keys()), Issuer: et.IssuerName,
+		}))
+		result := must(appraise.Builtin().Appraise(ctx, attesters[0], references(loose(all[test.tee].required))))
+		wantStatus(t, result, test.status, test.reason)
+	}
+}
+
+func TestAMigrationAgentIsContraindicated(t *testing.T) {
+	m := newMachine(t)
+	report := m.Report(guest)
+	report[0x0a] |= 1 << 2 // bit 18 of the guest policy
+	attesters := must(appraise.Verify(m.ctx, appraise.Request{TEE: "snp", Evidence: m.Sign(report), Certs: m.Certs(), RuntimeRaw: nonce}))
+	refs := references(loose(snpTCB), loose(object{"snp_launch_measurement": measurement}))
+	wantStatus(t, must(appraise.Builtin().Appraise(m.ctx, attesters[0], refs)), appraise.Contraindicated, "migration agent")
+}
+
+func TestAReportAboveVMPL0(t *testing.T) {
+	unprivileged := guest
+	unprivileged.VMPL = 1
+	attester := newMachine(t).attest(unprivileged, appraise.Request{RuntimeRaw: nonce})
+	stored := with(snpTCB, object{"snp_launch_measurement": measurement})
+	wantStatus(t, must(appraise.Builtin().Appraise(t.Context(), attester, references(loose(stored)))), appraise.Warning, "snp_vmpl has no reference value")
+	stored["snp_vmpl"] = 1
+	wantStatus(t, must(appraise.Builtin().Appraise(t.Context(), attester, references(loose(stored)))), appraise.Affirming, "")
+
+	for source, want := range map[string][]string{"hardware := 2": {"vmpl"}, "hardware := 2 if input.snp.vmpl < 2": nil} {
+		if got := must(compile(source).Appraise(t.Context(), attester, nil)).Unchecked; !slices.Equal(got, want) {
+			t.Errorf("%s: unchecked is %q, want %q", source, got, want)
+		}
+	}
+}
