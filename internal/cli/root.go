@@ -68,7 +68,7 @@ input; 3 could not finish (network, disk), try again.`
 	)
 	addCommands(root, groupPublish, a.measureCommand())
 	addCommands(root, groupVerify)
-	addCommands(root, groupAudit)
+	addCommands(root, groupAudit, a.appraiseCommand())
 	return root
 }
 

@@ -1,0 +1,121 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/claims"
+)
+
+// maxListed bounds the values, and the sources, shown for one name. --json has them all.
+const maxListed = 8
+
+func (a *app) printExplanations(results []*appraise.Result) {
+	for i, name := range submoduleNames(results) {
+		result := results[i]
+		a.say("", fmt.Sprintf("%s is %s: %s", name, result.Status, describeVector(result.Vector)))
+		if len(result.Checks) > 0 {
+			a.say("", "evidence checked: "+strings.Join(result.Checks, ", "))
+		}
+		x := result.Explanation
+		for _, finding := range x.References {
+			a.say("\n", describeFinding(finding))
+		}
+		if len(x.References) == 0 {
+			a.say("\n", "the policy read no reference value by name")
+		}
+		for _, claim := range x.AbsentClaims {
+			a.say("\n", strings.TrimSuffix("the claim "+claim.Path+" does not exist; "+claim.Hint, "; "))
+		}
+		if len(x.Unread) > 0 {
+			a.say("\n", "in the same releases, but not read by the policy: "+strings.Join(shortened(x.Unread), ", "))
+		}
+		a.say("", "")
+	}
+}
+
+func describeFinding(f appraise.Finding) string {
+	lines := []string{f.Name + ": " + f.Outcome}
+	add := func(label string, texts ...string) {
+		for _, text := range shortened(texts) {
+			lines = append(lines, fmt.Sprintf("%-9s %s", label, text))
+			label = ""
+		}
+	}
+	if f.Path != "" {
+		add("claim", f.Path)
+	}
+	if f.Claimed != nil {
+		add("claimed", claims.Text(f.Claimed))
+	}
+	var expected, sources []string
+	if f.Expected != nil {
+		for _, item := range claims.List(f.Expected) {
+			expected = append(expected, claims.Text(item))
+		}
+	}
+	if i := slices.Index(expected, claims.Text(f.Claimed)); i > 0 {
+		expected[0], expected[i] = expected[i], expected[0] // so that it is not cut off
+	}
+	for _, source := range f.Sources {
+		sources = append(sources, describeSource(source))
+	}
+	add("expected", expected...)
+	add("from", slices.Compact(sources)...)
+	add("note", f.Hints...)
+	return strings.Join(lines, "\n")
+}
+
+func describeSource(v appraise.Value) string {
+	parts := []string{"no release"}
+	if v.Release != "" {
+		parts[0] = "release " + v.Release + " " + v.Version
+	}
+	for _, fact := range [][2]string{{"publisher", v.Publisher}, {"signer", v.Signer}, {"log entry", v.LogEntry}} {
+		if fact[1] != "" {
+			parts = append(parts, fact[0]+" "+fact[1])
+		}
+	}
+	if v.Insecure {
+		parts = append(parts, "insecure")
+	}
+	if v.Withdrawn == "expired" && !v.Expires.IsZero() {
+		parts = append(parts, "expired at "+v.Expires.UTC().Format(time.RFC3339))
+	} else if v.Withdrawn != "" {
+		parts = append(parts, v.Withdrawn)
+	}
+	return strings.Join(parts, ", ")
+}
+
+func shortened(list []string) []string {
+	if len(list) <= maxListed {
+		return list
+	}
+	return append(slices.Clone(list[:maxListed-1]), fmt.Sprintf("and %d more", len(list)-maxListed+1))
+}
+
+func describeVector(vector map[string]int8) string {
+	var parts []string
+	for _, name := range slices.Sorted(maps.Keys(vector)) {
+		if vector[name] != 0 {
+			parts = append(parts, fmt.Sprintf("%s %d", name, vector[name]))
+		}
+	}
+	return cmp.Or(strings.Join(parts, ", "), "no claim but 0")
+}
+
+func submoduleNames(results []*appraise.Result) []string {
+	var names []string
+	count := map[string]int{}
+	for _, result := range results {
+		names = append(names, result.Class+strconv.Itoa(count[result.Class]))
+		count[result.Class]++
+	}
+	return names
+}
