@@ -25,10 +25,12 @@ func parseEvidence(data []byte) ([]byte, []*x509.Certificate, error) {
 	}
 	certs, err := parseCertTable(content[ReportSize:])
 	if err != nil {
-		return nil, nil, fmt.Errorf("what follows the report's %d bytes is not a certificate table: %w", ReportSize, err)
+		return nil, nil, fmt.Errorf("what follows the report's %d bytes is not a certificate table (%w); is this evidence of another kind?", ReportSize, err)
 	}
 	return content[:ReportSize], certs, nil
 }
+
+var certTypes = []string{"VCEK", "VLEK", "ASK", "ASVK", "ARK"}
 
 type certJSON struct {
 	Type any            `json:"cert_type"` // a name, or an object for entries of other kinds
@@ -52,8 +54,12 @@ func parseJSON(text []byte) ([]byte, []*x509.Certificate, error) {
 	}
 	var entries [][]byte
 	for _, entry := range doc.Chain {
-		if name, _ := entry.Type.(string); slices.Contains([]string{"VCEK", "VLEK", "ASK", "ASVK", "ARK"}, name) {
+		_, isOther := entry.Type.(map[string]any)
+		switch name, _ := entry.Type.(string); {
+		case slices.Contains(certTypes, name):
 			entries = append(entries, entry.Data)
+		case !isOther && name != "CRL" && name != "Empty":
+			return nil, nil, fmt.Errorf("cert_chain: %w", input.Unknown("cert_type", name, certTypes))
 		}
 	}
 	certs, err := parseEntries(entries)

@@ -203,6 +203,7 @@ func TestMalformed(t *testing.T) {
 		`no "attestation_report"`:       []byte(`{"quote":"AA=="}`),
 		"give it with --certs":          et.Edit(t, good, "cert_chain", nil),
 		`"measurement" has 2 bytes`:     et.Edit(t, good, "attestation_report.measurement", []int{1, 2}),
+		`unknown cert_type "vcek"`:      bytes.Replace(good, []byte(`"VCEK"`), []byte(`"vcek"`), 1),
 		"numbers from 0 to 255":         et.Edit(t, good, "attestation_report.host_data", []int{256}),
 		"cert_chain: not a certificate": et.Edit(t, good, "cert_chain", []any{map[string]any{"cert_type": "VCEK", "data": []int{1}}}),
 	} {
