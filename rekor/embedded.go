@@ -113,7 +113,7 @@ func (e *Embedded) Append(ctx context.Context, s Submission) (*Entry, error) {
 	if err != nil {
 		return nil, fault.Unfinished(fmt.Errorf("the log in %s: %w", e.dir, err))
 	}
-	entry, err := (&Tiles{location: e.dir}).provenEntry(ctx, checkpoint, index)
+	entry, err := tilesInFolder(e.dir).provenEntry(ctx, checkpoint, index)
 	if err != nil {
 		return nil, err
 	}

@@ -8,8 +8,8 @@ import (
 	"net/http"
 	"path/filepath"
 	"strings"
+	"sync"
 
-	"github.com/transparency-dev/tessera/api"
 	"github.com/transparency-dev/tessera/api/layout"
 	"golang.org/x/mod/sumdb/tlog"
 
@@ -18,131 +18,196 @@ import (
 	"github.com/rvctl/rvctl/internal/web"
 )
 
-// Tiles reads a log laid out as C2SP tlog-tiles: Rekor v2 or the embedded log.
-// Every tile is authenticated against the given checkpoint before it is used.
-type Tiles struct {
+const (
+	maxTreeSize   = 1 << 60 // tlog's index of stored hashes overflows above this
+	maxCacheBytes = 16 << 20
+)
+
+// tiles reads a log laid out as C2SP tlog-tiles: Rekor v2 or the embedded log.
+// A tile is authenticated against a checkpoint each time it is used, so the
+// cache, which spares the proofs of one audit from fetching the same tiles
+// again and again, needs no trust.
+type tiles struct {
 	location string
 	isURL    bool
+	trace    func(string)
+
+	mu         sync.Mutex
+	cache      map[string]tile
+	cacheBytes int
 }
 
-// NewTiles returns a reader of the log at a URL or in a folder.
-func NewTiles(location string) (*Tiles, error) {
-	location = strings.TrimPrefix(location, "file://")
-	if !strings.Contains(location, "://") {
-		return &Tiles{location: location}, nil
+// A tile is the content of a hash tile or an entry tile.
+type tile struct {
+	data []byte
+	// grown is set if a full tile stands in for the partial one that it starts with.
+	grown bool
+}
+
+func tilesInFolder(dir string) *tiles { return &tiles{location: dir, trace: func(string) {}} }
+
+func newTiles(location string) (t *tiles, err error) {
+	t = tilesInFolder(strings.TrimPrefix(location, "file://"))
+	if t.isURL = strings.Contains(t.location, "://"); t.isURL {
+		t.location, err = web.BaseURL(t.location)
 	}
-	base, err := web.BaseURL(location)
-	return &Tiles{location: base, isURL: true}, err
+	return t, err
 }
 
-// Checkpoint returns the log's latest checkpoint, for [Log.OpenCheckpoint].
-func (t *Tiles) Checkpoint(ctx context.Context) (string, error) {
-	text, err := t.read(ctx, layout.CheckpointPath, http.Header{"Cache-Control": {"no-cache"}})
+var noCache = http.Header{"Cache-Control": {"no-cache"}}
+
+func (t *tiles) checkpoint(ctx context.Context) (string, error) {
+	text, err := t.read(ctx, layout.CheckpointPath, noCache)
 	return string(text), err
 }
 
-// InclusionProof returns the proof that the leaf at index is in c.
-func (t *Tiles) InclusionProof(ctx context.Context, c *Checkpoint, index uint64) ([][]byte, error) {
+func (t *tiles) inclusionProof(ctx context.Context, c *Checkpoint, leaf uint64) ([][]byte, error) {
 	var proof tlog.RecordProof
 	err := t.withHashes(ctx, c, func(r tlog.HashReader) (err error) {
-		proof, err = tlog.ProveRecord(int64(c.Size), int64(index), r)
+		proof, err = tlog.ProveRecord(int64(c.Size), int64(leaf), r)
 		return err
 	})
 	return hashBytes(proof), err
 }
 
-// Body returns the canonical body of the entry at index in c.
-func (t *Tiles) Body(ctx context.Context, c *Checkpoint, index uint64) ([]byte, error) {
-	if index >= c.Size {
-		return nil, fmt.Errorf("%s has %d entries, so none at index %d", c.Origin, c.Size, index)
+func (t *tiles) Prefix(ctx context.Context, c *Checkpoint, size uint64) (Prefix, error) {
+	if size > c.Size {
+		return Prefix{}, c.errBeyond(size)
 	}
-	tile := index / layout.EntryBundleWidth
-	data, err := t.readTile(ctx, layout.PartialTileSize(0, tile, c.Size), func(width uint8) string { return layout.EntriesPath(tile, width) })
-	if err != nil {
-		return nil, err
-	}
-	var leaves []tlog.Hash
-	if err := t.withHashes(ctx, c, func(r tlog.HashReader) (err error) {
-		leaves, err = r.ReadHashes([]int64{tlog.StoredHashIndex(0, int64(index))})
+	prefix := c.evidentPrefix(size)
+	err := t.withHashes(ctx, c, func(r tlog.HashReader) error {
+		if size == 0 || size == c.Size {
+			_, err := tlog.TreeHash(int64(c.Size), r)
+			return err
+		}
+		root, err := tlog.TreeHash(int64(size), r)
+		if err != nil {
+			return err
+		}
+		proof, err := tlog.ProveTree(int64(c.Size), int64(size), r)
+		prefix = Prefix{Size: size, Root: root[:], Proof: hashBytes(proof)}
 		return err
-	}); err != nil {
-		return nil, err
+	})
+	if err != nil {
+		return Prefix{}, err
 	}
-	var bundle api.EntryBundle
-	offset := int(index % layout.EntryBundleWidth)
-	if bundle.UnmarshalText(data) != nil || offset >= len(bundle.Entries) || tlog.RecordHash(bundle.Entries[offset]) != leaves[0] {
-		return nil, fault.Refuse("bad-tile", "%s serves an entry at index %d that is not the one in its checkpoint", c.Origin, index)
+	return prefix, nil
+}
+
+// hashes returns n of c's hashes from one level of the tree, starting at first.
+func (t *tiles) hashes(ctx context.Context, c *Checkpoint, level int, first, n uint64) (hashes []tlog.Hash, err error) {
+	indexes := make([]int64, n)
+	for i := range indexes {
+		indexes[i] = tlog.StoredHashIndex(level, int64(first)+int64(i))
 	}
-	return bundle.Entries[offset], nil
+	err = t.withHashes(ctx, c, func(r tlog.HashReader) (err error) {
+		hashes, err = r.ReadHashes(indexes)
+		return err
+	})
+	return hashes, err
 }
 
 // withHashes runs use on c's tree. If every tile was read and use still fails,
 // then the tiles do not match the checkpoint.
-func (t *Tiles) withHashes(ctx context.Context, c *Checkpoint, use func(tlog.HashReader) error) error {
-	const maxTreeSize = 1 << 60 // tlog's index of stored hashes overflows above this
+func (t *tiles) withHashes(ctx context.Context, c *Checkpoint, use func(tlog.HashReader) error) error {
 	if c.Size > maxTreeSize {
 		return fault.Refuse("bad-checkpoint", "%s claims %d entries", c.Origin, c.Size)
 	}
 	source := &tileSource{ctx: ctx, tiles: t}
 	err := use(tlog.TileHashReader(tlog.Tree{N: int64(c.Size), Hash: c.Root}, source))
 	if err != nil && source.err == nil {
-		return fault.Refuse("bad-tile", "%s serves tiles that do not match its checkpoint of size %d: %v", c.Origin, c.Size, err)
+		return fault.Refuse("bad-tile", "%s serves tiles that do not match its checkpoint of size %d", c.Origin, c.Size)
 	}
 	return err
 }
 
-// tileSource adapts Tiles to tlog.TileReader.
+// tileSource adapts tiles to tlog.TileReader.
 type tileSource struct {
 	ctx   context.Context
-	tiles *Tiles
+	tiles *tiles
 	err   error
 }
 
 func (s *tileSource) Height() int                     { return layout.TileHeight }
 func (s *tileSource) SaveTiles([]tlog.Tile, [][]byte) {}
 
-func (s *tileSource) ReadTiles(tiles []tlog.Tile) ([][]byte, error) {
-	data := make([][]byte, len(tiles))
-	for i, tile := range tiles {
-		path := func(width uint8) string { return layout.TilePath(uint64(tile.L), uint64(tile.N), width) }
-		if data[i], s.err = s.tiles.readTile(s.ctx, uint8(tile.W%layout.TileWidth), path); s.err != nil {
-			return nil, s.err
+func (s *tileSource) ReadTiles(wanted []tlog.Tile) ([][]byte, error) {
+	data := make([][]byte, len(wanted))
+	for i, w := range wanted {
+		path := func(width uint8) string { return layout.TilePath(uint64(w.L), uint64(w.N), width) }
+		got, err := s.tiles.cachedTile(s.ctx, uint8(w.W%layout.TileWidth), path)
+		if s.err = err; err != nil {
+			return nil, err
 		}
-		data[i] = data[i][:min(len(data[i]), tile.W*tlog.HashSize)]
+		if data[i] = got.data; got.grown {
+			data[i] = got.data[:min(len(got.data), w.W*tlog.HashSize)]
+		}
 	}
 	return data, nil
 }
 
-// readTile reads a tile of a width, where 0 means full. A log may delete a
-// partial tile once the full one, which starts with it, exists.
-func (t *Tiles) readTile(ctx context.Context, width uint8, path func(width uint8) string) ([]byte, error) {
+// A tilePath gives the path of one tile at a width, where 0 means full.
+type tilePath func(width uint8) string
+
+func (t *tiles) cachedTile(ctx context.Context, width uint8, path tilePath) (tile, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if got, ok := t.cache[path(width)]; ok {
+		return got, nil
+	}
+	got, err := t.readTile(ctx, width, path)
+	if err != nil {
+		return tile{}, err
+	}
+	if t.cacheBytes += len(got.data); t.cache == nil || t.cacheBytes > maxCacheBytes {
+		t.cache, t.cacheBytes = map[string]tile{}, len(got.data)
+	}
+	t.cache[path(width)] = got
+	return got, nil
+}
+
+// readTile allows for a log that deletes a partial tile once the full one exists.
+func (t *tiles) readTile(ctx context.Context, width uint8, path tilePath) (tile, error) {
 	data, err := t.read(ctx, path(width), nil)
 	if width != 0 && errors.Is(err, fs.ErrNotExist) {
 		if full, fullErr := t.read(ctx, path(0), nil); !errors.Is(fullErr, fs.ErrNotExist) {
-			data, err = full, fullErr
+			return tile{data: full, grown: true}, fault.Unfinished(fullErr)
 		}
 	}
-	return data, fault.Unfinished(err)
+	return tile{data: data}, fault.Unfinished(err)
 }
 
-func (t *Tiles) read(ctx context.Context, path string, header http.Header) ([]byte, error) {
+func (t *tiles) read(ctx context.Context, path string, header http.Header) ([]byte, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	if !t.isURL {
-		return input.ReadFile(filepath.Join(t.location, filepath.FromSlash(path)))
+	if t.isURL {
+		return get(ctx, t.location+"/"+path, header, t.trace)
 	}
-	reply, err := web.Get(ctx, t.location+"/"+path, header)
-	switch {
-	case err != nil:
-		return nil, err
-	case reply.Status == http.StatusNotFound:
-		return nil, fmt.Errorf("%s: %w", reply.URL, fs.ErrNotExist)
-	case reply.Status != http.StatusOK:
-		return nil, reply.Err()
-	}
-	return reply.Body, nil
+	path = filepath.Join(t.location, filepath.FromSlash(path))
+	t.trace("read " + path)
+	return input.ReadFile(path)
 }
+
+// get returns the body at a URL, and [fs.ErrNotExist] if the server has none.
+func get(ctx context.Context, url string, header http.Header, trace func(string)) ([]byte, error) {
+	reply, err := web.Get(ctx, url, header)
+	if err != nil {
+		return nil, err
+	}
+	trace(fmt.Sprintf("GET %s: %d, %d bytes", reply.URL, reply.Status, len(reply.Body)))
+	switch reply.Status {
+	case http.StatusOK:
+		return reply.Body, nil
+	case http.StatusNotFound, http.StatusBadRequest: // the second is Rekor v1's word for a size that it has not reached
+		return nil, missingError{reply.Err()}
+	}
+	return nil, reply.Err()
+}
+
+type missingError struct{ error }
+
+func (missingError) Is(target error) bool { return target == fs.ErrNotExist }
 
 func hashBytes(hashes []tlog.Hash) [][]byte {
 	out := make([][]byte, len(hashes))

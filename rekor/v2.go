@@ -26,7 +26,7 @@ import (
 // X-Log-Index header of a 409, without which an upload cannot be repeated.
 type serverV2 struct {
 	base  string
-	tiles *Tiles
+	tiles *tiles
 }
 
 func (v *serverV2) Name() string { return web.Redact(v.base) }
@@ -36,8 +36,8 @@ func newServerV2(base, readURL string) (*serverV2, error) {
 	if readURL == "" {
 		readURL = base
 	}
-	tiles, err := NewTiles(readURL)
-	return &serverV2{base, tiles}, err
+	t, err := newTiles(readURL)
+	return &serverV2{base, t}, err
 }
 
 func (v *serverV2) Append(ctx context.Context, s Submission) (*Entry, error) {
@@ -129,7 +129,7 @@ func (v *serverV2) earlierEntry(ctx context.Context, s Submission, index int64) 
 func (v *serverV2) awaitIndex(ctx context.Context, index uint64) (*Checkpoint, error) {
 	const poll, patience = 200 * time.Millisecond, 30 * time.Second
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(poll) {
-		text, err := v.tiles.Checkpoint(ctx)
+		text, err := v.tiles.checkpoint(ctx)
 		if err != nil {
 			return nil, err
 		}
@@ -142,12 +142,12 @@ func (v *serverV2) awaitIndex(ctx context.Context, index uint64) (*Checkpoint, e
 
 // provenEntry builds the entry that Rekor v2 would have returned for an index.
 // Tiles do not give the log's ID, so the entry has only its first four bytes.
-func (t *Tiles) provenEntry(ctx context.Context, c *Checkpoint, index uint64) (*Entry, error) {
+func (t *tiles) provenEntry(ctx context.Context, c *Checkpoint, index uint64) (*Entry, error) {
 	canonical, err := t.Body(ctx, c, index)
 	if err != nil {
 		return nil, err
 	}
-	hashes, err := t.InclusionProof(ctx, c, index)
+	hashes, err := t.inclusionProof(ctx, c, index)
 	if err != nil {
 		return nil, err
 	}
