@@ -130,7 +130,11 @@ func disturbed(ctx context.Context, t *testing.T, scheme string, disturb func(pa
 		t.Fatal(err)
 	}
 	req := verityRequest("model-dir", dir, "scheme="+scheme, "write-metadata=true")
-	req.Progress = func(_, _ int64) { disturb(dir + "/weights") }
+	req.Progress = func(done, _ int64) {
+		if done > 0 {
+			disturb(dir + "/weights")
+		}
+	}
 	_, err := measure.Measure(ctx, req)
 	if entries, _ := os.ReadDir(dir); len(entries) != 1 {
 		t.Errorf("%s: the folder now holds %v", scheme, entries)

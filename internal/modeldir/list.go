@@ -12,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/parallel"
 	"github.com/rvctl/rvctl/internal/stablefile"
 )
 
@@ -35,7 +36,7 @@ const Symlink = "symbolic link"
 type listing struct {
 	root    string // ends in a slash
 	files   []File
-	sources []stablefile.File // where files[i] is read from
+	paths   []string // where files[i] is read from
 	skipped []Skipped
 }
 
@@ -55,25 +56,48 @@ func list(ctx context.Context, dir string, opts Options) (*listing, error) {
 	if len(w.paths) == 0 {
 		return nil, w.emptyError(dir)
 	}
-	slices.SortFunc(w.paths, opts.Scheme.compare)
+	opts.Scheme.sort(w.paths)
 	slices.SortFunc(w.skipped, func(a, b Skipped) int { return strings.Compare(a.Name, b.Name) })
 
-	l := &listing{w.root, make([]File, len(w.paths)), make([]stablefile.File, len(w.paths)), w.skipped}
-	stat := func(_ context.Context, i int) (err error) {
-		l.sources[i], err = stablefile.Stat(w.paths[i])
-		l.files[i] = File{Name: w.name(w.paths[i]), Size: l.sources[i].Size}
-		return err
+	files := make([]File, len(w.paths))
+	for i, path := range w.paths {
+		files[i].Name = w.name(path)
 	}
-	return l, forEach(ctx, len(w.paths), entriesAtOnce, func() func(context.Context, int) error { return stat })
+	return &listing{w.root, files, w.paths, w.skipped}, nil
 }
 
-// compare orders paths by their bytes, or for SHA256List part by part, which puts a/b before a.b.
-func (s Scheme) compare(a, b string) int {
-	if s == SHA256List {
-		// No name holds a NUL, so it sorts a separator before everything.
-		a, b = strings.ReplaceAll(a, "/", "\x00"), strings.ReplaceAll(b, "/", "\x00")
+// stat is for work that needs all sizes before it starts.
+func (l *listing) stat(ctx context.Context) ([]stablefile.File, error) {
+	sources := make([]stablefile.File, len(l.paths))
+	stat := func(_ context.Context, i int) (err error) {
+		sources[i], err = stablefile.Stat(l.paths[i])
+		return err
 	}
-	return strings.Compare(a, b)
+	return sources, parallel.Each(ctx, len(sources), entriesAtOnce, func() func(context.Context, int) error { return stat })
+}
+
+// sort orders paths by their bytes, or for SHA256List part by part, which puts a/b before a.b.
+func (s Scheme) sort(paths []string) {
+	if s != SHA256List {
+		slices.Sort(paths)
+		return
+	}
+	slices.SortFunc(paths, func(a, b string) int {
+		i := 0
+		for i < len(a) && i < len(b) && a[i] == b[i] {
+			i++
+		}
+		switch {
+		case i == len(a) || i == len(b):
+			return len(a) - len(b)
+		case a[i] == '/':
+			return -1
+		case b[i] == '/':
+			return 1
+		default:
+			return int(a[i]) - int(b[i])
+		}
+	})
 }
 
 type walker struct {

@@ -2,6 +2,7 @@ package modeldir
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"encoding/hex"
@@ -11,6 +12,7 @@ import (
 	"os"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/internal/verity"
 )
 
@@ -69,43 +71,53 @@ func writeMetadata(ctx context.Context, path string, l *listing, progress func(d
 	head := metadataHead(existingLabels(path))
 	records := alignTo8(len(head) + wordSize + wordSize*len(l.files))
 	leaves := records
-	var leavesSize int64
 	for i := range l.files {
 		leaves += recordSize(&l.files[i])
-		leavesSize += wordSize + verity.LeavesSize(l.files[i].Size)
 	}
-	if size := int64(leaves) + leavesSize; size > maxMetadataSize {
+	sources, err := l.stat(ctx)
+	if err != nil {
+		return err
+	}
+	size := int64(leaves)
+	for i := range sources {
+		size += wordSize + verity.LeavesSize(sources[i].Size)
+	}
+	if size > maxMetadataSize {
 		return fmt.Errorf("%s would take %d bytes, but its format ends at 2 GiB; split the folder", path, size)
 	}
 
 	return replace(path, func(f *os.File) error {
-		vectors := &leafVectors{w: buffered(io.NewOffsetWriter(f, int64(leaves))), files: l.files}
-		vectors.advance()
+		vectors := leafVectors{buffered(io.NewOffsetWriter(f, int64(leaves))), leaves, sources, make([]int, len(sources))}
 		sums, err := l.hashTrees(ctx, vectors.write, progress)
 		if err != nil {
 			return err
 		}
-		if err := vectors.w.Flush(); err != nil {
-			return fault.Unfinished(err)
+		for i := range sums {
+			if sums[i].Size != sources[i].Size {
+				return fmt.Errorf("%s %w", sources[i].Path, stablefile.ErrChanged)
+			}
 		}
-
 		w := buffered(f)
-		put(w, appendWords(head, len(l.files)))
-		slot, record := len(head)+wordSize, records
-		for i := range l.files {
-			put(w, appendWords(w.AvailableBuffer(), record-slot))
-			slot, record = slot+wordSize, record+recordSize(&l.files[i])
-		}
-		put(w, make([]byte, records-slot))
-		record = records
-		for i := range l.files {
-			file := &l.files[i]
-			put(w, appendRecord(w.AvailableBuffer(), record, leaves, file, sums[i].Root))
-			record += recordSize(file)
-			leaves += wordSize + int(verity.LeavesSize(file.Size))
-		}
-		return fault.Unfinished(w.Flush())
+		put(w, head)
+		writeRecords(w, len(head), records, l.files, sums, vectors.starts)
+		return fault.Unfinished(cmp.Or(vectors.w.Flush(), w.Flush()))
 	})
+}
+
+// writeRecords writes the vector of files at one position, and then their records from another.
+func writeRecords(w *bufio.Writer, vector, records int, files []File, sums []verity.FileSum, leaves []int) {
+	put(w, appendWords(nil, len(files)))
+	slot, record := vector+wordSize, records
+	for i := range files {
+		put(w, appendWords(w.AvailableBuffer(), record-slot))
+		slot, record = slot+wordSize, record+recordSize(&files[i])
+	}
+	put(w, make([]byte, records-slot))
+	record = records
+	for i := range files {
+		put(w, appendRecord(w.AvailableBuffer(), record, leaves[i], &files[i], sums[i].Root))
+		record += recordSize(&files[i])
+	}
 }
 
 // metadataHead returns everything ahead of the vector of files.
@@ -144,29 +156,21 @@ func appendRecord(b []byte, at, leaves int, f *File, root verity.Digest) []byte 
 	return append(b, make([]byte, end-len(b))...)
 }
 
-// leafVectors cuts the stream of all leaves into one vector for each file.
+// leafVectors writes a vector of leaves for each file, in the order in which they come.
 type leafVectors struct {
-	w       *bufio.Writer
-	files   []File // those whose vector is yet to start
-	missing int    // bytes that the current vector lacks
+	w        *bufio.Writer
+	position int
+	sources  []stablefile.File
+	starts   []int // the position of each file's vector, once it has one
 }
 
-func (v *leafVectors) write(leaves []byte) error {
-	for len(leaves) > 0 {
-		n := min(len(leaves), v.missing)
-		if _, err := v.w.Write(leaves[:n]); err != nil {
-			return fault.Unfinished(err)
-		}
-		leaves, v.missing = leaves[n:], v.missing-n
-		v.advance()
+func (v *leafVectors) write(file int, leaves []byte) error {
+	if v.starts[file] == 0 {
+		v.starts[file] = v.position
+		put(v.w, appendWords(v.w.AvailableBuffer(), int(verity.LeavesSize(v.sources[file].Size))))
+		v.position += wordSize
 	}
-	return nil
-}
-
-// advance starts vectors until one needs leaves.
-func (v *leafVectors) advance() {
-	for ; v.missing == 0 && len(v.files) > 0; v.files = v.files[1:] {
-		v.missing = int(verity.LeavesSize(v.files[0].Size))
-		put(v.w, appendWords(v.w.AvailableBuffer(), v.missing))
-	}
+	v.position += len(leaves)
+	_, err := v.w.Write(leaves)
+	return fault.Unfinished(err)
 }

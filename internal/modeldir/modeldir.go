@@ -81,7 +81,7 @@ func Measure(ctx context.Context, dir string, opts Options) (*Result, error) {
 	case opts.WriteMetadata:
 		err = writeMetadata(ctx, metadata, found, opts.Progress)
 	default:
-		_, err = found.hashTrees(ctx, func([]byte) error { return nil }, opts.Progress)
+		_, err = found.hashTrees(ctx, func(int, []byte) error { return nil }, opts.Progress)
 	}
 	if err != nil {
 		return nil, err
@@ -102,19 +102,23 @@ func Measure(ctx context.Context, dir string, opts Options) (*Result, error) {
 }
 
 // hashTrees gives each file its fs-verity digest.
-func (l *listing) hashTrees(ctx context.Context, onLeaves func([]byte) error, progress func(done, total int64)) ([]verity.FileSum, error) {
-	sums, err := verity.FileSums(ctx, l.sources, onLeaves, progress)
+func (l *listing) hashTrees(ctx context.Context, onLeaves func(int, []byte) error, progress func(done, total int64)) ([]verity.FileSum, error) {
+	sums, err := verity.FileSums(ctx, l.paths, onLeaves, progress)
 	for i := range sums {
-		l.files[i].Digest = sums[i].Digest
+		l.files[i].Size, l.files[i].Digest = sums[i].Size, sums[i].Digest
 	}
 	return sums, err
 }
 
 // hashContents gives each file its plain SHA-256. That is one stream, so only separate files share the cores.
 func (l *listing) hashContents(ctx context.Context, progress func(done, total int64)) error {
+	sources, err := l.stat(ctx)
+	if err != nil {
+		return err
+	}
 	var done, total int64
-	for _, f := range l.files {
-		total += f.Size
+	for i := range sources {
+		total += sources[i].Size
 	}
 	var mu sync.Mutex
 	advance := func(n int64) {
@@ -123,10 +127,10 @@ func (l *listing) hashContents(ctx context.Context, progress func(done, total in
 		done += n
 		progress(done, total)
 	}
-	return forEach(ctx, len(l.files), 1, func() func(context.Context, int) error {
+	return parallel.Each(ctx, len(l.files), 1, func() func(context.Context, int) error {
 		var scanner stablefile.Scanner
 		return func(ctx context.Context, i int) error {
-			h, source := sha256.New(), &l.sources[i]
+			h, source := sha256.New(), &sources[i]
 			// An empty file is opened too: cryptpilot fails on one that it cannot read.
 			for offset := int64(0); offset == 0 || offset < source.Size; offset += stablefile.Window {
 				if err := ctx.Err(); err != nil {
@@ -138,28 +142,10 @@ func (l *listing) hashContents(ctx context.Context, progress func(done, total in
 				}
 				advance(size)
 			}
-			l.files[i].Digest = verity.Digest(h.Sum(nil))
+			l.files[i].Size, l.files[i].Digest = source.Size, verity.Digest(h.Sum(nil))
 			return nil
 		}
 	})
-}
-
-// forEach runs a worker on each index below n, on all cores, step indexes to a job.
-func forEach(ctx context.Context, n, step int, newWorker func() func(context.Context, int) error) error {
-	starts := func(yield func(int) bool) {
-		for start := 0; start < n && yield(start); {
-			start += step
-		}
-	}
-	return parallel.Ordered(ctx, starts, func() func(context.Context, int) (struct{}, error) {
-		work := newWorker()
-		return func(ctx context.Context, start int) (_ struct{}, err error) {
-			for i := start; i < min(start+step, n) && err == nil; i++ {
-				err = work(ctx, i)
-			}
-			return struct{}{}, err
-		}
-	}, func(int, struct{}) error { return nil })
 }
 
 // replace puts a new metadata file in place, whole or not at all. An error from fill may be

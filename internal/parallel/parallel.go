@@ -73,3 +73,30 @@ func Ordered[J, R any](ctx context.Context, jobs iter.Seq[J], newWorker func() f
 	}
 	return nil
 }
+
+// A Range is the indexes from Start up to, but without, End.
+type Range struct{ Start, End int }
+
+// Ranges cuts the indexes below n into jobs of at most size.
+func Ranges(n, size int) iter.Seq[Range] {
+	return func(yield func(Range) bool) {
+		for start := 0; start < n; start += size {
+			if !yield(Range{start, min(start+size, n)}) {
+				return
+			}
+		}
+	}
+}
+
+// Each runs a worker on every index below n, size indexes to a job. It is Ordered without results.
+func Each(ctx context.Context, n, size int, newWorker func() func(context.Context, int) error) error {
+	return Ordered(ctx, Ranges(n, size), func() func(context.Context, Range) (struct{}, error) {
+		work := newWorker()
+		return func(ctx context.Context, r Range) (_ struct{}, err error) {
+			for i := r.Start; i < r.End && err == nil; i++ {
+				err = work(ctx, i)
+			}
+			return struct{}{}, err
+		}
+	}, func(Range, struct{}) error { return nil })
+}

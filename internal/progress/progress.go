@@ -47,15 +47,15 @@ func New(w io.Writer, label string) *Bar {
 	return &Bar{terminal: f, label: tidy(label), showAt: time.Now().Add(quietStart)}
 }
 
-// Update reports that done of total bytes are behind us. Another total, or a step back,
-// starts the bar afresh, so one bar serves several inputs in turn.
+// Update reports that done of total bytes are behind us. The total may be revised.
+// A step back starts the bar afresh, so one bar serves several inputs in turn.
 func (b *Bar) Update(done, total int64) {
 	if b.terminal == nil || total <= 0 {
 		return
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.line == nil || total != b.total || done < b.done {
+	if b.line == nil || done < b.done || b.done >= b.total {
 		b.line = b.newLine(total)
 	}
 	b.done, b.total = done, total
@@ -63,6 +63,9 @@ func (b *Bar) Update(done, total int64) {
 		return
 	}
 	b.drawn = true
+	if b.line.GetMax64() != total {
+		b.line.ChangeMax64(total)
+	}
 	_ = b.line.Set64(min(done, total)) // a terminal that went away is no reason to stop the work
 }
 

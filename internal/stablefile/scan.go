@@ -27,10 +27,10 @@ type Scanner struct{ buf []byte }
 // After an error, whatever use computed is void.
 func (s *Scanner) Scan(f *File, offset int64, size int, use func(piece []byte)) error {
 	return f.withDescriptor(func(fd int) error {
-		if size >= PieceSize && parallel.Workers() <= maxMappingWorkers {
-			// Hashing straight from the page cache saves a copy that costs a third of the hashing.
-			// Where mapping fails, as on some FUSE mounts, reading still works.
-			if window, err := mapWindow(fd, offset, size); err == nil {
+		// Hashing straight from the page cache saves a copy. A sparse file is read, because mapping
+		// a hole on tmpfs fills it. So is a file that cannot be mapped, as on some FUSE mounts.
+		if size >= PieceSize && !f.sparse && parallel.Workers() <= maxMappingWorkers {
+			if window, err := unix.Mmap(fd, offset, size, unix.PROT_READ, unix.MAP_SHARED); err == nil {
 				return errors.Join(useMapped(window, use), unix.Munmap(window))
 			}
 		}
@@ -60,6 +60,18 @@ func useMapped(window []byte, use func([]byte)) (err error) {
 			panic(cause)
 		}
 	}()
+	touch(window)
 	use(window)
 	return nil
+}
+
+// touch makes the pages present, without which prefetching them does nothing. Linux maps 64 KiB
+// for each fault, and that measures cheaper than MAP_POPULATE.
+//
+//go:noinline
+func touch(window []byte) (sum byte) {
+	for i := 0; i < len(window); i += 64 << 10 {
+		sum += window[i]
+	}
+	return sum
 }

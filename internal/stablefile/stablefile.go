@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -19,9 +20,10 @@ var ErrChanged = errors.New("changed while it was read; measure it again when no
 // A File is a regular file or block device as it was at one moment. It holds no descriptor,
 // so there can be any number of them.
 type File struct {
-	Path  string
-	Size  int64
-	stamp stamp
+	Path   string
+	Size   int64
+	stamp  stamp
+	sparse bool
 }
 
 // A stamp differs after any write. The change time is in it because programs can set the other one back.
@@ -31,8 +33,8 @@ type stamp struct {
 	modified, changed int64
 }
 
-func stampOf(st *unix.Stat_t) stamp {
-	return stamp{st.Ino, st.Size, st.Mtim.Nano(), st.Ctim.Nano()}
+func fileOf(path string, st *unix.Stat_t) File {
+	return File{path, st.Size, stamp{st.Ino, st.Size, st.Mtim.Nano(), st.Ctim.Nano()}, st.Blocks*512 < st.Size}
 }
 
 // Stat notes the state of the file at path, following symbolic links.
@@ -41,7 +43,7 @@ func Stat(path string) (File, error) {
 	if err := uninterrupted(func() error { return unix.Stat(path, &st) }); err != nil {
 		return File{}, input.FileError(path, err)
 	}
-	f := File{Path: path, Size: st.Size, stamp: stampOf(&st)}
+	f := fileOf(path, &st)
 	switch st.Mode & unix.S_IFMT {
 	case unix.S_IFREG:
 		return f, nil
@@ -77,28 +79,68 @@ func (f *File) ReadAt(buf []byte, offset int64) error {
 	return f.withDescriptor(func(fd int) error { return readFull(fd, buf, offset) })
 }
 
-// withDescriptor opens the file for read, and afterwards checks that it is still as Stat found it.
-// It goes around package os, whose five further system calls cost more than hashing a small file.
-func (f *File) withDescriptor(read func(fd int) error) error {
-	var fd int
-	err := uninterrupted(func() (err error) {
+// settled is an age beyond the coarsest time stamps and the clock skew of a sane file server.
+const settled = 3 * time.Second
+
+// Peek is Stat for a regular file, and reads it too if it is smaller than buf. With many
+// small files the system calls are most of the work, and this takes the fewest.
+func Peek(path string, buf []byte) (File, error) {
+	f := File{Path: path}
+	fd, err := f.open()
+	if err != nil {
+		return f, err
+	}
+	defer func() { _ = unix.Close(fd) }()
+
+	longAgo := time.Now().Add(-settled).UnixNano()
+	n, readErr := unix.Pread(fd, buf, 0)
+	var st unix.Stat_t
+	if err := uninterrupted(func() error { return unix.Fstat(fd, &st) }); err != nil {
+		return f, input.FileError(path, err)
+	}
+	switch f = fileOf(path, &st); {
+	case st.Mode&unix.S_IFMT != unix.S_IFREG, int64(n) > f.Size:
+		return f, f.changed()
+	case f.Size >= int64(len(buf)):
+		return f, nil
+	case readErr == nil && int64(n) == f.Size && max(f.stamp.modified, f.stamp.changed) < longAgo:
+		return f, nil // a write during the read would have left a newer time
+	default:
+		return f, f.check(fd, readFull(fd, buf[:f.Size], 0))
+	}
+}
+
+// open goes around package os, whose further system calls cost more than hashing a small file.
+func (f *File) open() (fd int, err error) {
+	err = uninterrupted(func() (err error) {
 		// O_NONBLOCK: a FIFO put in the file's place would wait for a writer.
 		fd, err = unix.Open(f.Path, unix.O_RDONLY|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
 		return err
 	})
 	if errors.Is(err, unix.ENOENT) {
-		return f.changed()
+		return fd, f.changed()
 	} else if err != nil {
-		return input.FileError(f.Path, err)
+		return fd, input.FileError(f.Path, err)
+	}
+	return fd, nil
+}
+
+func (f *File) withDescriptor(read func(fd int) error) error {
+	fd, err := f.open()
+	if err != nil {
+		return err
 	}
 	defer func() { _ = unix.Close(fd) }()
+	return f.check(fd, read(fd))
+}
 
-	readErr := read(fd)
+// check ends a read. A change explains any failure of it, so that comes first.
+func (f *File) check(fd int, readErr error) error {
 	var st unix.Stat_t
 	if err := uninterrupted(func() error { return unix.Fstat(fd, &st) }); err != nil {
 		return input.FileError(f.Path, err)
 	}
-	if stampOf(&st) != f.stamp || errors.Is(readErr, io.ErrUnexpectedEOF) {
+	if fileOf(f.Path, &st).stamp != f.stamp || errors.Is(readErr, io.ErrUnexpectedEOF) {
 		return f.changed()
 	}
 	if readErr != nil {
