@@ -109,15 +109,16 @@ func verityParams(j *job) (verity.Params, *verity.HashDevice, error) {
 }
 
 func verityParamsFromFlags(j *job) (p verity.Params, err error) {
-	switch salt := j.text("salt"); {
-	case j.given("hash-offset"):
+	if j.given("hash-offset") {
 		return p, errors.New("--hash-offset needs --hash-device; if the tree is appended to the image, name the image there too")
-	case salt == "":
-		// veritysetup would draw a random one, and the value could never be computed again.
-		return p, errors.New("the root hash depends on the salt: give --salt HEX, --salt - for none, or --hash-device FILE to read it from a superblock")
-	case salt != noSalt:
+	}
+	if salt := j.text("salt"); salt != noSalt {
 		if p.Salt, err = input.Hex(salt); err != nil {
 			return p, fmt.Errorf("--salt: %w", err)
+		}
+		// veritysetup would draw a random one, and the value could never be computed again.
+		if len(p.Salt) == 0 {
+			return p, errors.New("the root hash depends on the salt: give --salt HEX, --salt - for none, or --hash-device FILE to read it from a superblock")
 		}
 	}
 	if p.Hash, _, err = j.algorithm("hash"); err != nil {

@@ -124,6 +124,7 @@ func TestDMVerityRefuses(t *testing.T) {
 	for want, flags := range map[string][]string{
 		"give --salt HEX":               {},
 		"--salt - for none":             {"salt="},
+		"depends on the salt":           {"salt=0x"},
 		"even number of hex digits":     {"salt=abc"},
 		"the limit is 256":              {fmt.Sprintf("salt=%0514d", 0)},
 		`"md5"`:                         {"salt=-", "hash=md5"},
