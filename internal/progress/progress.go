@@ -22,6 +22,7 @@ const (
 	quietStart     = 500 * time.Millisecond
 	redrawInterval = 100 * time.Millisecond
 	maxLabelRunes  = 20 // leaves room for the figures in 80 columns
+	barColumns     = 20 // short of the full width, so that an echoed ^C does not wrap the line
 	eraseLine      = "\r\x1b[2K"
 )
 
@@ -87,7 +88,7 @@ func (b *Bar) newLine(total int64) *progressbar.ProgressBar {
 		progressbar.OptionShowCount(),
 		progressbar.OptionUseIECUnits(true),
 		progressbar.OptionSetPredictTime(true),
-		progressbar.OptionFullWidth(),
+		progressbar.OptionSetWidth(barColumns),
 		progressbar.OptionThrottle(redrawInterval),
 		progressbar.OptionUseANSICodes(true),
 		progressbar.OptionClearOnFinish(),

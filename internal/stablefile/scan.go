@@ -12,8 +12,9 @@ import (
 const (
 	// Window is the most that one Scan should cover, since mapped pages count as resident memory.
 	Window = 4 << 20
-	// PieceSize divides every piece of a Scan but the last. It is the largest verity block.
-	PieceSize = 512 << 10
+
+	readSize  = 128 << 10 // stays in a core's cache between the copy and the hashing
+	minMapped = 512 << 10 // below it, mapping costs more than it saves
 
 	// With more workers than this, their windows would take too much memory, and each unmapping
 	// would interrupt too many cores.
@@ -21,7 +22,11 @@ const (
 )
 
 // A Scanner reads large ranges. Its zero value is ready, and it is not safe for concurrent use.
-type Scanner struct{ buf []byte }
+type Scanner struct {
+	// BlockSize, if set, is a power of two that divides every piece but the last.
+	BlockSize int
+	buf       []byte
+}
 
 // Scan passes size bytes of f, from offset on, to use in one or more pieces, which use must not keep.
 // After an error, whatever use computed is void.
@@ -29,16 +34,16 @@ func (s *Scanner) Scan(f *File, offset int64, size int, use func(piece []byte)) 
 	return f.withDescriptor(func(fd int) error {
 		// Hashing straight from the page cache saves a copy. A sparse file is read, because mapping
 		// a hole on tmpfs fills it. So is a file that cannot be mapped, as on some FUSE mounts.
-		if size >= PieceSize && !f.sparse && parallel.Workers() <= maxMappingWorkers {
+		if size >= minMapped && !f.sparse && parallel.Workers() <= maxMappingWorkers {
 			if window, err := unix.Mmap(fd, offset, size, unix.PROT_READ, unix.MAP_SHARED); err == nil {
 				return errors.Join(useMapped(window, use), unix.Munmap(window))
 			}
 		}
 		if s.buf == nil {
-			s.buf = make([]byte, PieceSize)
+			s.buf = make([]byte, max(readSize, s.BlockSize))
 		}
-		for done := 0; done < size; done += PieceSize {
-			piece := s.buf[:min(PieceSize, size-done)]
+		for done := 0; done < size; done += len(s.buf) {
+			piece := s.buf[:min(len(s.buf), size-done)]
 			if err := readFull(fd, piece, offset+int64(done)); err != nil {
 				return err
 			}

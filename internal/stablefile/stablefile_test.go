@@ -45,11 +45,12 @@ func bothWays(t *testing.T, test func(*testing.T)) {
 func TestScanGivesTheRange(t *testing.T) {
 	bothWays(t, func(t *testing.T) {
 		f, data := create(t, Window+1234)
-		var s Scanner
-		for _, r := range [][2]int{{0, 0}, {0, 1}, {0, Window}, {Window, 1234}, {PieceSize, Window - PieceSize + 1234}, {7, PieceSize + 1}} {
+		const block = 4 * readSize
+		s := Scanner{BlockSize: block}
+		for _, r := range [][2]int{{0, 0}, {0, 1}, {0, Window}, {Window, 1234}, {block, Window - block + 1234}, {7, block + 1}} {
 			var got []byte
 			err := s.Scan(f, int64(r[0]), r[1], func(piece []byte) {
-				if len(got)%PieceSize != 0 {
+				if len(got)%block != 0 {
 					t.Errorf("%v: a piece follows a short one", r)
 				}
 				got = append(got, piece...)

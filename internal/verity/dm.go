@@ -33,22 +33,22 @@ func spans(size int64, blockSize int) iter.Seq[span] {
 type leafHasher struct {
 	scanner    stablefile.Scanner
 	hash       blockHasher
-	blockSize  int
 	digestSize int
 }
 
 func newLeafHasher(p Params) *leafHasher {
-	return &leafHasher{hash: p.newHasher(p.DataBlockSize), blockSize: p.DataBlockSize, digestSize: p.digestSize()}
+	return &leafHasher{stablefile.Scanner{BlockSize: p.DataBlockSize}, p.newHasher(p.DataBlockSize), p.digestSize()}
 }
 
 // leaves returns the digests of a span's blocks. A short last block is padded with zeros.
 func (h *leafHasher) leaves(f *stablefile.File, s span) ([]byte, error) {
-	leaves := make([]byte, 0, (s.size/h.blockSize+1)*h.digestSize)
+	blockSize := h.scanner.BlockSize
+	leaves := make([]byte, 0, (s.size/blockSize+1)*h.digestSize)
 	err := h.scanner.Scan(f, s.offset, s.size, func(piece []byte) {
-		whole := len(piece) - len(piece)%h.blockSize
+		whole := len(piece) - len(piece)%blockSize
 		leaves = h.hash(leaves, piece[:whole])
 		if whole < len(piece) {
-			last := make([]byte, h.blockSize)
+			last := make([]byte, blockSize)
 			copy(last, piece[whole:])
 			leaves = h.hash(leaves, last)
 		}

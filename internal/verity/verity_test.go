@@ -23,7 +23,7 @@ func TestFileSumsAgreeWithFsverity(t *testing.T) {
 	r := rand.New(source)
 	var sizes []int
 	// Each size at which the code takes another path, and its neighbours.
-	for _, edge := range []int{1, fsBlockSize, smallLimit, stablefile.PieceSize, stablefile.Window, 16 * 128 * fsBlockSize} {
+	for _, edge := range []int{1, fsBlockSize, smallLimit, 128 * fsBlockSize, stablefile.Window, 16 * 128 * fsBlockSize} {
 		sizes = append(sizes, edge-1, edge, edge+1)
 	}
 	for range 300 {
