@@ -3,6 +3,7 @@ package verify
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -14,7 +15,8 @@ import (
 // item, and verifies each. Anyone can log an entry under that index, so hits that
 // do not verify are skipped and counted. It fails if none is left.
 //
-// An item with no version is looked up by its ID alone.
+// An item with no version is looked up by its ID alone, as Trustee's
+// set-reference-value does, and then selects every subject under its own name.
 func (p *Policy) FindStatements(ctx context.Context, rekorURL string, item Item, o Options) (found []*Selection, skipped int, err error) {
 	hits, err := rekor.SearchByHash(ctx, rekorURL, manifest.IndexHash(item.ID, item.Version))
 	if err != nil {
@@ -25,14 +27,16 @@ func (p *Policy) FindStatements(ctx context.Context, rekorURL string, item Item,
 
 	var refusal error
 	for _, hit := range hits {
-		selection, err := p.selectHit(hit, item, o)
-		switch {
-		case err != nil:
+		selections, err := p.selectHit(hit, item, o)
+		if err != nil {
 			if skipped++; refusal == nil || fault.Reason(refusal) == "untrusted-signer" {
 				refusal = err // keep the one that says most
 			}
-		case !slices.ContainsFunc(found, selection.repeats):
-			found = append(found, selection)
+		}
+		for _, selection := range selections {
+			if !slices.ContainsFunc(found, selection.repeats) {
+				found = append(found, selection)
+			}
 		}
 	}
 	switch {
@@ -44,7 +48,7 @@ func (p *Policy) FindStatements(ctx context.Context, rekorURL string, item Item,
 	return found, skipped, nil
 }
 
-func (p *Policy) selectHit(hit rekor.Hit, item Item, o Options) (*Selection, error) {
+func (p *Policy) selectHit(hit rekor.Hit, item Item, o Options) ([]*Selection, error) {
 	body, err := rekor.ParseBody(hit.Entry.GetCanonicalizedBody())
 	if err != nil {
 		return nil, err
@@ -63,7 +67,23 @@ func (p *Policy) selectHit(hit rekor.Hit, item Item, o Options) (*Selection, err
 	if err != nil {
 		return nil, err
 	}
-	return verified.Select(item)
+	items := []Item{item}
+	if item.Version == "" {
+		if verified.statement.IndexHash != manifest.IndexHash(item.ID, "") {
+			return nil, fault.Refuse("not-in-release", "the statement is not about %q", item.ID)
+		}
+		items = nil
+		for _, subject := range slices.Sorted(maps.Keys(verified.byID)) {
+			items = append(items, Item{SLSA: true, ID: subject, Name: subject})
+		}
+	}
+	selections := make([]*Selection, len(items))
+	for i := range items {
+		if selections[i], err = verified.Select(items[i]); err != nil {
+			return nil, err
+		}
+	}
+	return selections, nil
 }
 
 // repeats reports whether s adds nothing to an earlier one, as after a rebuild.

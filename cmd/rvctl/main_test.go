@@ -13,7 +13,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"rvctl": main})
+	testscript.Main(m, map[string]func(){"rvctl": main, "rv-release-tool": main})
 }
 
 func TestScripts(t *testing.T) {

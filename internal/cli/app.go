@@ -19,6 +19,7 @@ import (
 // app holds the streams and the flags that every command shares. All output
 // goes through its methods, which keep untrusted names from forging a line.
 type app struct {
+	program        string // how to run rvctl again, for hints
 	stdin          io.Reader
 	stdout, stderr io.Writer
 

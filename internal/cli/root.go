@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -30,8 +32,16 @@ func Main(args []string) int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second Ctrl-C ends the process at once
 
-	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
-	root := a.rootCommand()
+	a := &app{program: "rvctl", stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
+	if strings.Contains(args[0], "go-build") { // where `go run` keeps its binaries
+		a.program = "go run ./cmd/rvctl"
+	}
+	newRoot := a.rootCommand
+	if filepath.Base(args[0]) == scriptName {
+		newRoot = a.scriptCommand
+	}
+	root := newRoot()
+	a.makeRoot(root)
 	root.SetArgs(args[1:])
 	err := root.ExecuteContext(ctx)
 	if err == nil && a.writeErr != nil {
@@ -50,6 +60,26 @@ func (a *app) rootCommand() *cobra.Command {
 
 Exit status: 0 yes; 1 checked, and the answer is no; 2 wrong usage or unreadable
 input; 3 could not finish (network, disk), try again.`
+	root.AddGroup(
+		&cobra.Group{ID: groupPublish, Title: "Publish:"},
+		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
+		&cobra.Group{ID: groupAudit, Title: "Audit and appraise:"},
+	)
+	addCommands(root, groupPublish, a.measureCommand(), a.releaseCommand(), a.signCommand(), a.revokeCommand(), a.diffCommand())
+	addCommands(root, groupVerify,
+		a.verifyCommand(),
+		a.importCommand(),
+		a.setListCommand(),
+		a.setValueCommand(),
+		a.valuesCommand(),
+		a.trustCommand(),
+	)
+	addCommands(root, groupAudit, a.appraiseCommand())
+	return root
+}
+
+// makeRoot gives a command the streams and the flags that all share.
+func (a *app) makeRoot(root *cobra.Command) {
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetIn(a.stdin)
 	root.SetOut(a.stdout)
@@ -60,16 +90,6 @@ input; 3 could not finish (network, disk), try again.`
 	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no hints")
-
-	root.AddGroup(
-		&cobra.Group{ID: groupPublish, Title: "Publish:"},
-		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
-		&cobra.Group{ID: groupAudit, Title: "Audit and appraise:"},
-	)
-	addCommands(root, groupPublish, a.measureCommand())
-	addCommands(root, groupVerify)
-	addCommands(root, groupAudit, a.appraiseCommand())
-	return root
 }
 
 func addCommands(root *cobra.Command, groupID string, commands ...*cobra.Command) {

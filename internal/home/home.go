@@ -58,3 +58,9 @@ func (d Dir) TrustPolicy() string { return d.Path("trust.yaml") }
 
 // Store is the default reference store.
 func (d Dir) Store() string { return d.Path("store.db") }
+
+// TrustedRoot is where `trust update` keeps the root that it fetched.
+func (d Dir) TrustedRoot() string { return d.Path("trusted_root.json") }
+
+// Progress is the folder in which releases with no lasting output folder keep their progress.
+func (d Dir) Progress() string { return d.Path("progress") }

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -33,9 +34,9 @@ const (
 var client = &http.Client{Transport: newTransport(), CheckRedirect: stayOnHost}
 
 func newTransport() *http.Transport {
-	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.MaxIdleConnsPerHost = 16
-	return transport
+	t := http.DefaultTransport.(*http.Transport).Clone()
+	t.MaxIdleConnsPerHost = 16
+	return t
 }
 
 var errLeftHost = errors.New("redirects to another host; if you trust that one, name it yourself")
@@ -157,4 +158,25 @@ func once(ctx context.Context, method, target string, header http.Header, body [
 		return nil, fmt.Errorf("the reply from %s: %w", shown, err)
 	}
 	return &Reply{URL: shown, Status: response.StatusCode, Header: response.Header, Body: data}, nil
+}
+
+// Transport gives a library's HTTP client the bounds and retries of [Post].
+func Transport(ctx context.Context) http.RoundTripper { return transport{ctx} }
+
+type transport struct{ ctx context.Context }
+
+func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
+	var body []byte
+	if request.Body != nil {
+		defer request.Body.Close()
+		var err error
+		if body, err = input.ReadAll(request.Body); err != nil {
+			return nil, err
+		}
+	}
+	reply, err := retry(t.ctx, readPatience, request.Method, request.URL.String(), request.Header, body)
+	if err != nil {
+		return nil, err
+	}
+	return &http.Response{StatusCode: reply.Status, Header: reply.Header, Body: io.NopCloser(bytes.NewReader(reply.Body)), Request: request}, nil
 }

@@ -1,0 +1,64 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rvctl/rvctl/manifest"
+)
+
+// A document is a release or a revocation that has been read, and not verified.
+type document struct {
+	bundle     *manifest.Bundle
+	manifest   *manifest.Manifest
+	revocation *manifest.Revocation
+	release    manifest.Release
+}
+
+func (a *app) readDocument(ctx context.Context, source string) (*document, error) {
+	data, err := a.fetch(ctx, source)
+	if err != nil {
+		return nil, err
+	}
+	d := &document{}
+	if d.bundle, err = manifest.ParseBundle(data); err == nil {
+		err = d.parse()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", source, err)
+	}
+	return d, nil
+}
+
+func (d *document) parse() (err error) {
+	switch payload := d.bundle.Payload; d.bundle.PayloadType {
+	case manifest.ReleaseType:
+		if d.manifest, err = manifest.Parse(payload); err == nil {
+			d.release = d.manifest.Release
+		}
+	case manifest.RevocationType:
+		if d.revocation, err = manifest.ParseRevocation(payload); err == nil {
+			d.release = d.revocation.Release
+		}
+	case manifest.StatementType:
+		var statement *manifest.Statement
+		if statement, err = manifest.ParseStatement(payload); err == nil {
+			d.release = manifest.Release{ID: statement.Values[0].Name, Version: statement.Version}
+			d.manifest = asManifest(d.release, statement.Values)
+		}
+	default:
+		err = fmt.Errorf("the payload type is %.120q, not that of a release", d.bundle.PayloadType)
+	}
+	return err
+}
+
+// asManifest lets the subjects of a SLSA statement be shown, compared and measured like a release.
+func asManifest(r manifest.Release, values []manifest.Value) *manifest.Manifest {
+	m := &manifest.Manifest{Release: r, Measurements: map[string]manifest.Measurement{}}
+	for _, value := range values {
+		if m.Measurements[value.Key].Algorithm != "sha256" {
+			m.Measurements[value.Key] = manifest.Measurement{Algorithm: value.Algorithm, Value: value.String()}
+		}
+	}
+	return m
+}

@@ -1,0 +1,119 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// importFlags are the flags of every command that verifies values into the store.
+type importFlags struct {
+	trust   trustFlags
+	store   storeFlag
+	options store.ImportOptions
+}
+
+func (f *importFlags) register(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&f.options.AllowRollback, "allow-rollback", false, "admit a release that a refresh has superseded")
+	cmd.Flags().BoolVar(&f.options.DryRun, "dry-run", false, "print what would change, and change nothing")
+	f.store.register(cmd)
+	f.trust.register(cmd)
+	f.trust.registerInsecure(cmd)
+}
+
+func (a *app) importCommand() *cobra.Command {
+	var f importFlags
+	var operation string
+	cmd := &cobra.Command{
+		Use:   "import SOURCE...",
+		Short: "Verify releases or revocations, and store their values",
+		Long: `Verify releases or revocations, and store their values: all of them, or none.
+
+` + sourceHelp,
+		Example: "  rvctl import --trust trust/trust.yaml release-manifest.trustee-bundle.json",
+		Args:    operands(1, -1),
+		RunE: func(cmd *cobra.Command, sources []string) error {
+			refresh, err := rvlist.ParseOperation(operation)
+			if err != nil {
+				return err
+			}
+			resolver, err := a.resolver(cmd.Context(), &f)
+			if err != nil {
+				return err
+			}
+			var changes []store.Change
+			for i, source := range sources {
+				if slices.Contains(sources[:i], source) {
+					continue
+				}
+				verified, err := resolver.Verify(cmd.Context(), source)
+				if err != nil {
+					return err
+				}
+				for _, v := range verified {
+					selection, err := v.All()
+					if err != nil {
+						return fmt.Errorf("%s: %w", source, err)
+					}
+					changes = append(changes, store.Change{Selection: selection, Refresh: refresh, Label: source})
+				}
+			}
+			return a.importAndPrint(cmd.Context(), &f, changes)
+		},
+	}
+	cmd.Flags().StringVar(&operation, "operation", "add", "`add` to what the store holds, or refresh: replace the release's other versions")
+	f.register(cmd)
+	return cmd
+}
+
+const sourceHelp = `A SOURCE is a path, file://..., - for standard input, oci://REGISTRY/REPO:TAG,
+oci://REGISTRY/REPO@sha256:... or oci-layout://DIR:TAG.`
+
+func (a *app) fetch(ctx context.Context, source string) ([]byte, error) {
+	return verify.Fetch(ctx, source, a.stdin)
+}
+
+// resolver verifies under the store's policy.
+func (a *app) resolver(ctx context.Context, f *importFlags) (rvlist.Resolver, error) {
+	policy, options, err := a.storePolicy(ctx, &f.store, &f.trust)
+	return rvlist.Resolver{Policy: policy, Options: options, Fetch: a.fetch, Skipped: func(item rvlist.Item, count int) {
+		a.warn("%s: skipped %d of the hits in the log's index, which did not verify", item.Label, count)
+	}}, err
+}
+
+func (a *app) importChanges(ctx context.Context, f *importFlags, changes []store.Change) (events []store.Event, err error) {
+	err = a.withStore(ctx, &f.store, !f.options.DryRun, func(s *store.Store) error {
+		events, err = s.Import(ctx, changes, f.options)
+		return err
+	})
+	return events, err
+}
+
+func (a *app) importAndPrint(ctx context.Context, f *importFlags, changes []store.Change) error {
+	events, err := a.importChanges(ctx, f, changes)
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(events, func(e store.Event) bool { return e.Evidence.Insecure != "" }) {
+		a.warn("some values were not fully verified; they stay marked insecure")
+	}
+	if a.json {
+		return a.printJSON(struct {
+			DryRun  bool        `json:"dryRun"`
+			Changes []eventJSON `json:"changes"`
+		}{f.options.DryRun, toEventsJSON(events)})
+	}
+	a.printEvents(events)
+	if f.options.DryRun {
+		a.hint("Dry run, so the store is as it was. It would be: %s.", countEvents(events))
+	} else {
+		a.hint("Imported: %s.", countEvents(events))
+	}
+	return nil
+}

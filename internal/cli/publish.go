@@ -1,0 +1,247 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/internal/trustroot"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/release"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// publishFlags are the flags that release, revoke and sign share.
+type publishFlags struct {
+	sign                       signFlags
+	out                        string
+	pushProtocol, pushTo, part string
+	alsoImport, dryRun         bool
+	operation                  string
+	into                       importFlags
+}
+
+func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
+	flags := cmd.Flags()
+	flags.StringVar(&f.out, "out", "", outUsage)
+	flags.BoolVar(&f.dryRun, "dry-run", false, "show what would be signed and where it would go; sign, write and contact nothing")
+	f.sign.register(cmd)
+	flags.StringVar(&f.pushTo, "provenance-store-uri", "", "push to `URI`: oci://REGISTRY/REPO:TAG or oci-layout://DIR:TAG")
+	flags.StringVar(&f.pushProtocol, "provenance-store-protocol", "", "`oci`, the only one")
+	flags.StringVar(&f.part, "provenance-store-artifact", string(release.WholeBundle), "push the `bundle`, or only its payload or dsse envelope")
+	flags.BoolVar(&f.alsoImport, "import", false, "verify the result and import it into the store")
+	flags.StringVar(&f.operation, "operation", "add", "with --import: `add` or refresh")
+	flags.BoolVar(&f.into.options.AllowRollback, "allow-rollback", false, "with --import: admit a release that a refresh has superseded")
+	f.into.store.register(cmd)
+	f.into.trust.register(cmd)
+}
+
+// A publication is a document on its way. preparePublication checks all that it
+// can before the artifacts are measured, and run all the rest before the log.
+type publication struct {
+	*app
+	flags     *publishFlags
+	services  *services
+	publisher release.Publisher
+	refresh   bool
+	roots     []string // trusted roots for an import that has no policy
+}
+
+func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publication, err error) {
+	p = &publication{app: a, flags: f, roots: slices.Clone(f.into.trust.roots)}
+	if p.services, err = f.sign.services(); err != nil {
+		return nil, err
+	}
+	if p.refresh, err = rvlist.ParseOperation(f.operation); err != nil {
+		return nil, err
+	}
+	if err := f.checkPush(); err != nil {
+		return nil, err
+	}
+	for _, path := range f.into.trust.roots {
+		root, err := trustroot.Read(path)
+		if err != nil {
+			return nil, err
+		}
+		if len(root.Logs) == 0 && len(f.into.trust.roots) == 1 && !p.services.onlyEmbedded() {
+			return nil, fmt.Errorf("%s: lists no log, so it cannot vouch for the reply", path)
+		}
+		p.publisher.TrustedLogs = append(p.publisher.TrustedLogs, root.Logs...)
+	}
+	p.publisher.TimestampURLs = p.services.timestampURLs
+	if f.sign.key.reference != "" {
+		if p.publisher.Signer, err = a.loadSigner(ctx, &f.sign.key); err != nil {
+			return nil, err
+		}
+	}
+	if f.pushTo != "" && !f.dryRun {
+		if err := release.CheckPush(ctx, f.pushTo, release.Part(f.part)); err != nil {
+			return nil, fmt.Errorf("%w\nNothing was signed or logged", err)
+		}
+	}
+	return p, nil
+}
+
+func (f *publishFlags) checkPush() (err error) {
+	switch {
+	case f.pushProtocol != "" && f.pushProtocol != "oci":
+		return fmt.Errorf("unknown --provenance-store-protocol %q; the only one is oci", f.pushProtocol)
+	case f.pushProtocol != "" && f.pushTo == "":
+		return errors.New("--provenance-store-protocol needs --provenance-store-uri")
+	case f.pushTo != "":
+		f.pushTo, err = rvlist.Source("oci", f.pushTo)
+	}
+	return cmp.Or(err, release.Part(f.part).Check())
+}
+
+// connect finds the logs and the signer. A keyless signer's certificate lasts
+// minutes, so this comes after the measuring.
+func (p *publication) connect(ctx context.Context) (err error) {
+	for _, server := range p.services.logs {
+		var log rekor.Writer
+		if server.URL == embeddedLog {
+			log, err = p.useEmbeddedLog()
+		} else {
+			log, err = rekor.NewWriter(ctx, server)
+		}
+		if err != nil {
+			return err
+		}
+		p.publisher.Logs = append(p.publisher.Logs, log)
+	}
+	if p.services.fulcioURL != "" {
+		p.publisher.Signer, err = p.keylessSigner(ctx, p.services.fulcioURL, p.flags.sign.identityToken)
+	}
+	return err
+}
+
+func (p *publication) useEmbeddedLog() (rekor.Writer, error) {
+	dir, log, err := p.ownLog()
+	if err != nil {
+		return nil, err
+	}
+	root, err := trustroot.ForLog(log.Log())
+	if err != nil {
+		return nil, err
+	}
+	p.roots = append(p.roots, string(root))
+	if p.publisher.Signer != nil || p.services.fulcioURL != "" {
+		return log, nil
+	}
+	if p.publisher.Signer, err = p.ownSigner(dir); err != nil {
+		return nil, err
+	}
+	return log, p.ensureOwnPolicy(dir, p.publisher.Signer, root)
+}
+
+// run signs and logs b, writes it to path, and pushes and imports it if asked.
+func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, cosign bool) (*publishResult, error) {
+	result := newPublishResult(b, path, p)
+	if p.flags.dryRun {
+		return result, nil
+	}
+	if err := p.connect(ctx); err != nil {
+		return nil, err
+	}
+	var policy *verify.Policy
+	if p.flags.alsoImport {
+		var err error
+		if policy, err = p.importPolicy(ctx); err != nil {
+			return nil, err
+		}
+		p.publisher.BeforeLog = func(signed *manifest.Bundle) error { return p.rehearseImport(ctx, policy, signed) }
+	}
+
+	publish := p.publisher.Publish
+	if cosign {
+		publish = p.publisher.Cosign
+	}
+	published, err := publish(ctx, b, path)
+	if err != nil {
+		return nil, canResume(err)
+	}
+	result.setPublished(published, p.publisher.Signer.ID())
+	if slices.ContainsFunc(published.Signature.Entries, func(e *rekor.Entry) bool { return len(e.GetLogId().GetKeyId()) <= 4 }) {
+		p.warn("an entry was rebuilt from tiles, which do not give the log's whole ID; rvctl verifies it, but for other Sigstore tools run again with --trusted-root")
+	}
+	if p.flags.pushTo != "" {
+		if result.Pushed.Digest, err = release.Push(ctx, p.flags.pushTo, published, release.Part(p.flags.part)); err != nil {
+			return nil, canResume(fmt.Errorf("%s is signed and logged, but not pushed: %w", path, err))
+		}
+	}
+	if p.flags.alsoImport {
+		events, err := p.importBundle(ctx, policy, published.Bundle, verify.Options{}, p.flags.into)
+		if err != nil {
+			return nil, canResume(fmt.Errorf("%s is signed and logged, but not imported: %w", path, err))
+		}
+		result.events, result.Imported = events, toEventsJSON(events)
+	}
+	return result, nil
+}
+
+func canResume(err error) error {
+	if fault.Status(err) != fault.StatusUnfinished {
+		return err
+	}
+	return fmt.Errorf("%w\nThe same command finishes the job, with the same signature and no second log entry", err)
+}
+
+// importPolicy is the store's policy. Where there is none at all, the user is
+// taken to trust the key that they sign with, and the roots that they named.
+func (p *publication) importPolicy(ctx context.Context) (*verify.Policy, error) {
+	trust := p.flags.into.trust
+	if !trust.namesSigners() {
+		trust.roots = nil // they are for the log's reply, and must not alter a policy
+	}
+	policy, _, err := p.storePolicy(ctx, &p.flags.into.store, &trust)
+	if !errors.Is(err, errNoPolicy) || len(p.roots) == 0 {
+		return policy, err
+	}
+	signer := p.publisher.Signer
+	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Subject: signer.ID().Subject, Issuer: signer.ID().Issuer}}}
+	if signer.ID().Key != "" {
+		key, err := keyfile.PublicPEM(signer.PublicKey())
+		if err != nil {
+			return nil, err
+		}
+		rule = verify.PublisherRule{Keys: []string{string(key)}}
+	}
+	return verify.NewPolicy(verify.PolicyFile{TrustedRoots: p.roots, Publishers: []verify.PublisherRule{rule}}, ".")
+}
+
+// rehearseImport finds what would stop the import while nothing is logged yet,
+// by a dry run that overlooks the missing entries.
+func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy, signed *manifest.Bundle) error {
+	unlogged := &manifest.Bundle{PayloadType: signed.PayloadType, Payload: signed.Payload}
+	for _, s := range signed.Signatures {
+		unlogged.Signatures = append(unlogged.Signatures, &manifest.Signature{Bytes: s.Bytes, Certificate: s.Certificate, KeyHint: s.KeyHint, Timestamps: s.Timestamps})
+	}
+	into := p.flags.into
+	into.options.DryRun = true
+	_, err := p.importBundle(ctx, policy, unlogged, verify.Options{InsecureAllowUnlogged: true}, into)
+	if err == nil || slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
+		return nil // these come only of the rehearsal
+	}
+	return fmt.Errorf("nothing was logged, because --import would fail: %w", err)
+}
+
+func (p *publication) importBundle(ctx context.Context, policy *verify.Policy, b *manifest.Bundle, o verify.Options, into importFlags) ([]store.Event, error) {
+	verified, err := policy.Verify(b, o)
+	if err != nil {
+		return nil, err
+	}
+	selection, err := verified.All()
+	if err != nil {
+		return nil, err
+	}
+	return p.importChanges(ctx, &into, []store.Change{{Selection: selection, Refresh: p.refresh}})
+}

@@ -1,0 +1,130 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/release"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// publishResult is what release, revoke and sign print.
+type publishResult struct {
+	DryRun  bool             `json:"dryRun"`
+	Release manifest.Release `json:"release,omitzero"`
+	Payload string           `json:"payload"`
+	// Document is the payload itself, in a dry run.
+	Document json.RawMessage `json:"document,omitzero"`
+	Bundle   string          `json:"bundle"`
+	InToto   string          `json:"inToto,omitempty"`
+	// Logs are the URLs that were asked for, and Entries what the logs gave.
+	Logs    []string          `json:"logs"`
+	Signer  verify.Signer     `json:"signer,omitzero"`
+	Entries []verify.LogEntry `json:"entries"`
+	Pushed  struct {
+		URI    string `json:"uri"`
+		Digest string `json:"digest,omitempty"`
+	} `json:"pushed,omitzero"`
+	Imported []eventJSON `json:"imported,omitempty"`
+
+	published *release.Published
+	events    []store.Event
+}
+
+func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishResult {
+	r := &publishResult{DryRun: p.flags.dryRun, Payload: b.Digest(), Bundle: path}
+	r.Pushed.URI = p.flags.pushTo
+	for _, log := range p.services.logs {
+		r.Logs = append(r.Logs, web.Redact(log.URL))
+	}
+	if r.DryRun {
+		r.Document = b.Payload
+	}
+	return r
+}
+
+func (r *publishResult) setPublished(published *release.Published, signer verify.Signer) {
+	r.published, r.Signer = published, signer
+	for _, entry := range published.Signature.Entries {
+		origin, _, _ := strings.Cut(entry.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
+		host, _, _ := rekorv1.SplitOrigin(origin)
+		r.Entries = append(r.Entries, verify.LogEntry{Log: host, Index: uint64(entry.GetLogIndex())})
+	}
+}
+
+// printDocument shows what is to be signed.
+func (a *app) printDocument(d *document) {
+	if a.json {
+		return
+	}
+	heading := describe(d.release, d.revocation)
+	a.line("%s", strings.ToUpper(heading[:1])+heading[1:])
+	a.table(payloadRows(d.bundle.Digest(), d.release, d.revocation))
+	if d.manifest == nil {
+		return
+	}
+	rows := [][]string{{"NAME", "KIND", "VALUE"}}
+	for _, value := range d.manifest.ReferenceValues() {
+		rows = append(rows, []string{value.Key, cmp.Or(d.manifest.Measurements[value.Key].Kind, value.Algorithm, "value"), value.String()})
+	}
+	a.line("")
+	a.fitTable(rows, 2)
+}
+
+// printPublished shows each step that was taken.
+func (a *app) printPublished(d *document, r *publishResult) error {
+	r.Release = d.release
+	if a.json {
+		return a.printJSON(r)
+	}
+	var rows [][]string
+	step := func(done, planned, text string) {
+		if r.DryRun {
+			done = "Would " + planned
+		}
+		if text != "" {
+			rows = append(rows, []string{done, text})
+		}
+	}
+	if r.DryRun {
+		step("", "log in", strings.Join(r.Logs, ", "))
+	} else {
+		step("Signed by", "", r.Signer.String())
+	}
+	for _, entry := range r.Entries {
+		step("Logged in", "", entry.String())
+	}
+	step("Wrote", "write", r.Bundle)
+	step("Wrote", "write", r.InToto)
+	step("Pushed to", "push to", r.Pushed.URI)
+	step("", "", r.Pushed.Digest)
+	if r.events != nil {
+		step("Verified", "", "signature, checkpoint, inclusion proof and entry binding")
+		step("Imported", "", countEvents(r.events))
+	}
+	a.line("")
+	a.table(rows)
+	switch {
+	case r.DryRun:
+		a.hint("Dry run: nothing was signed, written or contacted.")
+	case r.events != nil:
+		a.next("values list")
+	default:
+		a.next("verify " + shellWord(r.Bundle))
+	}
+	return nil
+}
+
+// next suggests the command to try next, for the same home.
+func (a *app) next(command string) {
+	if a.homeFlag != "" {
+		command += " --home " + shellWord(a.homeFlag)
+	}
+	a.hint("")
+	a.hint("Next: %s %s", a.program, command)
+}

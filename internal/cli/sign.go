@@ -1,0 +1,123 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/manifest"
+)
+
+func (a *app) signCommand() *cobra.Command {
+	var f publishFlags
+	var artifacts []string
+	cmd := &cobra.Command{
+		Use:   "sign BUNDLE",
+		Short: "Add one more signer to a bundle, logged",
+		Long: `Show what a bundle holds, and add one more signer to it, logged.
+
+Your signature vouches for the values. With --artifact, they are measured again first.`,
+		Example: "  rvctl sign " + bundleFile + " --sign-key qa.key --artifact proxy=bin/proxy",
+		Args:    operands(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ctx, source := cmd.Context(), args[0]
+			d, err := a.readDocument(ctx, source)
+			if err != nil {
+				return err
+			}
+			path, err := signedPath(source, f.out, d)
+			if err != nil {
+				return err
+			}
+			if d.revocation == nil && hasExpired(d.release) {
+				return fault.Refuse("expired", "%s: the release expired at %s, so no verifier would take it", source, timeText(d.release.Expires))
+			}
+			p, err := a.preparePublication(ctx, &f)
+			if err != nil {
+				return err
+			}
+			a.printDocument(d)
+			names, err := measureAgain(ctx, d.manifest, artifacts)
+			if err != nil {
+				return err
+			}
+			if len(names) > 0 {
+				a.hint("Measured again, with the same result: %s.", strings.Join(names, ", "))
+			}
+			result, err := p.run(ctx, d.bundle, path, true)
+			if err != nil {
+				return err
+			}
+			return a.printPublished(d, result)
+		},
+	}
+	cmd.Flags().SortFlags = false
+	registerArtifacts(cmd, &artifacts)
+	f.register(cmd, "write the bundle to `DIR`, instead of in its place")
+	return cmd
+}
+
+func signedPath(source, out string, d *document) (string, error) {
+	path := strings.TrimPrefix(source, "file://")
+	switch {
+	case out != "" && d.revocation != nil:
+		return filepath.Join(out, revocationFile), nil
+	case out != "":
+		return filepath.Join(out, bundleFile), nil
+	case path == "-" || strings.Contains(path, "://"):
+		return "", fmt.Errorf("%s is no file to write back to; use --out DIR", source)
+	}
+	return filepath.EvalSymlinks(path) // replace the file, not a link to it
+}
+
+func (a *app) revokeCommand() *cobra.Command {
+	var f publishFlags
+	var reason string
+	cmd := &cobra.Command{
+		Use:   "revoke BUNDLE --reason TEXT",
+		Short: "Sign and log a revocation of a release",
+		Long: `Sign and log a revocation of a release. It travels like a release.
+
+A store that imports it withdraws the release's values, and refuses it ever after.`,
+		Example: "  rvctl revoke " + bundleFile + " --reason 'CVE-2026-1234' --out revoked",
+		Args:    operands(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if strings.TrimSpace(reason) == "" {
+				return errors.New("say why, with --reason TEXT; stores keep it on record")
+			}
+			revoked, err := a.readDocument(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			if revoked.revocation != nil {
+				return fmt.Errorf("%s: is a revocation, which cannot be taken back; release a new version", args[0])
+			}
+			d := &document{release: manifest.Release{ID: revoked.release.ID, Version: revoked.release.Version}}
+			d.revocation = &manifest.Revocation{Revokes: revoked.bundle.Digest(), Release: d.release, Reason: reason}
+			d.bundle = &manifest.Bundle{PayloadType: manifest.RevocationType}
+			if d.bundle.Payload, err = d.revocation.Marshal(); err != nil {
+				return err
+			}
+			p, err := a.preparePublication(cmd.Context(), &f)
+			if err != nil {
+				return err
+			}
+			dir := cmp.Or(f.out, defaultOut(d.release, d.revocation.Revokes))
+			result, err := p.run(cmd.Context(), d.bundle, filepath.Join(dir, revocationFile), false)
+			if err != nil {
+				return err
+			}
+			a.printDocument(d)
+			return a.printPublished(d, result)
+		},
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&reason, "reason", "", "why the release is revoked, as `TEXT` that stores keep")
+	f.register(cmd, "write to `DIR` (default rv-release-ID-VERSION)")
+	return cmd
+}

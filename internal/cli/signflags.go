@@ -1,0 +1,223 @@
+package cli
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sigstore/sigstore-go/pkg/root"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/release"
+)
+
+// keyFlags name a private key.
+type keyFlags struct{ reference, passwordFile string }
+
+func (f *keyFlags) register(cmd *cobra.Command, usage string) {
+	cmd.Flags().StringVar(&f.reference, "sign-key", "", usage)
+	cmd.Flags().StringVar(&f.passwordFile, "password-file", "", "read an encrypted key's password from `FILE` (default $COSIGN_PASSWORD, or a prompt)")
+}
+
+func (a *app) loadSigner(ctx context.Context, f *keyFlags) (*release.Signer, error) {
+	return release.LoadSigner(ctx, f.reference, func() ([]byte, error) {
+		if f.passwordFile != "" {
+			text, err := a.readText(f.passwordFile)
+			return bytes.TrimRight(text, "\n"), err
+		}
+		for _, name := range []string{"RVCTL_KEY_PASSWORD", "COSIGN_PASSWORD"} {
+			if password, set := os.LookupEnv(name); set {
+				return []byte(password), nil
+			}
+		}
+		return a.promptPassword(ctx)
+	})
+}
+
+func (a *app) promptPassword(ctx context.Context) ([]byte, error) {
+	fd := int(os.Stdin.Fd())
+	state, err := term.GetState(fd)
+	if err != nil {
+		return nil, errors.New("is encrypted, and there is no terminal to ask for its password; set COSIGN_PASSWORD or use --password-file")
+	}
+	fmt.Fprint(a.stderr, "Password for the signing key: ")
+	defer fmt.Fprintln(a.stderr)
+	var password []byte
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		password, err = term.ReadPassword(fd)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return password, err
+	case <-ctx.Done(): // Ctrl-C must not leave the terminal without echo
+		return nil, errors.Join(ctx.Err(), term.Restore(fd, state))
+	}
+}
+
+// signFlags say who signs, and in which logs.
+type signFlags struct {
+	key                           keyFlags
+	rekorURLs, versions, readURLs []string
+	identityToken, fulcioURL      string
+	timestampURLs                 []string
+	signingConfig                 string
+}
+
+// embeddedLog stands for the home's log in --rekor-url.
+const embeddedLog = "embedded"
+
+func (f *signFlags) register(cmd *cobra.Command) {
+	f.key.register(cmd, "sign with `KEY`: a PEM file, env://NAME or a KMS URI (default the home's key, for its own log)")
+	flags := cmd.Flags()
+	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+embeddedLog+", the home's own log)")
+	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "`1` or 2, once or for each --rekor-url (default: ask the server)")
+	flags.StringArrayVar(&f.readURLs, "rekor-read-url", nil, "the `URL|DIR` of a Rekor v2 log's tiles, once or for each --rekor-url")
+	flags.StringVar(&f.identityToken, "identity-token", "", "sign keyless with this OIDC `TOKEN`, or the one in this file (default the CI job's)")
+	flags.StringVar(&f.fulcioURL, "fulcio-url", "", "sign keyless, with a certificate from the Fulcio at `URL`")
+	flags.StringArrayVar(&f.timestampURLs, "timestamp-url", nil, "have the RFC 3161 authority at `URL` stamp the signature; repeatable")
+	flags.StringVar(&f.signingConfig, "signing-config", "", "take the services that no flag names from this Sigstore `FILE`")
+}
+
+// services are where a signature goes. Working them out contacts nothing.
+type services struct {
+	logs          []rekor.Server
+	fulcioURL     string // set for keyless signing
+	timestampURLs []string
+}
+
+func (f *signFlags) services() (*services, error) {
+	s := &services{fulcioURL: f.fulcioURL, timestampURLs: f.timestampURLs}
+	for _, url := range f.rekorURLs {
+		s.logs = append(s.logs, rekor.Server{URL: url})
+	}
+	if f.signingConfig != "" {
+		text, err := input.ReadText(f.signingConfig)
+		if err != nil {
+			return nil, err
+		}
+		if err := s.complete(text, f.key.reference == ""); err != nil {
+			return nil, input.FileError(f.signingConfig, err)
+		}
+	}
+	if len(s.logs) == 0 {
+		s.logs = []rekor.Server{{URL: embeddedLog}}
+	}
+	for i := range s.logs {
+		if err := f.describeLog(s.logs, i); err != nil {
+			return nil, err
+		}
+	}
+	switch keyless := s.fulcioURL != "" || f.identityToken != ""; {
+	case keyless && f.key.reference != "":
+		return nil, errors.New("--sign-key cannot go with keyless signing; drop it, or drop --fulcio-url and --identity-token")
+	case keyless && s.fulcioURL == "":
+		return nil, errors.New("keyless signing needs --fulcio-url or --signing-config")
+	case !keyless && f.key.reference == "" && !s.onlyEmbedded():
+		return nil, errors.New("a remote log needs --sign-key, or keyless signing with --fulcio-url; rvctl makes a key only for the home's own log")
+	}
+	return s, nil
+}
+
+func (s *services) onlyEmbedded() bool {
+	return !slices.ContainsFunc(s.logs, func(log rekor.Server) bool { return log.URL != embeddedLog })
+}
+
+func (f *signFlags) describeLog(logs []rekor.Server, i int) error {
+	log := &logs[i]
+	version, versionErr := forLog("rekor-api-version", f.versions, i, len(logs))
+	readURL, readErr := forLog("rekor-read-url", f.readURLs, i, len(logs))
+	if err := cmp.Or(versionErr, readErr); err != nil {
+		return err
+	}
+	number, known := map[string]int{"": log.Version, "auto": 0, "1": 1, "2": 2}[version]
+	if !known {
+		return input.Unknown("--rekor-api-version", version, []string{"auto", "1", "2"})
+	}
+	log.Version, log.ReadURL = number, readURL
+	if log.URL != embeddedLog {
+		_, err := web.BaseURL(log.URL)
+		return err
+	}
+	if number == 1 && len(logs) == 1 {
+		return errors.New("the embedded log follows Rekor v2; for v1, name a server with --rekor-url")
+	}
+	return nil
+}
+
+// forLog returns the value of a flag that is given once for all logs, or once for each.
+func forLog(flag string, values []string, i, logs int) (string, error) {
+	switch len(values) {
+	case 0:
+		return "", nil
+	case 1:
+		return values[0], nil
+	case logs:
+		return values[i], nil
+	}
+	return "", fmt.Errorf("give --%s once, or once for each of the %d logs", flag, logs)
+}
+
+// complete takes from a signing config what the flags have left open.
+func (s *services) complete(text []byte, keyless bool) error {
+	config, err := root.NewSigningConfigFromJSON(text)
+	if err != nil {
+		return fmt.Errorf("is not a Sigstore signing config: %w", err)
+	}
+	now := time.Now()
+	if len(s.logs) == 0 && len(config.RekorLogURLs()) > 0 {
+		logs, err := root.SelectServices(config.RekorLogURLs(), config.RekorLogURLsConfig(), []uint32{1, 2}, now)
+		if err != nil {
+			return fmt.Errorf("its logs: %w", err)
+		}
+		for _, log := range logs {
+			s.logs = append(s.logs, rekor.Server{URL: log.URL, Version: int(log.MajorAPIVersion)})
+		}
+	}
+	if len(s.timestampURLs) == 0 && len(config.TimestampAuthorityURLs()) > 0 {
+		authorities, err := root.SelectServices(config.TimestampAuthorityURLs(), config.TimestampAuthorityURLsConfig(), []uint32{1}, now)
+		if err != nil {
+			return fmt.Errorf("its timestamp authorities: %w", err)
+		}
+		for _, authority := range authorities {
+			s.timestampURLs = append(s.timestampURLs, authority.URL)
+		}
+	}
+	if keyless && s.fulcioURL == "" && len(config.FulcioCertificateAuthorityURLs()) > 0 {
+		fulcio, err := root.SelectService(config.FulcioCertificateAuthorityURLs(), []uint32{1}, now)
+		if err != nil {
+			return fmt.Errorf("its certificate authorities: %w", err)
+		}
+		s.fulcioURL = fulcio.URL
+	}
+	return nil
+}
+
+func (a *app) keylessSigner(ctx context.Context, fulcioURL, token string) (*release.Signer, error) {
+	var err error
+	if token == "" {
+		token, err = release.AmbientToken(ctx)
+	} else if _, statErr := os.Stat(token); statErr == nil || strings.Count(token, ".") != 2 {
+		var text []byte
+		if text, err = a.readText(token); err != nil { // not shown, as it may be a damaged token
+			err = errors.New("--identity-token is neither a JWT nor a file that can be read")
+		}
+		token = string(text)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return release.NewKeylessSigner(ctx, fulcioURL, strings.TrimSpace(token))
+}

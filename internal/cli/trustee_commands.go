@@ -1,0 +1,185 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// publicRekor is the default of the two Trustee commands that have one, and of nothing else.
+const publicRekor = "https://rekor.sigstore.dev"
+
+func (a *app) setListCommand() *cobra.Command {
+	var f importFlags
+	var path string
+	cmd := &cobra.Command{
+		Use:     "set-reference-value-list --rv-list FILE",
+		Short:   "Verify and store what a Trustee reference value list names",
+		Example: "  rvctl set-reference-value-list --rv-list list.json --trust trust.yaml",
+		Args:    operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if path == "" {
+				return errors.New("give the list with --rv-list FILE")
+			}
+			text, err := a.readText(path)
+			if err != nil {
+				return err
+			}
+			items, err := rvlist.Parse(text)
+			if err != nil {
+				return input.FileError(path, err)
+			}
+			for i := range items {
+				items[i].Source = besideList(items[i].Source, path)
+			}
+			return a.importItems(cmd.Context(), &f, items)
+		},
+	}
+	cmd.Flags().StringVar(&path, "rv-list", "", "read the list from `FILE`, or - for standard input")
+	f.register(cmd)
+	return cmd
+}
+
+// readText reads a text file, or standard input for "-".
+func (a *app) readText(path string) ([]byte, error) {
+	if path != "-" {
+		return input.ReadText(path)
+	}
+	data, err := input.ReadAll(a.stdin)
+	if err == nil {
+		data, err = input.Text(data)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("standard input: %w", err)
+	}
+	return data, nil
+}
+
+// besideList looks beside the list for a relative file that is not in the
+// working folder, where Trustee would look.
+func besideList(source, list string) string {
+	path, isFile := strings.CutPrefix(source, "file://")
+	if !isFile || filepath.IsAbs(path) || !missing(path) {
+		return source
+	}
+	if beside := filepath.Join(filepath.Dir(list), path); !missing(beside) {
+		return "file://" + beside
+	}
+	return source
+}
+
+func (a *app) importItems(ctx context.Context, f *importFlags, items []rvlist.Item) error {
+	resolver, err := a.resolver(ctx, f)
+	if err != nil {
+		return err
+	}
+	changes, err := resolver.Changes(ctx, items)
+	if err != nil {
+		return err
+	}
+	return a.importAndPrint(ctx, f, changes)
+}
+
+type setValueFlags struct {
+	importFlags
+	provenanceType, payload    string
+	artifactType, artifactName string
+	rekorURL, rekorVersion     string
+	protocol, uri              string
+}
+
+func (a *app) setValueCommand() *cobra.Command {
+	var f setValueFlags
+	cmd := &cobra.Command{
+		Use:   "set-reference-value --provenance-type slsa|sample",
+		Short: "Verify and store SLSA provenance, or store unsigned samples",
+		Example: `  rvctl set-reference-value --provenance-type slsa --artifact-type binary --artifact-name app \
+    --provenance-source-protocol file --provenance-source-uri provenance.trustee-bundle.json`,
+		Args: operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			switch strings.ToLower(f.provenanceType) {
+			case "slsa":
+				return a.setSLSA(cmd.Context(), &f, cmd.Flags().Changed("rekor-url"))
+			case "sample":
+				return a.setSample(cmd.Context(), &f)
+			}
+			return input.Unknown("--provenance-type", f.provenanceType, []string{"slsa", "sample"})
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.provenanceType, "provenance-type", "", "`slsa`, or sample, which needs --insecure-allow-unsigned")
+	flags.StringVar(&f.payload, "payload", "", "for sample: the JSON `FILE` of names and values")
+	flags.StringVar(&f.artifactType, "artifact-type", "", "for slsa: the `TYPE` in the name measurement.TYPE.NAME")
+	flags.StringVar(&f.artifactName, "artifact-name", "", "for slsa: the subject's `NAME`, or with no source the text to search for")
+	flags.StringVar(&f.rekorURL, "rekor-url", publicRekor, "with no source, search the index of the Rekor v1 at `URL`")
+	flags.StringVar(&f.rekorVersion, "rekor-api-version", "auto", "`auto`, 1 or 2; 2 needs a source")
+	flags.StringVar(&f.protocol, "provenance-source-protocol", "", "`oci` or file")
+	flags.StringVar(&f.uri, "provenance-source-uri", "", "read the provenance from `URI`")
+	flags.String("provenance-source-artifact", "bundle", "ignored: the content shows which `KIND` it is")
+	f.register(cmd)
+	return cmd
+}
+
+func (a *app) setSLSA(ctx context.Context, f *setValueFlags, namedRekor bool) (err error) {
+	if f.artifactType == "" || f.artifactName == "" {
+		return errors.New("--provenance-type slsa needs --artifact-type and --artifact-name")
+	}
+	if versions := []string{"auto", "1", "2"}; !slices.Contains(versions, f.rekorVersion) {
+		return input.Unknown("--rekor-api-version", f.rekorVersion, versions)
+	}
+	item := rvlist.Item{Item: verify.Item{SLSA: true, ID: f.artifactName, Type: f.artifactType}, RekorURL: f.rekorURL, Label: f.artifactName}
+	switch {
+	case f.protocol != "" && f.uri != "":
+		item.Refresh = true
+		if item.Source, err = rvlist.Source(f.protocol, f.uri); err != nil {
+			return err
+		}
+	case f.protocol != "" || f.uri != "" || f.rekorVersion == "2":
+		return errors.New("give both --provenance-source-protocol and --provenance-source-uri; only Rekor v1 can be searched without them")
+	case f.options.DryRun && !namedRekor:
+		return a.printSearchPlan(item)
+	}
+	return a.importItems(ctx, &f.importFlags, []rvlist.Item{item})
+}
+
+// printSearchPlan keeps a dry run from contacting a host that the user did not name.
+func (a *app) printSearchPlan(item rvlist.Item) error {
+	if a.json {
+		return a.printJSON(struct {
+			DryRun   bool   `json:"dryRun"`
+			RekorURL string `json:"rekorUrl"`
+		}{true, web.Redact(item.RekorURL)})
+	}
+	a.line("Would search %s for %q.", item.RekorURL, item.ID)
+	a.hint("Dry run: nothing was contacted. Name the log with --rekor-url to see what would change.")
+	return nil
+}
+
+func (a *app) setSample(ctx context.Context, f *setValueFlags) error {
+	if f.payload == "" {
+		return errors.New("--provenance-type sample needs --payload FILE")
+	}
+	text, err := a.readText(f.payload)
+	if err != nil {
+		return err
+	}
+	changes, err := rvlist.SampleChanges(text)
+	if err != nil {
+		return input.FileError(f.payload, err)
+	}
+	if !f.trust.allowUnsigned {
+		return fault.Refuse("no-signature", "sample values have no signature; as a last resort, --insecure-allow-unsigned admits them")
+	}
+	return a.importAndPrint(ctx, &f.importFlags, changes)
+}

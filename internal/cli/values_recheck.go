@@ -1,0 +1,91 @@
+package cli
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/store"
+)
+
+func (a *app) valuesRecheckCommand() *cobra.Command {
+	var where storeFlag
+	var trust trustFlags
+	var prune bool
+	cmd := &cobra.Command{
+		Use:   "recheck",
+		Short: "Verify the stored bundles and values again, under today's trust policy",
+		Long: `Verify the stored bundles and values again, offline, under today's trust policy.
+
+It finds rows that were edited in the database, and values whose signer is no
+longer trusted. A value marked insecure fails unless its flag is given here too.`,
+		Example: "  rvctl values recheck --prune",
+		Args:    operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if prune && trust.at != "" {
+				return errors.New("--prune writes the store, so it does not take --at")
+			}
+			policy, options, err := a.storePolicy(cmd.Context(), &where, &trust)
+			if err != nil {
+				return err
+			}
+			var result *store.RecheckResult
+			if err := a.withStore(cmd.Context(), &where, keepAbsent, func(s *store.Store) error {
+				result, err = s.Recheck(cmd.Context(), policy, store.RecheckOptions{Verify: options, Prune: prune})
+				return err
+			}); err != nil {
+				return err
+			}
+			if err := a.printRecheck(result, prune); err != nil || prune || len(result.Findings) == 0 {
+				return err
+			}
+			return fault.Refuse("recheck", "%s failed the recheck; --prune withdraws them", plural(len(result.Findings), "value"))
+		},
+	}
+	cmd.Flags().BoolVar(&prune, "prune", false, "withdraw the values that fail")
+	where.register(cmd)
+	trust.register(cmd)
+	trust.registerAt(cmd)
+	trust.registerInsecure(cmd)
+	return cmd
+}
+
+func (a *app) printRecheck(result *store.RecheckResult, pruned bool) error {
+	if a.json {
+		return a.printJSON(struct {
+			Values   int           `json:"values"`
+			Bundles  int           `json:"bundles"`
+			Findings []findingJSON `json:"findings"`
+			Pruned   bool          `json:"pruned"`
+		}{result.Values, result.Bundles, toFindingsJSON(result.Findings), pruned})
+	}
+	a.printFindings(result.Findings)
+	outcome := "failed"
+	if pruned {
+		outcome = "withdrawn"
+	}
+	a.line("Rechecked %s from %s: %d %s.", plural(result.Values, "live value"), plural(result.Bundles, "bundle"), len(result.Findings), outcome)
+	return nil
+}
+
+type findingJSON struct {
+	Reason string     `json:"reason"`
+	Detail string     `json:"detail"`
+	Record recordJSON `json:"record"`
+}
+
+func toFindingsJSON(findings []store.Finding) []findingJSON {
+	out := make([]findingJSON, len(findings))
+	for i, f := range findings {
+		out[i] = findingJSON{f.Reason, f.Detail, toRecordJSON(f.Record)}
+	}
+	return out
+}
+
+func (a *app) printFindings(findings []store.Finding) {
+	for _, f := range findings {
+		a.line("%s  %s  of %s", f.Record.Name, shortValue(f.Record.Value), f.Record.Evidence.Release())
+		a.line("  %s: %s", f.Reason, f.Detail)
+	}
+}

@@ -1,0 +1,240 @@
+package release
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/gofrs/flock"
+	"github.com/sigstore/sigstore/pkg/signature"
+
+	"github.com/rvctl/rvctl/internal/atomicfile"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/rekor"
+)
+
+// A Publisher signs documents and logs the signatures.
+type Publisher struct {
+	Signer *Signer
+	Logs   []rekor.Writer
+	// TrustedLogs, if there are any, must include every remote log, and each
+	// reply's checkpoint is then checked by its key.
+	TrustedLogs []*rekor.Log
+	// TimestampURLs are RFC 3161 authorities that stamp the signature.
+	TimestampURLs []string
+	// PreferDSSE is [rekor.Submission.PreferDSSE].
+	PreferDSSE bool
+	// ProgressDir keeps what an unfinished run has done. Empty means beside the bundle.
+	ProgressDir string
+	// BeforeLog, if set, sees the signed bundle, and can stop it from being logged.
+	BeforeLog func(*manifest.Bundle) error
+}
+
+// Published is a document that is signed, logged and written.
+type Published struct {
+	Bundle *manifest.Bundle
+	// Signature is the publisher's own, among the bundle's.
+	Signature *manifest.Signature
+	// File holds the bytes that were written.
+	File []byte
+}
+
+// Publish signs and logs b, and writes the bundle to path. A bundle that is
+// there already must have the same payload and this signer.
+func (p *Publisher) Publish(ctx context.Context, b *manifest.Bundle, path string) (*Published, error) {
+	return p.publish(ctx, b, target{path: path})
+}
+
+// Cosign is [Publisher.Publish] for a bundle that others have signed.
+func (p *Publisher) Cosign(ctx context.Context, b *manifest.Bundle, path string) (*Published, error) {
+	return p.publish(ctx, b, target{path: path, shared: true})
+}
+
+// PublishStatement publishes m as an in-toto Statement, in a plain Sigstore
+// bundle that cosign and sigstore-go can verify.
+func (p *Publisher) PublishStatement(ctx context.Context, m *manifest.Manifest, path string) (*Published, error) {
+	payload, err := m.Statement()
+	if err != nil {
+		return nil, err
+	}
+	standard := *p
+	standard.PreferDSSE, standard.BeforeLog = false, nil // sigstore-go cannot read that kind of entry
+	return standard.publish(ctx, &manifest.Bundle{PayloadType: manifest.StatementType, Payload: payload}, target{path: path, plain: true})
+}
+
+// Check reports what would make a log refuse the signer, or a verifier the signature.
+func (p *Publisher) Check() error {
+	if p.Signer == nil || len(p.Logs) == 0 {
+		return errors.New("a publisher needs a signer and a log")
+	}
+	_, isEd25519 := p.Signer.key.(ed25519.PublicKey)
+	if _, err := signature.GetDefaultAlgorithmDetails(p.Signer.key); err != nil {
+		return fmt.Errorf("no log takes %s: use P-256, P-384, P-521, Ed25519, or RSA of 2048, 3072 or 4096 bits", p.Signer.id)
+	}
+	for _, log := range p.Logs {
+		switch hash := p.Signer.hashFor(log.Version()); {
+		case log.Version() == 1 && hash != crypto.SHA256 && !isEd25519:
+			return fmt.Errorf("%s is Rekor v1, which takes no P-384 or P-521 key; use P-256 or RSA, or a Rekor v2 log", log.Name())
+		case hash != p.Signer.hashFor(p.Logs[0].Version()):
+			return errors.New("one Ed25519 signature cannot go to both Rekor v1, which takes only its plain form, and v2, which takes only its prehashed one; use P-256")
+		case isEd25519 && p.Signer.inKMS && log.Version() == 2:
+			return fmt.Errorf("%s takes Ed25519 only in its prehashed form, which a KMS plugin cannot be asked for; use P-256", log.Name())
+		}
+	}
+	for _, url := range p.TimestampURLs {
+		if _, err := web.BaseURL(url); err != nil {
+			return err
+		}
+	}
+	keepsTime := slices.ContainsFunc(p.Logs, func(log rekor.Writer) bool { return log.Version() == 1 })
+	if p.Signer.certificate != nil && len(p.TimestampURLs) == 0 && !keepsTime {
+		return errors.New("a keyless signature needs a timestamp, as this log keeps no time; use --timestamp-url or --signing-config")
+	}
+	return nil
+}
+
+func (p *Publisher) publish(ctx context.Context, b *manifest.Bundle, to target) (*Published, error) {
+	if err := p.Check(); err != nil {
+		return nil, err
+	}
+	unlock, err := lockFolder(ctx, filepath.Dir(to.path))
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+
+	job, err := p.resume(b, to)
+	if err != nil {
+		return nil, err
+	}
+	own, key, err := p.signOnce(ctx, job.bundle)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.lastChecks(job.bundle); err != nil {
+		return nil, err
+	}
+	submission := rekor.Submission{
+		PayloadType: b.PayloadType, Payload: b.Payload, Signature: own.Bytes,
+		Key: key, Certificate: own.Certificate, PreferDSSE: p.PreferDSSE, Known: own.Entries,
+	}
+	for _, log := range p.Logs {
+		if err := p.logOnce(ctx, job, log, submission, own); err != nil {
+			return nil, fmt.Errorf("logging in %s: %w", log.Name(), err)
+		}
+	}
+
+	published := &Published{Bundle: job.bundle, Signature: own}
+	if published.File, err = to.marshal(job.bundle, own); err != nil {
+		return nil, err
+	}
+	return published, atomicfile.Write(to.path, published.File, 0o644)
+}
+
+// lockFolder creates dir, and keeps other runs from writing a bundle there.
+func lockFolder(ctx context.Context, dir string) (unlock func(), err error) {
+	_, statErr := os.Stat(dir)
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return nil, fmt.Errorf("cannot create the output folder: %w", err)
+	}
+	lock := flock.New(dir, flock.SetFlag(os.O_RDONLY))
+	if _, err := lock.TryLockContext(ctx, 5*time.Millisecond); err != nil {
+		return nil, fault.Unfinished(fmt.Errorf("cannot lock %s: %w", dir, err))
+	}
+	return func() {
+		if statErr != nil {
+			_ = os.Remove(dir) // only if nothing came of the run, and it is still empty
+		}
+		_ = lock.Unlock()
+	}, nil
+}
+
+// signOnce returns the publisher's signature in b, and first adds it if there is none.
+func (p *Publisher) signOnce(ctx context.Context, b *manifest.Bundle) (*manifest.Signature, crypto.PublicKey, error) {
+	if own, _ := p.Signer.find(b); own == nil {
+		made, err := p.Signer.signature(ctx, b, p.Signer.hashFor(p.Logs[0].Version()))
+		if err != nil {
+			return nil, nil, err
+		}
+		if err := b.Add(made); err != nil {
+			return nil, nil, err
+		}
+	}
+	own, key := p.Signer.find(b)
+	if len(own.Timestamps) == 0 {
+		for _, url := range p.TimestampURLs {
+			reply, err := timestamp(ctx, url, own.Bytes)
+			if err != nil {
+				return nil, nil, err
+			}
+			own.Timestamps = append(own.Timestamps, reply)
+		}
+	}
+	return own, key, nil
+}
+
+func (p *Publisher) lastChecks(b *manifest.Bundle) error {
+	const entrySize = 16 << 10 // generous, for a proof and a certificate
+	file, err := b.Marshal()
+	if err != nil {
+		return err
+	}
+	if len(file)+len(p.Logs)*(len(b.Payload)*4/3+entrySize) > input.MaxSize {
+		return fmt.Errorf("the bundle would be %w, which no verifier reads; split the release", input.ErrTooLarge)
+	}
+	if p.BeforeLog == nil {
+		return nil
+	}
+	return p.BeforeLog(b)
+}
+
+// logOnce gives own an entry in log, unless an earlier run has.
+func (p *Publisher) logOnce(ctx context.Context, job *job, log rekor.Writer, s rekor.Submission, own *manifest.Signature) error {
+	if earlier := job.entryIn(log, own); earlier != nil {
+		return p.checkEntry(log, s, earlier)
+	}
+	if err := job.save(); err != nil { // the signature must outlive a lost reply
+		return err
+	}
+	entry, err := log.Append(ctx, s)
+	if err != nil {
+		return err
+	}
+	if err := p.checkEntry(log, s, entry); err != nil {
+		return fmt.Errorf("its reply is wrong: %w", err)
+	}
+	job.add(log, own, entry)
+	return job.save()
+}
+
+// checkEntry also completes the log ID of an entry that was rebuilt from tiles.
+func (p *Publisher) checkEntry(log rekor.Writer, s rekor.Submission, entry *rekor.Entry) error {
+	trusted := p.TrustedLogs
+	if embedded, ok := log.(*rekor.Embedded); ok {
+		trusted = []*rekor.Log{embedded.Log()}
+	}
+	if err := s.Check(entry); err != nil || len(trusted) == 0 {
+		return err
+	}
+	var refusal error
+	for _, candidate := range trusted {
+		if candidate.Claims(entry) {
+			_, err := candidate.Prove(entry)
+			if refusal = cmp.Or(refusal, err); err == nil {
+				entry.LogId.KeyId = candidate.ID
+				return nil
+			}
+		}
+	}
+	return cmp.Or(refusal, fault.Refuse("unknown-log", "the entry is from a log with the ID %.8x, which the trusted root does not list", entry.GetLogId().GetKeyId()))
+}

@@ -1,0 +1,186 @@
+package release
+
+import (
+	"bytes"
+	"context"
+	"crypto"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/sigstore/sigstore/pkg/signature/kms"
+	"github.com/sigstore/sigstore/pkg/signature/options"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// A Signer is a key, and for keyless signing its certificate.
+type Signer struct {
+	id          verify.Signer
+	key         crypto.PublicKey
+	keyHint     string
+	certificate []byte
+	inKMS       bool
+	// sign signs with a hash, or with 0 for Ed25519 in its plain form.
+	sign func(ctx context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error)
+}
+
+// NewSigner returns a signer for an ECDSA, RSA or Ed25519 key in memory.
+func NewSigner(key crypto.Signer) (*Signer, error) {
+	s, err := newSigner(key.Public())
+	if err != nil {
+		return nil, err
+	}
+	s.sign = func(_ context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error) {
+		if hash == 0 {
+			return key.Sign(nil, m.Bytes(), hash)
+		}
+		// With no source of randomness, ECDSA follows RFC 6979.
+		return key.Sign(nil, m.Digest(hash), hash)
+	}
+	return s, nil
+}
+
+func newSigner(key crypto.PublicKey) (*Signer, error) {
+	if err := sigalg.Check(key); err != nil {
+		return nil, err
+	}
+	der, err := x509.MarshalPKIXPublicKey(key)
+	if err != nil {
+		return nil, err
+	}
+	sum := sha256.Sum256(der)
+	return &Signer{id: verify.Signer{Key: fmt.Sprintf("sha256:%x", sum)}, key: key, keyHint: base64.StdEncoding.EncodeToString(sum[:])}, nil
+}
+
+// LoadSigner returns the signer for a PEM file, for env://NAME, or for any
+// other SCHEME://…, which the program sigstore-kms-SCHEME serves. password is
+// called only for an encrypted key, and may be nil.
+func LoadSigner(ctx context.Context, reference string, password func() ([]byte, error)) (*Signer, error) {
+	var key crypto.Signer
+	var err error
+	switch scheme, name, isURL := strings.Cut(reference, "://"); {
+	case strings.Contains(reference, "-----BEGIN"):
+		return nil, errors.New("the signing key is given as text, where others can see it; put it in a file, or in a variable and use env://NAME")
+	case !isURL:
+		key, err = keyfile.ReadPrivate(reference, password)
+	case scheme == "file":
+		key, err = keyfile.ReadPrivate(name, password)
+	case scheme != "env":
+		return loadKMS(ctx, scheme, reference)
+	case os.Getenv(name) == "":
+		err = fmt.Errorf("%s: the environment variable is not set, or is empty", reference)
+	default:
+		if key, err = keyfile.ParsePrivate([]byte(os.Getenv(name)), password); err != nil {
+			err = fmt.Errorf("%s: %w", reference, err)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	s, err := NewSigner(key)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", reference, err)
+	}
+	return s, nil
+}
+
+func loadKMS(ctx context.Context, scheme, reference string) (*Signer, error) {
+	remote, err := kms.Get(ctx, reference, crypto.SHA256)
+	if _, missing := errors.AsType[*kms.ProviderNotFoundError](err); missing {
+		return nil, fmt.Errorf("%s: the plugin sigstore-kms-%s is not in $PATH; install it", reference, scheme)
+	} else if err != nil {
+		return nil, fmt.Errorf("%s: %w", reference, err)
+	}
+	key, err := remote.PublicKey(options.WithContext(ctx))
+	if err != nil {
+		return nil, fault.Unfinished(fmt.Errorf("%s: %w", reference, err))
+	}
+	s, err := newSigner(key)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", reference, err)
+	}
+	s.inKMS = true
+	s.sign = func(ctx context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error) {
+		remote, err := kms.Get(ctx, reference, hash) // a plugin learns the hash when it is loaded
+		if err != nil {
+			return nil, err
+		}
+		signature, err := remote.SignMessage(bytes.NewReader(m.Bytes()), options.WithContext(ctx))
+		if err != nil {
+			return nil, fault.Unfinished(fmt.Errorf("%s: %w", reference, err))
+		}
+		return signature, nil
+	}
+	return s, nil
+}
+
+// ID returns who a verifier will say has signed.
+func (s *Signer) ID() verify.Signer { return s.id }
+
+// PublicKey returns the key that checks the signer's signatures.
+func (s *Signer) PublicKey() crypto.PublicKey { return s.key }
+
+// Sign adds a signature to b that is not meant for a log, such as that of a policy change.
+func (s *Signer) Sign(ctx context.Context, b *manifest.Bundle) error {
+	signature, err := s.signature(ctx, b, s.hashFor(1))
+	if err != nil {
+		return err
+	}
+	return b.Add(signature)
+}
+
+// hashFor returns the hash that a version of Rekor wants with the signer's key.
+func (s *Signer) hashFor(rekorVersion int) crypto.Hash {
+	if _, isEd25519 := s.key.(ed25519.PublicKey); isEd25519 && rekorVersion == 1 {
+		return 0
+	}
+	return sigalg.Hash(s.key)
+}
+
+func (s *Signer) signature(ctx context.Context, b *manifest.Bundle, hash crypto.Hash) (*manifest.Signature, error) {
+	message := sigalg.NewMessage(b.PayloadType, b.Payload)
+	signature, err := s.sign(ctx, message, hash)
+	if err != nil {
+		return nil, err
+	}
+	if !message.SignedBy(s.key, signature) {
+		return nil, fmt.Errorf("the signature of %s does not verify; the key must sign with ECDSA, Ed25519, or RSA PKCS#1 v1.5 and SHA-256", s.id)
+	}
+	if s.certificate != nil {
+		return &manifest.Signature{Bytes: signature, Certificate: s.certificate}, nil
+	}
+	return &manifest.Signature{Bytes: signature, KeyHint: s.keyHint}, nil
+}
+
+// find returns the signature that s has made of b, and its key. A keyless
+// signer has a new key on each run, and is known by its identity.
+func (s *Signer) find(b *manifest.Bundle) (*manifest.Signature, crypto.PublicKey) {
+	message := sigalg.NewMessage(b.PayloadType, b.Payload)
+	for _, signature := range b.Signatures {
+		key := s.key
+		if s.certificate != nil {
+			certificate, err := x509.ParseCertificate(signature.Certificate)
+			if err != nil {
+				continue
+			}
+			if id, _ := verify.CertificateSigner(certificate); id != s.id {
+				continue
+			}
+			key = certificate.PublicKey
+		}
+		if message.SignedBy(key, signature.Bytes) {
+			return signature, key
+		}
+	}
+	return nil, nil
+}

@@ -1,0 +1,117 @@
+package release
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/measure"
+)
+
+// A Spec says what a release consists of.
+type Spec struct {
+	Release   manifest.Release
+	Artifacts []Artifact
+	// Values holds reference values that are no digests, as any JSON.
+	Values map[string]json.RawMessage
+}
+
+// An Artifact is one thing to measure.
+type Artifact struct {
+	// Name is the measurement's key, and its name in a store unless Reference is set.
+	Name string
+	// Reference lets several artifacts feed one name in a store.
+	Reference string
+	measure.Request
+}
+
+// check finds the slips that need no measuring, which may take minutes.
+func (s *Spec) check() error {
+	if len(s.Artifacts) == 0 {
+		return errors.New("the release has no artifacts")
+	}
+	seen := map[string]bool{}
+	for _, artifact := range s.Artifacts {
+		if err := manifest.CheckName(artifact.Name); err != nil {
+			return fmt.Errorf("an artifact of kind %q: %w", artifact.Kind, err)
+		}
+		if seen[artifact.Name] {
+			return fmt.Errorf("two artifacts are named %q; to feed one name from both, rename them and give each `reference: %[1]s`", artifact.Name)
+		}
+		seen[artifact.Name] = true
+		if _, err := measure.Lookup(artifact.Kind); err != nil {
+			return fmt.Errorf("artifact %q: %w", artifact.Name, err)
+		}
+	}
+	return nil
+}
+
+// Measure measures every artifact, and returns the manifest with any warnings.
+func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []string, err error) {
+	if err := s.check(); err != nil {
+		return nil, nil, err
+	}
+	m = &manifest.Manifest{Release: s.Release, Values: s.Values, Measurements: map[string]manifest.Measurement{}}
+	for _, artifact := range s.Artifacts {
+		measurements, said, err := measure.ForRelease(ctx, artifact.Name, artifact.Request)
+		if err != nil {
+			return nil, nil, fmt.Errorf("artifact %q: %w", artifact.Name, err)
+		}
+		for _, warning := range said {
+			warnings = append(warnings, artifact.Name+": "+warning)
+		}
+		for key, measurement := range measurements {
+			if _, taken := m.Measurements[key]; taken {
+				return nil, nil, fmt.Errorf("two artifacts give a measurement named %q; rename one", key)
+			}
+			if measurement.Reference, err = artifact.storeName(measurement); err != nil {
+				return nil, nil, err
+			}
+			m.Measurements[key] = measurement
+		}
+	}
+	return m, warnings, nil
+}
+
+func (a Artifact) storeName(m manifest.Measurement) (string, error) {
+	switch {
+	case a.Reference == "":
+		return m.Reference, nil
+	case m.Reference != "" && m.Reference != a.Name:
+		return "", fmt.Errorf("artifact %q: its registers have names of their own, so it cannot have a reference; choose one register", a.Name)
+	}
+	return a.Reference, nil
+}
+
+// MeasureAgain checks that files are the artifact that m records under name.
+// paths has a file for each of its inputs, with "" for the main one.
+func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string) error {
+	recorded := map[string]manifest.Measurement{}
+	if exact, ok := m.Measurements[name]; ok {
+		recorded[name] = exact
+	} else {
+		for key, measurement := range m.Measurements {
+			if strings.HasPrefix(key, name+"/") || measurement.Reference == name {
+				recorded[key] = measurement
+			}
+		}
+	}
+	if len(recorded) == 0 {
+		names := map[string]bool{}
+		for key := range m.Measurements {
+			first, _, _ := strings.Cut(key, "/")
+			names[first] = true
+		}
+		return input.Unknown("artifact", name, slices.Sorted(maps.Keys(names)))
+	}
+	if err := measure.Again(ctx, recorded, paths); err != nil {
+		return fmt.Errorf("artifact %q: %w", name, err)
+	}
+	return nil
+}
