@@ -1,0 +1,169 @@
+package audit
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rvctl/rvctl/internal/fault"
+)
+
+const reportVersion = 1
+
+// A Status is the outcome of a step, or of a whole audit.
+type Status string
+
+// The outcomes. Only a step is ever Skipped, and only a report or a subject
+// Incomplete: nothing failed, but a step that was needed could not run.
+const (
+	Pass       Status = "PASS"
+	Fail       Status = "FAIL"
+	Skipped    Status = "SKIPPED"
+	Incomplete Status = "INCOMPLETE"
+)
+
+// A Report is the result of one audit.
+type Report struct {
+	Version int `json:"version"`
+	// Audit is "release", "log", "signer", "pack" or "evidence".
+	Audit  string    `json:"audit"`
+	Result Status    `json:"result"`
+	Time   time.Time `json:"time"`
+	// Policy is the digest of the trust policy, if there was one.
+	Policy   string    `json:"policy,omitzero"`
+	Subjects []Subject `json:"subjects"`
+	Trees    []Tree    `json:"trees"`
+	// Uses are the entries that an audit of a signer found.
+	Uses []Use `json:"uses,omitzero"`
+	// Evidence lists the files that show a fork or a rollback.
+	Evidence []string `json:"evidence,omitzero"`
+}
+
+// A Subject is one release or one log, with the steps that were taken on it.
+type Subject struct {
+	Name string `json:"name"`
+	// Digest is that of a release's payload.
+	Digest string `json:"digest,omitzero"`
+	Result Status `json:"result"`
+	Steps  []Step `json:"steps"`
+}
+
+// A Step is one check.
+type Step struct {
+	// Step is a stable word for programs, and Claim says what it checks.
+	Step   string `json:"step"`
+	Claim  string `json:"claim"`
+	Status Status `json:"status"`
+	// Reason is the refusal's stable word, for a step that failed.
+	Reason string `json:"reason,omitzero"`
+	Detail string `json:"detail"`
+
+	err error
+}
+
+// A Tree is a log, or one shard of it, as the audit found it.
+type Tree struct {
+	Origin   string `json:"origin"`
+	Location string `json:"location"`
+	Size     uint64 `json:"size"`
+	Root     []byte `json:"root"`
+	// LastSize is the size that the state held before, or nil at first sight.
+	LastSize *uint64 `json:"lastSize"`
+	// Stale is set if the checkpoint is older than one whose tree the log serves.
+	Stale bool `json:"stale"`
+	// Checkpoint is the signed text.
+	Checkpoint string `json:"checkpoint"`
+}
+
+// Err returns nil if the audit passed. Otherwise it returns the error of a step:
+// a refusal if there is one, since a lie outweighs a failure to connect.
+func (r *Report) Err() error {
+	var steps []Step
+	for _, subject := range r.Subjects {
+		steps = append(steps, subject.Steps...)
+	}
+	return worst(steps)
+}
+
+func worst(steps []Step) (err error) {
+	for _, step := range steps {
+		if step.Status == Fail {
+			return step.err
+		}
+		err = cmp.Or(err, step.err)
+	}
+	return err
+}
+
+func result(err error) Status {
+	switch {
+	case err == nil:
+		return Pass
+	case fault.Reason(err) != "":
+		return Fail
+	}
+	return Incomplete
+}
+
+func (r *Report) add(name, digest string, steps ...Step) {
+	r.Subjects = append(r.Subjects, Subject{Name: name, Digest: digest, Result: result(worst(steps)), Steps: steps})
+	if r.Result != Fail {
+		r.Result = result(cmp.Or(worst(steps), r.Err()))
+	}
+}
+
+// A check is a kind of step.
+type check struct{ id, claim string }
+
+func (c check) pass(format string, args ...any) Step {
+	return Step{Step: c.id, Claim: c.claim, Status: Pass, Detail: fmt.Sprintf(format, args...)}
+}
+
+func (c check) skip(format string, args ...any) Step {
+	return Step{Step: c.id, Claim: c.claim, Status: Skipped, Detail: fmt.Sprintf(format, args...)}
+}
+
+// stop returns a step that failed if err is a refusal, and one that could not run if not.
+func (c check) stop(err error) Step {
+	step := c.skip("could not check: %v", err)
+	if step.err, step.Reason = err, fault.Reason(err); step.Reason != "" {
+		step.Status, step.Detail = Fail, err.Error()
+	}
+	return step
+}
+
+// outcome passes with the given detail, unless there is an error.
+func (c check) outcome(err error, format string, args ...any) Step {
+	if err != nil {
+		return c.stop(err)
+	}
+	return c.pass(format, args...)
+}
+
+// merge makes one step of the same check on several log entries.
+func (c check) merge(steps []Step) Step {
+	if err := worst(steps); err != nil {
+		return c.stop(err)
+	}
+	merged := c.skip("")
+	var details []string
+	for _, step := range steps {
+		if step.Status == Pass {
+			merged.Status = Pass
+		}
+		if !slices.Contains(details, step.Detail) {
+			details = append(details, step.Detail)
+		}
+	}
+	merged.Detail = strings.Join(details, "; ")
+	return merged
+}
+
+func count[N int | uint64](n N, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}

@@ -1,0 +1,175 @@
+package audit_test
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/asn1"
+	"encoding/base64"
+	"fmt"
+	"math/big"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/manifest"
+)
+
+func unexplained(report *audit.Report) (indexes []uint64) {
+	for _, use := range report.Uses {
+		if use.Unexplained() {
+			indexes = append(indexes, use.Index)
+		}
+	}
+	return indexes
+}
+
+func TestAStolenKeyShowsUntilItIsExplained(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t).Grow(300)
+	first := p.release("1", log)
+	statement := must(must(manifest.Parse(payload("1", time.Time{}))).Statement())
+	p.bundle(manifest.StatementType, statement, log)
+	newPublisher().release("9", log)
+	o := audit.SignerOptions{Known: []audit.Document{first, p.revoke(first, log)}}
+	server := logtest.Serve(log)
+	a := at(p.auditor(t, log), server.URL)
+	report := expect(t, "pass")(a.Signer(t.Context(), o))
+	if expectSteps(t, report, "PSPP"); len(report.Uses) != 3 || report.Uses[0].Known != "app 1" {
+		t.Errorf("found %+v", report.Uses)
+	}
+
+	stolen := p.release("2", log)
+	server.Requests("")
+	for range 2 { // the second scan has nothing new to read
+		if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{304}) {
+			t.Errorf("unexplained: %v", got)
+		}
+	}
+	if got := server.Requests("/tile/entries/"); !slices.Equal(got, []string{"/tile/entries/001.p/49"}) {
+		t.Errorf("resuming took %v", got)
+	}
+	o.Known = append(o.Known, stolen)
+	expect(t, "pass")(a.Signer(t.Context(), o))
+}
+
+func TestAnInterruptedScanMissesNothing(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t)
+	var want []uint64
+	for _, index := range []int64{0, 16_383, 16_384, 30_000, 40_000} {
+		p.release(fmt.Sprint(index), log.Grow(index))
+		want = append(want, uint64(index))
+	}
+	server := logtest.Serve(log)
+	a := at(p.auditor(t, log), server.URL)
+
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	expect(t, "unfinished")(a.Signer(ctx, audit.SignerOptions{Progress: func(uint64, uint64) { interrupt() }}))
+
+	server.SetTamper(func(request string, status int, body []byte) (int, []byte) {
+		if request == "/tile/entries/150" {
+			return http.StatusNotFound, nil
+		}
+		return status, body
+	})
+	check := keepsState(t, a)
+	expectSteps(t, expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{})), "PSSF")
+	check()
+
+	server.SetTamper(nil)
+	server.Requests("")
+	if got := unexplained(must(a.Signer(t.Context(), audit.SignerOptions{}))); !slices.Equal(got, want) {
+		t.Errorf("found %v, want %v", got, want)
+	}
+	if got := server.Requests("/tile/entries/"); len(got) != 29 { // tiles 128 to 156
+		t.Errorf("read %d entry tiles again", len(got))
+	}
+}
+
+func TestAScanDoesNotResumeOnAnotherHistoryOrForOtherKeys(t *testing.T) {
+	p, second, log := newPublisher(), newPublisher(), logtest.New(t).Grow(3)
+	second.release("1", log)
+	a := p.auditor(t, log)
+	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{}))
+
+	file := p.policyFile(log.TrustedRoot())
+	file.Publishers = append(file.Publishers, second.rule("models"))
+	both := newAuditor(t, file, log.Dir)
+	both.StateFile = a.StateFile
+	expect(t, "unexplained-entry")(both.Signer(t.Context(), audit.SignerOptions{}))
+	expect(t, "pass")(both.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"platform"}}))
+	expect(t, "bad input")(both.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"platfrom"}}))
+
+	fork := log.Cut(1).Add([]byte("another")).Grow(9)
+	writeFile(t, a.StateFile, "%s", scriptState(log, 1))
+	expect(t, "fork")(at(a, fork.Dir).Signer(t.Context(), audit.SignerOptions{}))
+
+	for _, path := range must(filepath.Glob(a.StateFile + ".scans/*")) {
+		writeFile(t, path, "{}")
+	}
+	expect(t, "bad input")(a.Signer(t.Context(), audit.SignerOptions{}))
+	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Rescan: true}))
+	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{}))
+}
+
+func selfSigned(p publisher, template *x509.Certificate) []byte {
+	template.SerialNumber = big.NewInt(1)
+	return must(x509.CreateCertificate(rand.Reader, template, template, p.key.Public(), p.key))
+}
+
+// A thief, helped by the log, may spell an entry in any way that verification still reads.
+func TestNoSpellingHidesAKey(t *testing.T) {
+	p := newPublisher()
+	entry := func(verifier string, der []byte) []byte {
+		return logtest.HashedRekord(nil, []byte("sig"), verifier, der)
+	}
+	plain := entry("publicKey", p.der())
+	edit := func(from, to string) []byte { return bytes.Replace(plain, []byte(from), []byte(to), 1) }
+
+	var key struct {
+		Algorithm asn1.RawValue
+		Point     asn1.BitString
+	}
+	must(asn1.Unmarshal(p.der(), &key))
+	padded := must(asn1.Marshal(struct {
+		Algorithm asn1.RawValue
+		Point     asn1.BitString
+		Extra     int
+	}{key.Algorithm, key.Point, 1}))
+	pem := base64.StdEncoding.EncodeToString([]byte(p.rule("").Keys[0]))
+
+	bodies := [][]byte{
+		plain,
+		edit(`"rawBytes":"M`, `"rawBytes":"\u004d`),
+		edit(`"rawBytes"`, `"raw\u0042ytes"`),
+		edit(`"rawBytes":`, `"rawBytes" : `),
+		edit(`"spec":`, `"decoy":{"rawBytes":"AAAA"},"spec":`),
+		edit(`{"apiVersion"`, `{ "apiVersion"`),
+		entry("publicKey", padded),
+		entry("x509Certificate", selfSigned(p, &x509.Certificate{})),
+		fmt.Appendf(nil, `{"apiVersion":"0.0.1","kind":"rekord","spec":{"signature":{"publicKey":{"content":%q}}}}`, pem),
+	}
+	log := logtest.New(t).Add(bodies...).Add(entry("publicKey", newPublisher().der()), []byte("{"), nil)
+	got := unexplained(must(p.auditor(t, log).Signer(t.Context(), audit.SignerOptions{})))
+	if !slices.Equal(got, []uint64{0, 1, 2, 3, 4, 5, 6, 7, 8}) {
+		t.Errorf("found only %v", got)
+	}
+}
+
+func TestTheListOfUsesIsBounded(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t)
+	known := p.release("1", log)
+	repeated := log.Body(0)
+	log.Filler = func(int64) []byte { return repeated }
+	p.release("2", log.Grow(10_100))
+	report := expect(t, "unexplained-entry")(p.auditor(t, log).Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{known}}))
+	if len(report.Uses) != 10_001 || !slices.Equal(unexplained(report), []uint64{10_100}) || !strings.Contains(report.Err().Error(), "10101 entries") {
+		t.Errorf("listed %d: %v", len(report.Uses), report.Err())
+	}
+}

@@ -1,0 +1,191 @@
+package audit
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/x509"
+	"encoding/base64"
+	"fmt"
+	"slices"
+
+	"github.com/go-json-experiment/json"
+	"github.com/sigstore/sigstore-go/pkg/root"
+	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/trustroot"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// A watchlist recognises the entries of some publishers. It is safe for concurrent use.
+type watchlist struct {
+	keys    []crypto.PublicKey
+	keyless []keylessPublisher
+	// subjects are the identities' exact subjects, and patterns the others.
+	subjects, patterns []string
+	// scope differs between any two watchlists that could judge an entry differently.
+	scope []byte
+}
+
+type keylessPublisher struct {
+	*verify.Publisher
+	authorities root.TrustedMaterialCollection
+}
+
+func newWatchlist(policy *verify.Policy, names []string) (*watchlist, error) {
+	var file verify.PolicyFile // its rules are in the order of the publishers, with keys and roots inline
+	if err := json.Unmarshal(policy.Marshal(), &file); err != nil {
+		return nil, err
+	}
+	w := &watchlist{}
+	var all []string
+	for i, publisher := range policy.Publishers() {
+		if all = append(all, publisher.Name()); len(names) == 0 || slices.Contains(names, publisher.Name()) {
+			if err := w.add(publisher, file.Publishers[i], file.TrustedRoots); err != nil {
+				return nil, err
+			}
+		}
+	}
+	for _, name := range names {
+		if !slices.Contains(all, name) {
+			return nil, input.Unknown("publisher", name, all)
+		}
+	}
+	return w, nil
+}
+
+func (w *watchlist) add(publisher *verify.Publisher, rule verify.PublisherRule, roots []string) error {
+	w.keys = append(w.keys, publisher.Keys()...)
+	w.scope = fmt.Appendf(w.scope, "%q", rule.Keys)
+	if len(rule.Identities) == 0 {
+		return nil
+	}
+	for _, identity := range rule.Identities {
+		if identity.Subject != "" {
+			w.subjects = append(w.subjects, identity.Subject)
+		} else {
+			w.patterns = append(w.patterns, identity.SubjectRegexp)
+		}
+	}
+	if rule.TrustedRoots != nil {
+		roots = rule.TrustedRoots
+	}
+	w.scope = fmt.Appendf(w.scope, "%q%q", rule.Identities, roots)
+	keyless := keylessPublisher{Publisher: publisher}
+	for _, text := range roots {
+		parsed, err := trustroot.Parse([]byte(text))
+		if err != nil {
+			return err
+		}
+		keyless.authorities = append(keyless.authorities, parsed.TrustedRoot)
+	}
+	w.keyless = append(w.keyless, keyless)
+	return nil
+}
+
+func (w *watchlist) matches(body []byte) bool {
+	if w.rulesOut(body) {
+		return false
+	}
+	_, found := w.use(body)
+	return found
+}
+
+// use describes an entry, if it is by a watched signer.
+func (w *watchlist) use(canonical []byte) (use Use, found bool) {
+	body, err := rekor.ParseBody(canonical)
+	if err != nil {
+		return w.otherUse(canonical)
+	}
+	for _, logged := range body.Signatures {
+		if signer, impostor, ok := w.signer(logged); ok && (!found || use.Impostor) {
+			use, found = Use{Signer: signer.String(), Kind: body.Kind, Digest: digestText(body.Hash, body.Digest), Impostor: impostor}, true
+		}
+	}
+	return use, found
+}
+
+// otherUse finds a key in Rekor v1's other kinds of entry, which all hold it as PEM in base64.
+func (w *watchlist) otherUse(canonical []byte) (Use, bool) {
+	var entry struct {
+		Kind string `json:"kind"`
+	}
+	for _, key := range w.keys {
+		text, _ := keyfile.PublicPEM(key) // the policy has written this key already
+		if bytes.Contains(canonical, base64.StdEncoding.AppendEncode(nil, text)) && input.JSON(canonical, &entry) == nil {
+			signer, _ := w.keySigner(key)
+			return Use{Signer: signer.String(), Kind: fmt.Sprintf("%.40s", entry.Kind)}, true
+		}
+	}
+	return Use{}, false
+}
+
+func (w *watchlist) signer(logged rekor.LoggedSignature) (signer verify.Signer, impostor, ok bool) {
+	if logged.Certificate == nil {
+		signer, ok = w.keySigner(logged.PublicKey())
+		return signer, false, ok
+	}
+	certificate, err := x509.ParseCertificate(logged.Certificate)
+	if err != nil {
+		return signer, false, false
+	}
+	if signer, ok = w.keySigner(certificate.PublicKey); ok || len(w.keyless) == 0 {
+		return signer, false, ok
+	}
+	if signer, err = verify.CertificateSigner(certificate); err != nil {
+		return signer, false, false
+	}
+	for _, publisher := range w.keyless {
+		if publisher.Has(signer) {
+			if _, err := sigstore.VerifyLeafCertificate(certificate.NotBefore, certificate, publisher.authorities); err == nil {
+				return signer, false, true
+			}
+			impostor = true
+		}
+	}
+	return signer, impostor, impostor
+}
+
+func (w *watchlist) keySigner(key crypto.PublicKey) (verify.Signer, bool) {
+	if !slices.ContainsFunc(w.keys, func(watched crypto.PublicKey) bool { return sigalg.Equal(watched, key) }) {
+		return verify.Signer{}, false
+	}
+	fingerprint, _ := keyfile.Fingerprint(key) // the policy has taken this key's already
+	return verify.Signer{Key: fingerprint}, true
+}
+
+// rulesOut spares nearly every entry of a tiled log from being parsed as JSON.
+//
+// In an entry of Rekor v2 without escapes, each key and certificate is the string
+// after "rawBytes". Those are decoded and parsed as verification would, so no odd
+// encoding can hide a key. Any other spelling of an entry is left to the parser.
+func (w *watchlist) rulesOut(body []byte) bool {
+	if !bytes.HasPrefix(body, []byte(`{"apiVersion":"0.0.2","kind":"hashedrekord",`)) || bytes.IndexByte(body, '\\') >= 0 {
+		return false
+	}
+	for {
+		_, rest, found := bytes.Cut(body, []byte(`"rawBytes"`))
+		if !found {
+			return true
+		}
+		rest, plain := bytes.CutPrefix(rest, []byte(`:"`))
+		var text []byte
+		text, body, _ = bytes.Cut(rest, []byte(`"`))
+		der, err := base64.StdEncoding.AppendDecode(nil, text)
+		if !plain || err != nil || w.mayHave(der) {
+			return false
+		}
+	}
+}
+
+func (w *watchlist) mayHave(keyOrCertificate []byte) bool {
+	if key, err := x509.ParsePKIXPublicKey(keyOrCertificate); err == nil {
+		_, watched := w.keySigner(key)
+		return watched
+	}
+	_, _, watched := w.signer(rekor.LoggedSignature{Certificate: keyOrCertificate})
+	return watched
+}
