@@ -63,6 +63,8 @@ CREATE TABLE policies (
 	signature TEXT NOT NULL
 );
 
+CREATE TABLE attestation_policies (id TEXT PRIMARY KEY, changed BIGINT NOT NULL, content TEXT NOT NULL);
+
 CREATE TABLE checkpoints (origin TEXT PRIMARY KEY, content TEXT NOT NULL)
 `}
 

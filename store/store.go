@@ -59,6 +59,23 @@ func Open(ctx context.Context, location string, o Options) (*Store, error) {
 // Close releases the store.
 func (s *Store) Close() error { return s.db.Close() }
 
+// Revision returns a number that grows with every write that anyone commits.
+// It costs one small query, so a server can poll it to learn when to read again.
+func (s *Store) Revision(ctx context.Context) (revision int64, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		revisions, err := query(t, column[int64], `SELECT revision FROM meta`)
+		if err != nil {
+			return err
+		}
+		if len(revisions) != 1 {
+			return s.damaged(errors.New("it has no revision"))
+		}
+		revision = revisions[0]
+		return nil
+	})
+	return revision, err
+}
+
 // fail words an error of the database, and marks it as worth another try unless
 // the file itself is wrong.
 func (s *Store) fail(err error) error {

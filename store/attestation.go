@@ -1,0 +1,91 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+)
+
+// maxPolicyID is the length in bytes of the longest id of an attestation policy.
+const maxPolicyID = 255
+
+// An AttestationPolicy is a Rego policy that a server keeps under an id.
+// The store does not compile it.
+type AttestationPolicy struct {
+	ID, Rego string
+	// Time is when it was last put.
+	Time time.Time
+}
+
+// PutAttestationPolicy keeps a policy, in place of any other with its id.
+func (s *Store) PutAttestationPolicy(ctx context.Context, id, rego string) error {
+	switch {
+	case id == "" || len(id) > maxPolicyID || !isText(id):
+		return fmt.Errorf("a policy's id must be 1 to %d bytes of UTF-8 text", maxPolicyID)
+	case len(rego) > input.MaxSize:
+		return fmt.Errorf("the policy %q is %w", id, input.ErrTooLarge)
+	case !isText(rego):
+		return fmt.Errorf("the policy %q is not UTF-8 text", id)
+	}
+	return s.write(ctx, func(t *tx) error {
+		return t.exec(`INSERT INTO attestation_policies VALUES ($1, $2, $3)
+			ON CONFLICT (id) DO UPDATE SET changed = excluded.changed, content = excluded.content`, id, toMicros(t.now), rego)
+	})
+}
+
+// isText reports whether every database can hold s.
+func isText(s string) bool { return utf8.ValidString(s) && !strings.ContainsRune(s, 0) }
+
+// AttestationPolicy returns one policy, or a refusal with the reason "no-policy".
+func (s *Store) AttestationPolicy(ctx context.Context, id string) (policy AttestationPolicy, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		policy, err = t.attestationPolicy(id)
+		return err
+	})
+	return policy, err
+}
+
+// AttestationPolicies returns every policy, by id.
+func (s *Store) AttestationPolicies(ctx context.Context) (policies []AttestationPolicy, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		policies, err = t.attestationPolicies(``)
+		return err
+	})
+	slices.SortFunc(policies, func(a, b AttestationPolicy) int { return cmp.Compare(a.ID, b.ID) })
+	return policies, err
+}
+
+// DeleteAttestationPolicy removes one policy, or refuses with the reason "no-policy".
+func (s *Store) DeleteAttestationPolicy(ctx context.Context, id string) error {
+	return s.write(ctx, func(t *tx) error {
+		if _, err := t.attestationPolicy(id); err != nil {
+			return err
+		}
+		return t.exec(`DELETE FROM attestation_policies WHERE id = $1`, id)
+	})
+}
+
+func (t *tx) attestationPolicy(id string) (AttestationPolicy, error) {
+	if isText(id) {
+		policies, err := t.attestationPolicies(`WHERE id = $1`, id)
+		if err != nil {
+			return AttestationPolicy{}, err
+		}
+		if len(policies) > 0 {
+			return policies[0], nil
+		}
+	}
+	return AttestationPolicy{}, fault.Refuse("no-policy", "the store has no attestation policy %q", id)
+}
+
+func (t *tx) attestationPolicies(where string, args ...any) ([]AttestationPolicy, error) {
+	return query(t, func(p *AttestationPolicy) []any { return []any{&p.ID, (*micros)(&p.Time), &p.Rego} },
+		`SELECT id, changed, content FROM attestation_policies `+where, args...)
+}
