@@ -35,14 +35,15 @@ type file struct {
 }
 
 type fileArtifact struct {
-	Name      string               `yaml:"name"`
-	Kind      string               `yaml:"kind"`
-	Path      string               `yaml:"path"`
-	Reference string               `yaml:"reference"`
-	Flags     map[string]yaml.Node `yaml:",inline"`
+	Name       string               `yaml:"name"`
+	Kind       string               `yaml:"kind"`
+	Path       string               `yaml:"path"`
+	Reference  string               `yaml:"reference"`
+	Provenance yaml.Node            `yaml:"provenance"`
+	Flags      map[string]yaml.Node `yaml:",inline"`
 }
 
-var artifactKeys = []string{"name", "kind", "path", "reference"}
+var artifactKeys = []string{"name", "kind", "path", "reference", "provenance"}
 
 // ReadFile reads a release file. Paths in it are relative to the file.
 func ReadFile(path string) (*Spec, error) {
@@ -112,7 +113,12 @@ func (f fileArtifact) artifact(dir string) (Artifact, error) {
 			a.Flags[key] = append(a.Flags[key], item.Value)
 		}
 	}
-	return a, kindErr
+	if kindErr != nil {
+		return a, kindErr
+	}
+	var err error
+	a.Provenance, err = parseProvenance(&f.Provenance, a.Request)
+	return a, err
 }
 
 var (

@@ -28,6 +28,8 @@ type Artifact struct {
 	Name string
 	// Reference lets several artifacts feed one name in a store.
 	Reference string
+	// Provenance must all hold before the artifact is measured.
+	Provenance []Provenance
 	measure.Request
 }
 
@@ -59,7 +61,7 @@ func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []st
 	}
 	m = &manifest.Manifest{Release: s.Release, Values: s.Values, Measurements: map[string]manifest.Measurement{}}
 	for _, artifact := range s.Artifacts {
-		measurements, said, err := measure.ForRelease(ctx, artifact.Name, artifact.Request)
+		measurements, said, err := artifact.measureVouched(ctx)
 		if err != nil {
 			return nil, nil, fmt.Errorf("artifact %q: %w", artifact.Name, err)
 		}
