@@ -68,6 +68,7 @@ input; 3 could not finish (network, disk), try again.`
 	addCommands(root, groupPublish, a.measureCommand(), a.releaseCommand(), a.signCommand(), a.revokeCommand(), a.diffCommand())
 	addCommands(root, groupVerify,
 		a.verifyCommand(),
+		a.verifyBundleCommand(),
 		a.importCommand(),
 		a.setListCommand(),
 		a.setValueCommand(),

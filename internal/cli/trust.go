@@ -22,6 +22,7 @@ func (a *app) trustCommand() *cobra.Command {
 		a.trustSetCommand(),
 		a.trustSignCommand(),
 		a.trustHistoryCommand(),
+		a.trustUpdateCommand(),
 	)
 }
 

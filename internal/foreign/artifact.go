@@ -54,7 +54,7 @@ func algorithmOf(digest string) (algorithm, bool) {
 func ParseDigest(s string) (Artifact, error) {
 	a, ok := algorithmOf(s)
 	if !ok {
-		return nil, fmt.Errorf("%q does not start with sha256:, sha384: or sha512:", s) //nolint:revive,staticcheck // the colon is quoted
+		return nil, fmt.Errorf("%q is no digest: write sha256:HEX", s)
 	}
 	sum, err := hex.DecodeString(strings.TrimSpace(s[len(a.name)+1:]))
 	if err != nil || len(sum) != a.hash.Size() {

@@ -1,9 +1,12 @@
 package foreign
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/sha512"
 	"fmt"
+	"net"
+	"net/http"
 	"strings"
 	"sync"
 	"testing"
@@ -156,6 +159,39 @@ func TestSigners(t *testing.T) {
 	hinted := edited(t, envelope, func(b *protobundle.Bundle) { b.GetDsseEnvelope().Signatures[0].Keyid = "release key" })
 	want(t, "", hinted, trusting(t, s.TrustedRoot, envelopeKey))
 	want(t, "", fmt.Appendf(nil, "%s\n%s\n", envelope, keyed), p) // one of several is enough
+}
+
+// An honest log takes no bad signature, so this test stands in for one that does.
+func TestSignatureIsCheckedWhateverTheLogSays(t *testing.T) {
+	t.Parallel()
+	s := testserver.Sigstore(t)
+	data, p := s.SignAs(t, workflow, provenance(repository)), trusting(t, s.TrustedRoot)
+	good, err := Parse(data)
+	must(t, err)
+	forged, err := Parse(edited(t, data, func(b *protobundle.Bundle) { b.GetDsseEnvelope().Payload = append(b.GetDsseEnvelope().Payload, ' ') }))
+	must(t, err)
+	subjects, err := forged.subjects()
+	must(t, err)
+	claims, err := forged.claims(p.publishers, subjects[0])
+	must(t, err)
+	proven, err := good.checkLogs(claims[0], subjects[0], p)
+	must(t, err)
+	if err := forged.checkSignature(claims[0], subjects[0], proven, new(Result)); fault.Reason(err) != reasonSignature {
+		t.Errorf("got %v, want a bad signature", err)
+	}
+}
+
+func TestVerifyingNeverDials(t *testing.T) {
+	s := testserver.Sigstore(t)
+	data := s.SignAs(t, workflow, provenance(repository))
+	usual := http.DefaultTransport
+	defer func() { http.DefaultTransport = usual }()
+	http.DefaultTransport = &http.Transport{DialContext: func(_ context.Context, _, address string) (net.Conn, error) {
+		t.Errorf("dialed %s", address)
+		return nil, net.ErrClosed
+	}}
+	want(t, "", data, trusting(t, s.TrustedRoot))
+	want(t, reasonUnknownLog, data, trusting(t, s.CA.TrustedRoot))
 }
 
 func TestEachPublisherHasItsOwnRootsAndThresholds(t *testing.T) {
