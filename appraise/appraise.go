@@ -87,7 +87,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		references, _ = NewReferences(nil)
 	}
 	now := a.now()
-	v, err := references.view(now, a.spelling())
+	v, err := references.view(now, a.snpEncoding())
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package appraise
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -159,4 +160,9 @@ func regoPath(keys []string) string {
 		}
 	}
 	return path.String()
+}
+
+func isHex(s string) bool {
+	_, err := hex.DecodeString(s)
+	return err == nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/policy"
+	"github.com/rvctl/rvctl/internal/trustee"
 )
 
 // A Value is one reference value and where it came from. Several may share a name.
@@ -55,13 +56,13 @@ type References struct {
 	expiries []time.Time // in order
 
 	mu    sync.Mutex
-	views map[spelling]*view
+	views map[trustee.SNPEncoding]*view
 }
 
 // NewReferences prepares values for any number of appraisals. Pass the withdrawn
 // ones too: without them, a revocation could switch a check off.
 func NewReferences(values []Value) (*References, error) {
-	r := &References{values: slices.Clone(values), views: map[spelling]*view{}}
+	r := &References{values: slices.Clone(values), views: map[trustee.SNPEncoding]*view{}}
 	for _, v := range values {
 		decoded, err := claims.Decode(v.JSON)
 		if err != nil {
@@ -101,7 +102,7 @@ type source struct {
 	withdrawn string
 }
 
-func (r *References) view(at time.Time, s spelling) (*view, error) {
+func (r *References) view(at time.Time, s trustee.SNPEncoding) (*view, error) {
 	expired, _ := slices.BinarySearchFunc(r.expiries, at, func(expiry, at time.Time) int {
 		if expiry.After(at) {
 			return 1
@@ -120,7 +121,7 @@ func (r *References) view(at time.Time, s spelling) (*view, error) {
 		if v.names[value.Name] == nil {
 			v.names[value.Name] = &entry{}
 		}
-		v.names[value.Name].add(source{value, s.apply(value, r.decoded[i]), value.withdrawn(at)})
+		v.names[value.Name].add(source{value, s.Apply(value.Name, value.Kind, r.decoded[i]), value.withdrawn(at)})
 	}
 	// Some claims are free text, so a guest must not be able to guess this.
 	unmatchable := []any{"withdrawn-" + rand.Text()}
@@ -184,3 +185,5 @@ func (p *pool) value() any {
 
 // has takes a claim as JSON text. An absent claim, which is null, matches nothing.
 func (p *pool) has(claim string) bool { return p != nil && claim != "null" && p.texts[claim] }
+
+func (a *Attester) snpEncoding() trustee.SNPEncoding { return a.version.SNPEncoding(a.kind.name) }
