@@ -74,7 +74,7 @@ func (v *view) explain(outcome *policy.Outcome, matched map[string]bool) *Explan
 			continue
 		}
 		if near := input.Nearest(f.Name, others); near != "" {
-			x.References[i].Hints = append(f.Hints, fmt.Sprintf("the store has the name %q", near))
+			x.References[i].Hints = append(x.References[i].Hints, fmt.Sprintf("the store has the name %q", near))
 		}
 	}
 	if !outcome.ReadAll {

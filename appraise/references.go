@@ -68,6 +68,9 @@ func NewReferences(values []Value) (*References, error) {
 		if err != nil {
 			return nil, fmt.Errorf("the reference value %q: %w", v.Name, err)
 		}
+		if decoded == nil || len(claims.List(decoded)) == 0 {
+			return nil, fmt.Errorf("the reference value %q is %s, which some policies take to allow anything", v.Name, claims.Text(decoded))
+		}
 		r.decoded = append(r.decoded, decoded)
 		if !v.Expires.IsZero() {
 			r.expiries = append(r.expiries, v.Expires)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/appraise"
+	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 )
 
 func TestReleasesMatchAsAWhole(t *testing.T) {
@@ -39,7 +40,6 @@ func TestReleasesMatchAsAWhole(t *testing.T) {
 		"an optional name is revoked":               {slices.Concat(released("1", "revoked", both), loose(object{"snp_launch_measurement": measurement})), "init_data does not match"},
 		"an optional name is deleted":               {slices.Concat(released("1", "deleted", neither), loose(object{"snp_launch_measurement": measurement})), ""},
 		"a required name is deleted":                {released("1", "deleted", both), "snp_launch_measurement has no reference value"},
-		"an empty list":                             {loose(object{"snp_launch_measurement": []string{}}), "does not match"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			status := appraise.Warning
@@ -106,5 +106,12 @@ func TestWhatAPolicySeesOfTheValues(t *testing.T) {
 	wantStatus(t, result, appraise.Affirming, "")
 	if !slices.Equal(result.InsecureValues, []string{"weak"}) {
 		t.Errorf("the insecure values are %q", result.InsecureValues)
+	}
+}
+
+func TestEmptyValuesAreRefused(t *testing.T) {
+	for _, empty := range []any{nil, []string{}} {
+		_, err := appraise.NewReferences(loose(object{"name": empty}))
+		et.WantBadInput(t, err, "allow anything")
 	}
 }

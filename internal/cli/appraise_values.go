@@ -31,5 +31,9 @@ func readInsecureValues(path string) (*appraise.References, error) {
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		values = append(values, appraise.Value{Name: name, JSON: []byte(claims.Text(byName[name])), Insecure: true})
 	}
-	return appraise.NewReferences(values)
+	references, err := appraise.NewReferences(values)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	return references, nil
 }

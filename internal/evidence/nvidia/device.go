@@ -54,7 +54,7 @@ func verifyReportList(text []byte, opts evidence.Options) (*evidence.Result, err
 			return nil, fmt.Errorf("device %d: %w", i, err)
 		}
 		own := opts
-		own.Certs = append(certs, opts.Certs...)
+		own.Certs = slices.Concat(certs, opts.Certs)
 		if all, err = verifyBareReport(device.Evidence, own); err != nil {
 			return nil, fmt.Errorf("device %d: %w", i, err)
 		}

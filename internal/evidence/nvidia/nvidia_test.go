@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/base64"
 	"encoding/hex"
+	"slices"
 	"strings"
 	"testing"
 
@@ -102,7 +103,7 @@ func TestRealHopperReport(t *testing.T) {
 		_, err := Verify([]byte(hex.EncodeToString(et.Flip(report, i))), opts)
 		et.WantRefusal(t, err, evidence.BadSignature)
 	}
-	opts.Certs = append(certs[:1:1], certs[2:]...)
+	opts.Certs = slices.Concat(certs[:1], certs[2:])
 	_, err = Verify(et.Sample(t, name), opts)
 	et.WantRefusal(t, err, evidence.UntrustedRoot)
 }
