@@ -3,7 +3,9 @@ package appraise_test
 import (
 	"fmt"
 	"strconv"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rvctl/rvctl/appraise"
 )
@@ -23,6 +25,7 @@ func BenchmarkSNP(b *testing.B) {
 
 	for _, step := range []string{"verify", "whole"} {
 		b.Run(step, func(b *testing.B) {
+			start := processorTime(b)
 			b.RunParallel(func(pb *testing.PB) {
 				for pb.Next() {
 					attester := must(appraise.Verify(m.ctx, request))[0]
@@ -36,6 +39,16 @@ func BenchmarkSNP(b *testing.B) {
 				}
 			})
 			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "appraisals/s")
+			b.ReportMetric(float64(b.N)/(processorTime(b)-start).Seconds(), "appraisals/core-s")
 		})
 	}
+}
+
+// processorTime gives a rate that other work on the machine hardly changes.
+func processorTime(b *testing.B) time.Duration {
+	var usage syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+		b.Fatal(err)
+	}
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

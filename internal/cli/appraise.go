@@ -21,6 +21,7 @@ import (
 type appraiseFlags struct {
 	evidence evidenceFlags
 	token    tokenFlags
+	store    storeFlag
 
 	policy, insecureValues string
 	claims, explain        bool
@@ -56,6 +57,7 @@ signature or binding gets no token.`,
 	flags.SortFlags = false
 	f.evidence.register(flags)
 	flags.StringVar(&f.policy, "policy", "", "judge by the Rego policy in `FILE` (default: the built-in policy)")
+	f.store.register(cmd)
 	flags.StringVar(&f.insecureValues, "insecure-values", "", "to try a policy, take unverified values from a JSON `FILE` instead of the store")
 	flags.BoolVar(&f.explain, "explain", false, "show each claim beside its reference values, on stderr")
 	flags.BoolVar(&f.claims, "claims", false, "print the token's claims instead of the token")
@@ -63,6 +65,7 @@ signature or binding gets no token.`,
 	flags.BoolVar(&f.printPolicy, "print-policy", false, "only print the built-in policy for --tee")
 	flags.BoolVar(&f.printKey, "print-key", false, "only print the public key that verifies the tokens")
 	cmd.MarkFlagsMutuallyExclusive("print-policy", "print-key", "evidence")
+	cmd.MarkFlagsMutuallyExclusive("store", "insecure-values")
 	_ = cmd.RegisterFlagCompletionFunc("tee", cobra.FixedCompletions(appraise.TEEs(), cobra.ShellCompDirectiveNoFileComp))
 	return cmd
 }

@@ -97,10 +97,8 @@ func (f *evidenceFlags) verify(ctx context.Context, stdin io.Reader) ([]*apprais
 	if err := errors.Join(err, f.readBinding(), f.readEndorsements()); err != nil {
 		return nil, err
 	}
-	if f.at != "" {
-		if f.request.At, err = input.Time(f.at); err != nil {
-			return nil, fmt.Errorf("--at: %w", err)
-		}
+	if f.request.At, err = timeFlag("at", f.at); err != nil {
+		return nil, err
 	}
 	attesters, err := appraise.Verify(ctx, f.request)
 	if fault.Reason(err) == evidence.ReportDataMismatch && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {

@@ -12,12 +12,12 @@ import (
 	"github.com/rvctl/rvctl/verify"
 )
 
-// References returns every value in s, live or not. The result follows expiry
-// by itself, so it stays right until the store is written to.
+// Values returns every value in s, live or not. [appraise.References] follow expiry
+// by themselves, so the result stays right until the store is written to.
 //
 // withKinds also reads the bundles, to tell SNP digests under any name from other
 // digests. Only claims that spell those in base64 need it.
-func References(ctx context.Context, s *store.Store, withKinds bool) (*appraise.References, error) {
+func Values(ctx context.Context, s *store.Store, withKinds bool) ([]appraise.Value, error) {
 	records, err := s.List(ctx, store.Query{All: true})
 	if err != nil {
 		return nil, err
@@ -39,7 +39,7 @@ func References(ctx context.Context, s *store.Store, withKinds bool) (*appraise.
 		}
 		values[i].Kind = measurements[bundle][record.Key].Kind
 	}
-	return appraise.NewReferences(values)
+	return values, nil
 }
 
 func convert(r store.Record) appraise.Value {

@@ -1,0 +1,152 @@
+package cli
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/rvctl/rvctl/internal/evidence"
+	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/testkit"
+)
+
+// A road runs commands in this process, which is the only way to trust a test root.
+type road struct {
+	*testing.T
+	ctx context.Context
+	amd *et.AMD
+}
+
+func newRoad(t *testing.T) road {
+	t.Chdir(t.TempDir())
+	t.Setenv("RVCTL_HOME", "home")
+	t.Setenv("RVCTL_STORE", "")
+	amd := et.NewAMD(t, et.Milan)
+	r := road{t, evidence.WithTestRoots(t.Context(), amd.Roots()...), amd}
+	firmware, err := os.ReadFile(filepath.Join(testkit.Root(), "examples", "artifacts", "OVMF.fd"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.write("OVMF.fd", string(firmware))
+	return r
+}
+
+func (r road) write(name, content string) {
+	if err := os.WriteFile(name, []byte(content), 0o600); err != nil {
+		r.Fatal(err)
+	}
+}
+
+// run wants the exit status, and each of the texts on stderr. It returns stdout.
+func (r road) run(status int, command string, texts ...string) string {
+	r.Helper()
+	var stdout, stderr strings.Builder
+	a := &app{program: "rvctl", stdout: &stdout, stderr: &stderr}
+	root := a.rootCommand()
+	a.makeRoot(root)
+	root.SetArgs(strings.Fields(command))
+	err := root.ExecuteContext(r.ctx)
+	if err != nil {
+		a.printError(err)
+	}
+	if fault.Status(err) != status {
+		r.Fatalf("%s: exit status %d, want %d\n%s", command, fault.Status(err), status, &stderr)
+	}
+	for _, text := range texts {
+		if !strings.Contains(stderr.String(), text) {
+			r.Errorf("%s: stderr lacks %q\n%s", command, text, &stderr)
+		}
+	}
+	return strings.TrimSpace(stdout.String())
+}
+
+// release publishes a version with its own vCPU counts and initdata, into the folder of its number.
+func (r road) release(version int, launchName string) {
+	r.Helper()
+	r.write(fmt.Sprintf("%d.toml", version), fmt.Sprintf("algorithm = \"sha256\"\nversion = \"0.1.0\"\n[data]\nrelease = \"%d\"\n", version))
+	r.write("rv-release.yaml", fmt.Sprintf(`release: {id: guest, version: "%[1]d.0", expires: 2060-01-01}
+artifacts:
+  - {name: %[2]s, kind: snp, ovmf: OVMF.fd, vcpus: "%[1]d,1%[1]d", vcpu-type: EPYC-Milan}
+  - {name: init_data, kind: initdata, path: %[1]d.toml, as: hostdata}
+values: {snp_bootloader: [%[3]d], snp_tee_svn: [%[4]d], snp_snp_svn: [%[5]d], snp_microcode: [%[6]d], snp_smt_enabled: true}
+`, version, launchName, et.Bootloader, et.TEE, et.SNP, et.Microcode))
+	r.run(0, fmt.Sprintf("release -f rv-release.yaml --out %d", version))
+}
+
+// boot writes the evidence of a guest with one version's firmware settings and another's initdata.
+func (r road) boot(name string, vcpus, initData int) {
+	r.Helper()
+	measurement, _ := hex.DecodeString(r.run(0, fmt.Sprintf("measure snp --ovmf OVMF.fd --vcpu-type EPYC-Milan --vcpus %d", vcpus)))
+	hostData, _ := hex.DecodeString(r.run(0, fmt.Sprintf("measure initdata %d.toml --as hostdata", initData)))
+	r.write(name, string(r.amd.Evidence(et.Guest{Measurement: measurement, HostData: hostData, ReportData: []byte("nonce")})))
+}
+
+const (
+	appraiseSNP = "appraise --tee snp --runtime-raw nonce --explain --evidence "
+	bundleName  = "/release-manifest.trustee-bundle.json"
+)
+
+func TestFromFirmwareToVerdict(t *testing.T) {
+	r := newRoad(t)
+	r.release(1, "snp_launch_measurement")
+	r.release(2, "snp_launch_measurement")
+	r.boot("first.json", 1, 1)
+	r.boot("second.json", 12, 2)
+	r.boot("mixed.json", 1, 2)
+	r.run(1, appraiseSNP+"first.json", "the store is empty", "snp_launch_measurement: missing")
+
+	r.run(0, "import 1"+bundleName+" 2"+bundleName)
+	r.run(0, appraiseSNP+"first.json --init-data-toml 1.toml", "snp_launch_measurement: match", "release guest 1.0", "signer key ", " #0")
+	r.run(0, appraiseSNP+"second.json", "release guest 2.0", " #1")
+	r.run(1, appraiseSNP+"mixed.json", "no one live version of the release guest")
+	r.run(1, appraiseSNP+"first.json --at 2060-01-02", "snp_launch_measurement: expired", "expired at 2060-01-01")
+	if token := r.run(1, appraiseSNP+"first.json --init-data-toml 2.toml", "init-data-mismatch"); token != "" {
+		t.Errorf("a wrong binding got the token %s", token)
+	}
+
+	r.run(0, "revoke 1"+bundleName+" --reason flawed --out gone")
+	r.run(0, "import gone/revocation.bundle.json")
+	r.run(1, appraiseSNP+"first.json", "the claimed value is no longer live: revoked")
+	r.run(1, appraiseSNP+"first.json --at 2021-01-01", "revoked")
+	r.run(0, appraiseSNP+"second.json")
+
+	// This policy passes a name with no value, so it shows whether the name is still there.
+	r.write("lenient.rego", `package policy
+		allow if query_reference_value("snp_launch_measurement") == null
+		allow if input.snp.measurement in query_reference_value("snp_launch_measurement")`)
+	r.run(0, appraiseSNP+"second.json --policy lenient.rego")
+	r.run(0, "revoke 2"+bundleName+" --reason flawed --out gone2")
+	r.run(0, "import gone2/revocation.bundle.json")
+	r.run(1, appraiseSNP+"second.json --policy lenient.rego", "snp_launch_measurement: revoked")
+	r.run(0, "values delete snp_launch_measurement")
+	r.run(0, appraiseSNP+"second.json --policy lenient.rego", "snp_launch_measurement: deleted")
+	r.run(1, appraiseSNP+"second.json", "snp_launch_measurement has no reference value")
+}
+
+func TestOnePublisherUnderTwoLabels(t *testing.T) {
+	r := newRoad(t)
+	r.release(1, "snp_launch_measurement")
+	r.release(2, "snp_launch_measurement")
+	r.boot("first.json", 1, 1)
+	r.run(0, "trust export trusted")
+	r.run(0, "import --key trusted/signer.pub --trusted-root trusted/trusted_root.json 1"+bundleName)
+	r.run(0, "import 2"+bundleName)
+	r.run(0, appraiseSNP+"first.json")
+}
+
+func TestStoredSNPDigestsUnderAnyName(t *testing.T) {
+	r := newRoad(t)
+	r.release(1, "mine")
+	r.boot("first.json", 1, 1)
+	r.run(0, "import 1"+bundleName)
+	r.write("mine.rego", `package policy
+		allow { input.snp.measurement == data.reference.mine[_]; data.reference.snp_smt_enabled == true }`)
+	for _, version := range []string{"v0.13", "v0.17", "v0.21", "anolis"} {
+		r.run(0, appraiseSNP+"first.json --policy mine.rego --trustee "+version, "mine: match")
+	}
+}
