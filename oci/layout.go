@@ -14,6 +14,8 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"oras.land/oras-go/v2/errdef"
+
+	"github.com/rvctl/rvctl/internal/confine"
 )
 
 const maxIndexSize = 32 << 20
@@ -39,8 +41,8 @@ func (l layout) blobPath(d digest.Digest) string {
 	return filepath.Join(l.dir, ocispec.ImageBlobsDir, d.Algorithm().String(), d.Encoded())
 }
 
-func (l layout) open(_ context.Context, name string) (ocispec.Descriptor, io.ReadCloser, error) {
-	idx, err := l.cachedIndex()
+func (l layout) open(ctx context.Context, name string) (ocispec.Descriptor, io.ReadCloser, error) {
+	idx, err := l.cachedIndex(ctx)
 	if err != nil {
 		return ocispec.Descriptor{}, nil, err
 	}
@@ -53,7 +55,7 @@ func (l layout) open(_ context.Context, name string) (ocispec.Descriptor, io.Rea
 	if err := checkDescriptor("the manifest", desc, maxManifestSize); err != nil {
 		return desc, nil, err
 	}
-	f, info, err := openRegular(l.blobPath(desc.Digest))
+	f, info, err := confine.Open(ctx, l.blobPath(desc.Digest))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = fmt.Errorf("%w: the folder has no manifest %s", errdef.ErrNotFound, desc.Digest)
 	}
@@ -77,14 +79,14 @@ func (idx *index) lookUp(tag string) (ocispec.Descriptor, error) {
 	return ocispec.Descriptor{}, fmt.Errorf("%w: index.json has no tag %q", errdef.ErrNotFound, tag)
 }
 
-func (l layout) openBlob(_ context.Context, layer ocispec.Descriptor) (io.ReadCloser, error) {
-	f, _, err := openRegular(l.blobPath(layer.Digest))
+func (l layout) openBlob(ctx context.Context, layer ocispec.Descriptor) (io.ReadCloser, error) {
+	f, _, err := confine.Open(ctx, l.blobPath(layer.Digest))
 	return f, err
 }
 
 // referrers reads every manifest in the index, as a layout has no list by subject.
 func (l layout) referrers(ctx context.Context, subject digest.Digest) ([]ocispec.Descriptor, error) {
-	idx, err := l.cachedIndex()
+	idx, err := l.cachedIndex(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -114,14 +116,8 @@ func (l layout) referrers(ctx context.Context, subject digest.Digest) ([]ocispec
 	return listed, nil
 }
 
-func (l layout) cachedIndex() (*index, error) {
-	if last := lastIndex.Load(); last != nil {
-		now, err := os.Stat(l.path(ocispec.ImageIndexFile))
-		if err == nil && os.SameFile(now, last.file) && now.Size() == last.file.Size() && now.ModTime().Equal(last.file.ModTime()) {
-			return last, nil
-		}
-	}
-	idx, err := l.readIndex()
+func (l layout) cachedIndex(ctx context.Context) (*index, error) {
+	idx, err := l.readIndex(ctx, lastIndex.Load())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s is not an OCI layout folder: %w", l.dir, err)
 	}
@@ -129,12 +125,16 @@ func (l layout) cachedIndex() (*index, error) {
 	return idx, err
 }
 
-func (l layout) readIndex() (*index, error) {
-	f, info, err := openRegular(l.path(ocispec.ImageIndexFile))
+// readIndex returns last, which may be nil, if it came from the very file that is there now.
+func (l layout) readIndex(ctx context.Context, last *index) (*index, error) {
+	f, info, err := confine.Open(ctx, l.path(ocispec.ImageIndexFile))
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
+	if last != nil && os.SameFile(info, last.file) && info.Size() == last.file.Size() && info.ModTime().Equal(last.file.ModTime()) {
+		return last, nil
+	}
 	if info.Size() > maxIndexSize {
 		return nil, tooLarge(f.Name(), info.Size(), maxIndexSize)
 	}
@@ -155,25 +155,6 @@ func (l layout) readIndex() (*index, error) {
 		}
 	}
 	return idx, nil
-}
-
-// openRegular looks before it opens, because opening a named pipe would block.
-func openRegular(path string) (*os.File, fs.FileInfo, error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return nil, nil, err
-	}
-	if !info.Mode().IsRegular() {
-		return nil, nil, fmt.Errorf("%s is not a regular file", path)
-	}
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, nil, err
-	}
-	if info, err = f.Stat(); err != nil { // a push may have replaced it meanwhile
-		return nil, nil, errors.Join(err, f.Close())
-	}
-	return f, info, nil
 }
 
 func (layout) explain(err error) error { return err }

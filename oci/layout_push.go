@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
+	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 )
 
@@ -24,8 +25,8 @@ const (
 	lockInterval = 5 * time.Millisecond
 )
 
-func (l layout) checkPush(context.Context) error {
-	if _, err := l.indexToChange(); err != nil {
+func (l layout) checkPush(ctx context.Context) error {
+	if _, err := l.indexToChange(ctx); err != nil {
 		return err
 	}
 	// The folder, or the nearest parent that exists, must take new files.
@@ -41,8 +42,8 @@ func (l layout) checkPush(context.Context) error {
 }
 
 // indexToChange returns the folder's index, or an empty one if it has none yet.
-func (l layout) indexToChange() (ocispec.Index, error) {
-	idx, err := l.readIndex()
+func (l layout) indexToChange(ctx context.Context) (ocispec.Index, error) {
+	idx, err := l.readIndex(ctx, nil)
 	if errors.Is(err, fs.ErrNotExist) {
 		empty := ocispec.Index{MediaType: ocispec.MediaTypeImageIndex}
 		empty.SchemaVersion = 2
@@ -70,7 +71,7 @@ func (l layout) push(ctx context.Context, tag string, manifest blob, parts ...bl
 	defer lock.Close()
 	defer lastIndex.Store(nil)
 
-	idx, err := l.indexToChange()
+	idx, err := l.indexToChange(ctx)
 	if err != nil {
 		return err
 	}
@@ -82,13 +83,13 @@ func (l layout) push(ctx context.Context, tag string, manifest blob, parts ...bl
 	if len(data) > maxIndexSize {
 		return tooLarge("the new index.json", int64(len(data)), maxIndexSize)
 	}
-	if err := l.write(data, append(parts, manifest)); err != nil {
+	if err := l.write(ctx, data, append(parts, manifest)); err != nil {
 		return fault.Unfinished(err)
 	}
 	return nil
 }
 
-func (l layout) write(index []byte, blobs []blob) error {
+func (l layout) write(ctx context.Context, index []byte, blobs []blob) error {
 	marker := l.path(ocispec.ImageLayoutFile)
 	if _, err := os.Stat(marker); err != nil {
 		if err := atomicfile.Write(marker, []byte(`{"imageLayoutVersion":"1.0.0"}`), 0o644); err != nil {
@@ -96,7 +97,7 @@ func (l layout) write(index []byte, blobs []blob) error {
 		}
 	}
 	for _, b := range blobs {
-		if l.has(b) {
+		if l.has(ctx, b) {
 			continue
 		}
 		if err := atomicfile.Write(l.blobPath(b.Digest), b.data, 0o644); err != nil {
@@ -107,8 +108,8 @@ func (l layout) write(index []byte, blobs []blob) error {
 }
 
 // has reads the blob, so that pushing again repairs a damaged one.
-func (l layout) has(b blob) bool {
-	f, _, err := openRegular(l.blobPath(b.Digest))
+func (l layout) has(ctx context.Context, b blob) bool {
+	f, _, err := confine.Open(ctx, l.blobPath(b.Digest))
 	if err != nil {
 		return false
 	}

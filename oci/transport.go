@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"oras.land/oras-go/v2/registry/remote/retry"
+
+	"github.com/rvctl/rvctl/internal/confine"
 )
 
 const (
@@ -72,10 +74,14 @@ type networkError struct{ error }
 
 func (e networkError) Unwrap() error { return e.error }
 
-// transport marks network failures, and keeps redirects from leaving TLS.
+// transport marks network failures, and keeps redirects and token services from
+// leaving TLS or the hosts that the context allows.
 type transport struct{ base http.RoundTripper }
 
 func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	if err := confine.CheckURL(req.Context(), req.URL); err != nil {
+		return nil, err
+	}
 	if req.URL.Scheme != "https" && !plainHTTP(req.URL.Host) {
 		return nil, fmt.Errorf("the registry sent us to %s without TLS; set %s=1 to allow that", req.URL.Host, insecureVariable)
 	}

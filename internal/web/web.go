@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
@@ -46,7 +47,7 @@ func stayOnHost(next *http.Request, via []*http.Request) error {
 	if len(via) > maxRedirects || next.URL.Hostname() != first.Hostname() || first.Scheme == "https" && next.URL.Scheme != "https" {
 		return errLeftHost
 	}
-	return nil
+	return confine.CheckURL(next.Context(), next.URL)
 }
 
 // BaseURL checks that s is an HTTP URL, and returns it without a final slash.
@@ -114,7 +115,7 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 		switch {
 		case parent.Err() != nil:
 			return nil, parent.Err()
-		case errors.Is(err, errLeftHost), errors.Is(err, input.ErrTooLarge):
+		case errors.Is(err, errLeftHost), errors.Is(err, input.ErrTooLarge), fault.Reason(err) == confine.HostNotAllowed:
 			return nil, err
 		case err == nil && !reply.transient():
 			return reply, nil
@@ -139,6 +140,9 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 func once(ctx context.Context, method, target string, header http.Header, body []byte) (*Reply, error) {
 	request, err := http.NewRequestWithContext(ctx, method, target, bytes.NewReader(body))
 	if err != nil {
+		return nil, err
+	}
+	if err := confine.CheckURL(ctx, request.URL); err != nil {
 		return nil, err
 	}
 	for name, values := range header {
