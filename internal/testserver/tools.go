@@ -26,6 +26,7 @@ type toolModule struct {
 var (
 	rekorV2Tools    = toolModule{name: "rekor-v2"}
 	rekorV2OldTools = toolModule{name: "rekor-v2-old"}
+	grpcurlTools    = toolModule{name: "grpcurl"}
 	rekorV1Tools    = toolModule{name: "rekor-v1", tags: "mysql,etcd",
 		filePackage: "github.com/google/trillian/storage/mysql", file: "schema/storage.sql"}
 )
@@ -40,12 +41,18 @@ var (
 // BuildTools builds every server that is not in the cache yet, so that no test
 // spends its time limit on that.
 func BuildTools() error {
-	for _, m := range []toolModule{rekorV2Tools, rekorV2OldTools, rekorV1Tools} {
+	for _, m := range []toolModule{rekorV2Tools, rekorV2OldTools, rekorV1Tools, grpcurlTools} {
 		if _, err := m.build(); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// Grpcurl returns the path of grpcurl, a gRPC client that shares no messages with rvctl.
+func Grpcurl(t testing.TB) string {
+	t.Helper()
+	return grpcurlTools.path(t, "grpcurl")
 }
 
 // path returns the path of one of the module's programs or files, built if need be.
