@@ -44,7 +44,7 @@ func BenchmarkSNP(b *testing.B) {
 	}
 }
 
-// processorTime gives a rate that other work on the machine hardly changes.
+// processorTime gives a rate that does not depend on getting every core.
 func processorTime(b *testing.B) time.Duration {
 	var usage syscall.Rusage
 	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {

@@ -69,6 +69,7 @@ func (p *Program) Eval(ctx context.Context, q Query) (*Outcome, error) {
 				done <- answer{err: fmt.Errorf("%s: the Rego engine failed: %v", p.file, cause)}
 			}
 		}()
+		growStack(0)
 		outcome, err := p.eval(ctx, q, stop)
 		done <- answer{outcome, err}
 	}()
@@ -80,6 +81,16 @@ func (p *Program) Eval(ctx context.Context, q Query) (*Outcome, error) {
 	case <-ctx.Done():
 	}
 	return nil, fmt.Errorf("%s: %w", p.file, context.Cause(ctx))
+}
+
+// growStack enlarges a new goroutine's stack while there is nothing on it to copy.
+// OPA recurses deeply, and growing by steps took an eighth of an appraisal's time.
+//
+//go:noinline
+func growStack(i int) byte {
+	var first, second, third [100 << 10]byte // one larger array would go on the heap
+	first[i], second[i], third[i] = 1, 1, 1
+	return first[i+1] + second[i+1] + third[i+1]
 }
 
 func (p *Program) eval(ctx context.Context, q Query, stop topdown.Cancel) (*Outcome, error) {
