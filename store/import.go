@@ -20,6 +20,8 @@ type Change struct {
 	Refresh bool
 	// Label names the change in errors, such as by its file.
 	Label string
+	// Optional skips a release that is revoked or would be a rollback, instead of refusing it.
+	Optional bool
 }
 
 // ImportOptions adjust one import.
@@ -29,6 +31,8 @@ type ImportOptions struct {
 	AllowRollback bool
 	// DryRun returns what would change, and changes nothing.
 	DryRun bool
+	// Packs advance the store's log checkpoints, together with the changes or not at all.
+	Packs []Pack
 }
 
 // An importer applies the changes of one import.
@@ -36,6 +40,7 @@ type importer struct {
 	*tx
 	options ImportOptions
 	events  []Event
+	skipped []Event
 
 	known map[evidenceKey]*Evidence
 	// replaced finds in events the values that this import's refreshes took out.
@@ -73,13 +78,16 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 		if err != nil {
 			return err
 		}
+		if err := t.advance(pinned, o.Packs); err != nil {
+			return err
+		}
 		im := &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ordered: map[string]orderedClaim{}}
 		for _, change := range changes {
 			if change.Selection == nil || change.Selection.Source() == nil {
 				return errors.New("store: a change needs a selection from package verify")
 			}
 			if err = pinned.admits(change.Selection); err == nil {
-				err = im.apply(change)
+				err = im.skipIfPassed(change, im.apply(change))
 			}
 			if err != nil && change.Label != "" {
 				return fmt.Errorf("%s: %w", change.Label, err)
@@ -172,5 +180,5 @@ func (im *importer) finish() ([]Event, error) {
 			}
 		}
 	}
-	return events, im.remember(events)
+	return slices.Concat(events, im.skipped), im.remember(events)
 }

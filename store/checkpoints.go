@@ -1,0 +1,70 @@
+package store
+
+import (
+	"context"
+	"slices"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// A Pack brings log checkpoints to an import, as audit.Pack does.
+type Pack interface {
+	// Policy is the one under which the checkpoints were verified.
+	Policy() *verify.Policy
+	// Advance is given the store's checkpoints, and returns those to hold from now
+	// on in their place. Its error ends the import.
+	Advance(held []string) ([]*rekor.Checkpoint, error)
+}
+
+// Skipped is the action for an optional change that was left out, and the event's
+// Cause says why. Like [Unchanged], it is never in history.
+const Skipped Action = "skipped"
+
+// Checkpoints returns the signed text of the latest checkpoint that packs have brought of each log.
+func (s *Store) Checkpoints(ctx context.Context) (held []string, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		held, err = t.checkpoints()
+		return err
+	})
+	return held, err
+}
+
+func (t *tx) checkpoints() ([]string, error) {
+	return query(t, column[string], `SELECT content FROM checkpoints ORDER BY origin`)
+}
+
+// advance runs in the import's transaction, so no two packs can pass against the same checkpoint.
+func (t *tx) advance(pinned *Pin, packs []Pack) error {
+	for _, pack := range packs {
+		if err := pinned.Allows(pack.Policy(), verify.Options{}); err != nil { // a pack may hold no bundle at all
+			return err
+		}
+		held, err := t.checkpoints()
+		if err != nil {
+			return err
+		}
+		next, err := pack.Advance(held)
+		if err != nil {
+			return err
+		}
+		for _, c := range next {
+			if err := t.exec(`INSERT INTO checkpoints VALUES ($1, $2) ON CONFLICT (origin) DO UPDATE SET content = excluded.content`, c.Origin, c.Text); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// skipIfPassed turns the refusal of an optional change that the store has moved beyond into an event.
+func (im *importer) skipIfPassed(change Change, refusal error) error {
+	if !change.Optional || !slices.Contains([]string{"revoked", "rollback"}, fault.Reason(refusal)) {
+		return refusal
+	}
+	release := change.Selection.Release()
+	evidence := &Evidence{ReleaseID: release.ID, Version: release.Version, Payload: change.Selection.Source().Digest()}
+	im.skipped = append(im.skipped, Event{Time: im.now, Action: Skipped, Cause: refusal.Error(), Evidence: evidence})
+	return nil
+}
