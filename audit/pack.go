@@ -178,3 +178,16 @@ func writePack(path string, trees []packedTree, bundles []jsontext.Value) (err e
 	}
 	return atomicfile.Write(path, append(data, '\n'), 0o644)
 }
+
+// PackSizes returns the sizes of an earlier pack's checkpoints, for [PackOptions.Since].
+func (a *Auditor) PackSizes(data []byte) (sizes []uint64, err error) {
+	trees, _, err := parsePack(data)
+	for _, t := range trees {
+		c, err := a.openCheckpoint(t.Checkpoint)
+		if err != nil {
+			return nil, err
+		}
+		sizes = append(sizes, c.Size)
+	}
+	return sizes, err
+}

@@ -23,11 +23,18 @@ import (
 type Pack struct {
 	// Bundles has the revocations first, and then the releases from the lowest version up.
 	Bundles []*verify.Verified
-	// Expired names the releases that were left out because their time is over.
-	Expired []string
+	// Expired are the releases that were left out because their time is over.
+	Expired []ExpiredRelease
 
 	auditor *Auditor
 	trees   []*openTree
+}
+
+// An ExpiredRelease is one that verified in all else.
+type ExpiredRelease struct {
+	manifest.Release
+	// Digest is the payload's.
+	Digest string
 }
 
 // An openTree is a pack's checkpoint with its proofs, which are known to lead to it.
@@ -197,7 +204,7 @@ func (p *Pack) add(text []byte) error {
 	if fault.Reason(err) == "expired" { // the last thing that Verify looks at
 		m, err := manifest.Parse(b.Payload)
 		if err == nil {
-			p.Expired = append(p.Expired, cmp.Or(m.Release.String(), b.Digest()))
+			p.Expired = append(p.Expired, ExpiredRelease{m.Release, b.Digest()})
 		}
 		return err
 	} else if err != nil {

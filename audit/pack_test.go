@@ -119,8 +119,8 @@ func TestAPackIsOrderedAndLeavesOutWhatExpired(t *testing.T) {
 	for _, v := range pack.Bundles {
 		versions = append(versions, v.Release().Version)
 	}
-	if !slices.Equal(versions, []string{"", "1.9", "1.10"}) || !slices.Equal(pack.Expired, []string{"app 0.2"}) {
-		t.Errorf("versions %q, expired %q", versions, pack.Expired)
+	if !slices.Equal(versions, []string{"", "1.9", "1.10"}) || len(pack.Expired) != 1 || pack.Expired[0].Version != "0.2" {
+		t.Errorf("versions %q, expired %v", versions, pack.Expired)
 	}
 	if !audit.IsPack(data) || audit.IsPack(newer.Data) {
 		t.Error("a pack is not told from a bundle")

@@ -24,6 +24,8 @@ type Release struct {
 	Value string
 	// Stored are values that a store took from the bundle, under their names there.
 	Stored []manifest.Value
+	// Insecure is the weaker mode in which the store took them, if any. No audit passes those.
+	Insecure verify.Insecure
 }
 
 var (
@@ -50,6 +52,8 @@ var refusedAt = map[string]check{
 
 	"missing-proof": checkInclusion, "bad-proof": checkInclusion,
 }
+
+var insecureReasons = map[verify.Insecure]string{verify.Unsigned: "no-signature", verify.Unlogged: "no-log-entry"}
 
 // A verdict is what the policy made of one bundle: verified or refusal is set.
 type verdict struct {
@@ -100,6 +104,10 @@ func (a *Auditor) verifyAll(releases []Release) (verdicts []verdict, err error) 
 }
 
 func (a *Auditor) verifyDocument(release Release) (verdicts []verdict, err error) {
+	if reason := insecureReasons[release.Insecure]; reason != "" {
+		refusal := fault.Refuse(reason, "the store took these values %s, so no log vouches for them", release.Insecure)
+		return []verdict{{Release: release, refusal: refusal}}, nil
+	}
 	bundles, err := manifest.ParseBundles(release.Data)
 	if fault.Reason(err) != "" {
 		return []verdict{{Release: release, refusal: err}}, nil
@@ -217,7 +225,7 @@ func describe(v *verify.Verified, source string) string {
 	if v.Revocation() != nil {
 		name = describeRevocation(v.Revocation())
 	}
-	if name == "" || source == "" {
+	if name == "" || source == "" || name == source {
 		return cmp.Or(name, source, v.Digest())
 	}
 	return name + " in " + source

@@ -15,8 +15,8 @@ const reportVersion = 1
 // A Status is the outcome of a step, or of a whole audit.
 type Status string
 
-// The outcomes. Only a step is ever Skipped, and only a report or a subject
-// Incomplete: nothing failed, but a step that was needed could not run.
+// The outcomes. A report or a subject is Incomplete if nothing failed, but a
+// step that was needed could not run. A subject is Skipped if a pack left it out.
 const (
 	Pass       Status = "PASS"
 	Fail       Status = "FAIL"
@@ -27,7 +27,7 @@ const (
 // A Report is the result of one audit.
 type Report struct {
 	Version int `json:"version"`
-	// Audit is "release", "log", "signer", "pack" or "evidence".
+	// Audit is "release", "log", "store", "signer", "pack" or "evidence".
 	Audit  string    `json:"audit"`
 	Result Status    `json:"result"`
 	Time   time.Time `json:"time"`

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -34,6 +35,7 @@ func (a *app) importCommand() *cobra.Command {
 		Use:   "import SOURCE...",
 		Short: "Verify releases or revocations, and store their values",
 		Long: `Verify releases or revocations, and store their values: all of them, or none.
+A pack from "rvctl audit pack" also advances the store's log checkpoints.
 
 ` + sourceHelp,
 		Example: "  rvctl import --trust trust/trust.yaml release-manifest.trustee-bundle.json",
@@ -52,17 +54,11 @@ func (a *app) importCommand() *cobra.Command {
 				if slices.Contains(sources[:i], source) {
 					continue
 				}
-				verified, err := resolver.Verify(cmd.Context(), source)
+				more, err := a.readChanges(cmd.Context(), &f, resolver, source, refresh)
 				if err != nil {
 					return err
 				}
-				for _, v := range verified {
-					selection, err := v.All()
-					if err != nil {
-						return fmt.Errorf("%s: %w", source, err)
-					}
-					changes = append(changes, store.Change{Selection: selection, Refresh: refresh, Label: source})
-				}
+				changes = append(changes, more...)
 			}
 			return a.importAndPrint(cmd.Context(), &f, changes)
 		},
@@ -70,6 +66,30 @@ func (a *app) importCommand() *cobra.Command {
 	cmd.Flags().StringVar(&operation, "operation", "add", "`add` to what the store holds, or refresh: replace the release's other versions")
 	f.register(cmd)
 	return cmd
+}
+
+// readChanges verifies the bundles, or the pack, at a source.
+func (a *app) readChanges(ctx context.Context, f *importFlags, resolver rvlist.Resolver, source string, refresh bool) ([]store.Change, error) {
+	data, err := a.fetch(ctx, source)
+	if err != nil {
+		return nil, err
+	}
+	var verified []*verify.Verified
+	isPack := audit.IsPack(data)
+	if isPack {
+		verified, err = a.openPack(f, resolver.Policy, data)
+	} else {
+		verified, err = resolver.VerifyBytes(data)
+	}
+	changes := make([]store.Change, len(verified))
+	for i := 0; i < len(verified) && err == nil; i++ {
+		changes[i] = store.Change{Refresh: refresh, Label: source, Optional: isPack}
+		changes[i].Selection, err = verified[i].All()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", source, err)
+	}
+	return changes, nil
 }
 
 const sourceHelp = `A SOURCE is a path, file://..., - for standard input, oci://REGISTRY/REPO:TAG,
@@ -103,13 +123,16 @@ func (a *app) importAndPrint(ctx context.Context, f *importFlags, changes []stor
 	if slices.ContainsFunc(events, func(e store.Event) bool { return e.Evidence.Insecure != "" }) {
 		a.warn("some values were not fully verified; they stay marked insecure")
 	}
+	events, checkpoints := withPacks(events, f.options.Packs)
 	if a.json {
 		return a.printJSON(struct {
-			DryRun  bool        `json:"dryRun"`
-			Changes []eventJSON `json:"changes"`
-		}{f.options.DryRun, toEventsJSON(events)})
+			DryRun      bool             `json:"dryRun"`
+			Changes     []eventJSON      `json:"changes"`
+			Checkpoints []checkpointJSON `json:"checkpoints,omitempty"`
+		}{f.options.DryRun, toEventsJSON(events), checkpoints})
 	}
 	a.printEvents(events)
+	a.printPackNotes(events, checkpoints)
 	if f.options.DryRun {
 		a.hint("Dry run, so the store is as it was. It would be: %s.", countEvents(events))
 	} else {

@@ -75,7 +75,7 @@ input; 3 could not finish (network, disk), try again.`
 		a.valuesCommand(),
 		a.trustCommand(),
 	)
-	addCommands(root, groupAudit, a.appraiseCommand())
+	addCommands(root, groupAudit, a.auditCommand(), a.appraiseCommand())
 	return root
 }
 

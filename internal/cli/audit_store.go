@@ -1,0 +1,214 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/store"
+)
+
+const (
+	maxFolderFiles    = 50_000
+	scanProgressEvery = 5 * time.Second
+)
+
+// storeAuditFlags are the flags of the audits that may read the store, and so work under its policy.
+type storeAuditFlags struct {
+	auditFlags
+	store storeFlag
+}
+
+func (f *storeAuditFlags) register(cmd *cobra.Command) {
+	f.auditFlags.register(cmd)
+	f.registerState(cmd)
+	f.store.register(cmd)
+}
+
+func (a *app) storeAuditor(ctx context.Context, f *storeAuditFlags) (*audit.Auditor, error) {
+	policy, _, err := a.storePolicy(ctx, &f.store, &f.trust)
+	if err != nil {
+		return nil, err
+	}
+	return a.auditor(&f.auditFlags, policy)
+}
+
+func (a *app) auditStoreCommand() *cobra.Command {
+	var f storeAuditFlags
+	cmd := &cobra.Command{
+		Use:   "store",
+		Short: "Audit every release behind the store's live values",
+		Args:  operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			auditor, err := a.storeAuditor(cmd.Context(), &f)
+			if err != nil {
+				return err
+			}
+			releases, err := a.liveReleases(cmd.Context(), &f.store, auditor.At)
+			if err != nil {
+				return err
+			}
+			if len(releases) == 0 {
+				a.warn("the store has no live values, so there is nothing to audit")
+			}
+			report, err := auditor.Releases(cmd.Context(), releases...)
+			if report != nil {
+				report.Audit = "store"
+			}
+			return a.conclude(&f.auditFlags, report, err)
+		},
+	}
+	f.register(cmd)
+	f.trust.registerAt(cmd)
+	return cmd
+}
+
+// liveReleases returns each bundle that stands behind a live value, with those values.
+func (a *app) liveReleases(ctx context.Context, where *storeFlag, at time.Time) (releases []audit.Release, err error) {
+	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
+		records, err := s.List(ctx, store.Query{At: at})
+		if err != nil {
+			return err
+		}
+		index := map[[2]string]int{}
+		for _, r := range records {
+			key := [2]string{r.Evidence.Bundle, r.Evidence.Publisher}
+			if _, ok := index[key]; !ok {
+				data, err := s.Bundle(ctx, r.Evidence.Bundle)
+				if err != nil {
+					return err
+				}
+				index[key] = len(releases)
+				releases = append(releases, audit.Release{Document: audit.Document{Name: r.Evidence.Release(), Data: data}, Insecure: r.Evidence.Insecure})
+			}
+			releases[index[key]].Stored = append(releases[index[key]].Stored, r.Value)
+		}
+		return nil
+	})
+	return releases, err
+}
+
+// storedBundles returns the store's bundles of the given payload types, withdrawn ones too.
+func (a *app) storedBundles(ctx context.Context, where *storeFlag, payloadTypes ...string) (documents []audit.Document, err error) {
+	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
+		digests, err := s.Bundles(ctx)
+		if err != nil {
+			return err
+		}
+		for _, digest := range digests {
+			data, err := s.Bundle(ctx, digest)
+			if err != nil {
+				return err
+			}
+			b, err := manifest.ParseBundle(data)
+			if err != nil {
+				return fmt.Errorf("the store's bundle %s: %w", digest, err)
+			}
+			if slices.Contains(payloadTypes, b.PayloadType) && len(b.Signatures) > 0 {
+				documents = append(documents, audit.Document{Data: data})
+			}
+		}
+		return nil
+	})
+	return documents, err
+}
+
+// readDocuments reads each source. Of a folder it reads the files, at any depth, whose names end as given.
+func (a *app) readDocuments(ctx context.Context, sources []string, suffix string) (named, found []audit.Document, err error) {
+	for _, source := range sources {
+		if info, err := os.Stat(source); err != nil || !info.IsDir() {
+			data, err := a.fetch(ctx, source)
+			if err != nil {
+				return nil, nil, err
+			}
+			named = append(named, audit.Document{Name: source, Data: data})
+			continue
+		}
+		before := len(found)
+		// The final separator has WalkDir follow a link to a folder.
+		if err := filepath.WalkDir(source+string(filepath.Separator), func(path string, entry fs.DirEntry, err error) error {
+			if err != nil || !strings.HasSuffix(path, suffix) || entry.IsDir() {
+				return err
+			}
+			if len(found) == maxFolderFiles {
+				return fmt.Errorf("%s holds more than the limit of %d files", source, maxFolderFiles)
+			}
+			data, err := input.ReadFile(path)
+			found = append(found, audit.Document{Name: path, Data: data})
+			return err
+		}); err != nil {
+			return nil, nil, err
+		}
+		if len(found) == before {
+			a.warn("%s holds no file named *%s", source, suffix)
+		}
+	}
+	return named, found, nil
+}
+
+func (a *app) auditSignerCommand() *cobra.Command {
+	var f storeAuditFlags
+	var options audit.SignerOptions
+	var known []string
+	cmd := &cobra.Command{
+		Use:   "signer",
+		Short: "Find log entries by a publisher's key or identity that no known bundle explains",
+		Long: `Find every log entry made with a publisher's key or identity, and fail if one
+signs no known release, revocation or statement: the sign of a stolen key.
+
+Known are the bundles that --known names, or else those in the store. Give
+--store as well to count both.`,
+		Example: "  rvctl audit signer --publisher platform --known releases/ --rekor-url https://log.example.com",
+		Args:    operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			auditor, err := a.storeAuditor(cmd.Context(), &f)
+			if err != nil {
+				return err
+			}
+			if options.Known, err = a.knownDocuments(cmd.Context(), &f.store, known); err != nil {
+				return err
+			}
+			last := time.Now()
+			options.Progress = func(done, total uint64) {
+				if time.Since(last) >= scanProgressEvery {
+					last = time.Now()
+					a.hint("Read %d of %d entries.", done, total)
+				}
+			}
+			report, err := auditor.Signer(cmd.Context(), options)
+			return a.conclude(&f.auditFlags, report, err)
+		},
+	}
+	cmd.Flags().StringArrayVar(&options.Publishers, "publisher", nil, "look only for the policy's publisher `NAME`; repeatable")
+	cmd.Flags().StringArrayVar(&known, "known", nil, "expect the bundles in this folder or `SOURCE`; repeatable")
+	cmd.Flags().BoolVar(&options.Rescan, "rescan", false, "read the log from its start, not from where the last scan stopped")
+	f.register(cmd)
+	return cmd
+}
+
+func (a *app) knownDocuments(ctx context.Context, where *storeFlag, sources []string) ([]audit.Document, error) {
+	known, found, err := a.readDocuments(ctx, sources, ".json")
+	if err != nil {
+		return nil, err
+	}
+	for _, document := range found { // passing over a file can only leave more unexplained
+		if _, err := manifest.ParseBundles(document.Data); err == nil {
+			known = append(known, document)
+		}
+	}
+	if len(sources) > 0 && where.location == "" {
+		return known, nil
+	}
+	stored, err := a.storedBundles(ctx, where, manifest.ReleaseType, manifest.RevocationType, manifest.StatementType)
+	return append(known, stored...), err
+}
