@@ -64,6 +64,10 @@ func Parse(payload []byte) (*Manifest, error) {
 	var outline struct {
 		SchemaVersion int                `json:"schemaVersion"`
 		Measurements  stdjson.RawMessage `json:"measurements"`
+		Values        stdjson.RawMessage `json:"values"`
+		Release       struct {
+			Expires *time.Time `json:"expires"`
+		} `json:"release"`
 	}
 	if err := input.JSON(payload, &outline); err != nil {
 		return nil, err
@@ -71,8 +75,11 @@ func Parse(payload []byte) (*Manifest, error) {
 	if err := checkSchema(outline.SchemaVersion); err != nil {
 		return nil, err
 	}
-	if input.CountsOver(outline.Measurements, maxMeasurements) {
+	if input.CountsOver(outline.Measurements, maxMeasurements) || input.CountsOver(outline.Values, maxMeasurements) {
 		return nil, errTooManyMeasurements
+	}
+	if expires := outline.Release.Expires; expires != nil && expires.Year() < 1971 { // the zero time would read as "never"
+		return nil, errors.New("the release expires before 1971")
 	}
 	var m Manifest
 	if err := input.JSON(payload, &m); err != nil {

@@ -90,8 +90,10 @@ func describeType(t reflect.Type) string {
 		return "text"
 	case reflect.Bool:
 		return "true or false"
-	default:
+	case reflect.Float32, reflect.Float64:
 		return "a number"
+	default:
+		return "a whole number"
 	}
 }
 

@@ -3,6 +3,7 @@ package input
 import (
 	"encoding/hex"
 	"fmt"
+	"math"
 	"regexp"
 	"strconv"
 	"strings"
@@ -65,7 +66,10 @@ var (
 func Time(s string) (time.Time, error) {
 	text := strings.TrimSuffix(strings.ToUpper(strings.TrimSpace(s)), " UTC")
 	for _, layout := range timeLayouts {
-		if t, err := time.Parse(layout, text); err == nil {
+		t, err := time.Parse(layout, text)
+		if err == nil && t.Year() < 1971 { // the zero time would read as "not given"
+			return time.Time{}, fmt.Errorf("the date %q is before 1971", s)
+		} else if err == nil {
 			return t.UTC(), nil
 		}
 	}
@@ -80,7 +84,7 @@ func Duration(s string) (time.Duration, error) {
 	const day = 24 * time.Hour
 	for suffix, unit := range map[string]time.Duration{"d": day, "w": 7 * day} {
 		if number, ok := strings.CutSuffix(s, suffix); ok {
-			if n, err := strconv.ParseUint(number, 10, 13); err == nil {
+			if n, err := strconv.ParseUint(number, 10, 32); err == nil && n <= uint64(math.MaxInt64/unit) {
 				return time.Duration(n) * unit, nil
 			}
 		}

@@ -130,8 +130,12 @@ func fit(n *yaml.Node, t reflect.Type, what string) error {
 	for t.Kind() == reflect.Pointer {
 		t = t.Elem()
 	}
-	if t == reflect.TypeFor[yaml.Node]() || isNull(n) {
+	if t == reflect.TypeFor[yaml.Node]() {
 		return nil
+	}
+	if isNull(n) && t.Kind() != reflect.Map {
+		// Read as absent, "names:" with its items commented out would allow every name.
+		return fmt.Errorf("line %d: %s has no value; give it one, or remove the line", n.Line, what)
 	}
 	wrongShape := fmt.Errorf("line %d: %s should be %s", n.Line, what, describeType(t))
 	switch t.Kind() {
@@ -141,20 +145,18 @@ func fit(n *yaml.Node, t reflect.Type, what string) error {
 			*n = yaml.Node{Kind: yaml.SequenceNode, Line: n.Line, Content: []*yaml.Node{&item}}
 		}
 		for _, item := range n.Content {
-			if isNull(item) { // the decoder would drop it without a word
-				return fmt.Errorf("line %d: %s has an empty item", item.Line, what)
-			}
-			if err := fit(item, t.Elem(), "each item of "+what); err != nil {
+			if err := fit(item, t.Elem(), "an item of "+what); err != nil {
 				return err
 			}
 		}
 	case reflect.Struct, reflect.Map:
-		if n.Kind != yaml.MappingNode {
+		if n.Kind != yaml.MappingNode && !isNull(n) {
 			return wrongShape
 		}
 		return fitKeys(n, t)
 	default:
-		if n.Kind != yaml.ScalarNode || n.Decode(reflect.New(t).Interface()) != nil {
+		rounded := t.Kind() == reflect.Int && n.ShortTag() == "!!float"
+		if n.Kind != yaml.ScalarNode || rounded || n.Decode(reflect.New(t).Interface()) != nil {
 			return wrongShape
 		}
 	}
