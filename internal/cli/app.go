@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+	"golang.org/x/term"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/home"
@@ -43,6 +45,22 @@ func (a *app) write(data []byte) {
 // line prints one line of the result.
 func (a *app) line(format string, args ...any) {
 	a.write([]byte(printable.Line(fmt.Sprintf(format, args...)) + "\n"))
+}
+
+// verdict prints a line that starts with a word in colour.
+func (a *app) verdict(colour, word, rest string) {
+	a.write([]byte(paint(a.stdout, colour, word) + " " + printable.Line(rest) + "\n"))
+}
+
+const red, green, yellow = "31", "32", "33"
+
+// paint colours text on a terminal only, and not if $NO_COLOR is set.
+func paint(w io.Writer, colour, text string) string {
+	file, ok := w.(*os.File)
+	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb" {
+		return text
+	}
+	return "\x1b[1;" + colour + "m" + text + "\x1b[0m"
 }
 
 // table prints rows in aligned columns.
@@ -83,7 +101,7 @@ func (a *app) hint(format string, args ...any) {
 
 // warn tells of something that may make the result wrong, even under --quiet.
 func (a *app) warn(format string, args ...any) {
-	a.say("warning: ", fmt.Sprintf(format, args...))
+	a.say(paint(a.stderr, yellow, "warning:")+" ", fmt.Sprintf(format, args...))
 }
 
 func (a *app) say(prefix, message string) {
@@ -99,9 +117,9 @@ func (a *app) printError(err error) {
 	}
 	reason := fault.Reason(err)
 	if reason != "" {
-		a.say("rvctl: refused ("+reason+"): ", message)
+		a.say(paint(a.stderr, red, "rvctl: refused ("+reason+"):")+" ", message)
 	} else {
-		a.say("rvctl: ", message)
+		a.say(paint(a.stderr, red, "rvctl:")+" ", message)
 	}
 	if a.json && !a.wroteResult {
 		type failure struct {

@@ -63,7 +63,7 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 			return a.importAndPrint(cmd.Context(), &f, changes)
 		},
 	}
-	cmd.Flags().StringVar(&operation, "operation", "add", "`add` to what the store holds, or refresh: replace the release's other versions")
+	cmd.Flags().StringVar(&operation, "operation", "add", "`add|refresh`: refresh replaces the release's other versions")
 	f.register(cmd)
 	return cmd
 }

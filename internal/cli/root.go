@@ -60,6 +60,8 @@ func (a *app) rootCommand() *cobra.Command {
 
 Exit status: 0 yes; 1 checked, and the answer is no; 2 wrong usage or unreadable
 input; 3 could not finish (network, disk), try again.`
+	root.Example = `  rvctl release -f rv-release.yaml --import
+  rvctl values list`
 	root.AddGroup(
 		&cobra.Group{ID: groupPublish, Title: "Publish:"},
 		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
@@ -86,6 +88,7 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	root.SetFlagErrorFunc(explainFlagError)
+	root.SetUsageFunc(usage)
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
@@ -123,6 +126,9 @@ func group(name, summary string, commands ...*cobra.Command) *cobra.Command {
 		},
 	}
 	cmd.AddCommand(commands...)
+	if len(commands) > 0 {
+		cmd.Example = commands[0].Example
+	}
 	return cmd
 }
 

@@ -15,7 +15,7 @@ const (
 	tableWidth     = 100
 	narrowestCell  = 12
 	cellGap        = 2
-	shortDigestLen = 12
+	shortDigestLen = 10
 )
 
 // fitTable is table, after it has cut the given columns, widest first, to fit the line.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -104,6 +105,9 @@ func expiringBy(records []store.Record, deadline time.Time) []store.Record {
 	})
 }
 
+// longKey matches the digits of a key's name that a table has no room for.
+var longKey = regexp.MustCompile(`^(key [0-9a-f]{8})[0-9a-f]+`)
+
 func (a *app) printRecords(records []store.Record) error {
 	if a.json {
 		out := make([]recordJSON, len(records))
@@ -118,6 +122,7 @@ func (a *app) printRecords(records []store.Record) error {
 	rows := [][]string{{"NAME", "VALUE", "RELEASE", "SIGNER", "LOG ENTRY", "EXPIRES"}}
 	for _, r := range records {
 		signer, entry := signedBy(r.Evidence)
+		signer, entry = longKey.ReplaceAllString(signer, "$1"), strings.Replace(entry, ".rvctl.invalid", "", 1)
 		expires := r.Expires.Format(time.DateOnly)
 		if r.State != store.Live {
 			expires = string(r.State)

@@ -162,11 +162,11 @@ func (a *app) printVerified(reports []verifyReport) error {
 		return a.printJSON(first)
 	}
 	for _, r := range reports {
-		verdict := "Verified"
-		if !r.Verified {
-			verdict = "Admitted (" + insecureMark(r.Insecure) + ")"
+		if r.Verified {
+			a.verdict(green, "Verified:", describe(r.Release, r.Revocation))
+		} else {
+			a.verdict(yellow, "Admitted ("+insecureMark(r.Insecure)+"):", describe(r.Release, r.Revocation))
 		}
-		a.line("%s: %s", verdict, describe(r.Release, r.Revocation))
 		rows := payloadRows(r.Payload, r.Release, r.Revocation)
 		for _, publisher := range r.Publishers {
 			if publisher.Name != "" {

@@ -1,0 +1,134 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// flagSections gathers the flags that many commands share under one heading each.
+var flagSections = []struct {
+	title string
+	names []string // one that ends in a dash is a prefix
+}{
+	{"Keys and logs", []string{"sign-key", "password-file", "rekor-", "identity-token", "fulcio-url", "timestamp-url", "signing-config"}},
+	{"Pushing", []string{"provenance-store-"}},
+	{"Whom to trust", []string{"trust", "trusted-root", "key", "certificate-"}},
+	{"Last resorts", []string{"insecure-"}},
+	{"For every command", []string{"home", "json", "quiet", "help"}},
+}
+
+func sectionOf(f *pflag.Flag) string {
+	for _, section := range flagSections {
+		if slices.ContainsFunc(section.names, func(name string) bool {
+			return f.Name == name || strings.HasSuffix(name, "-") && strings.HasPrefix(f.Name, name)
+		}) {
+			return section.title
+		}
+	}
+	return "Flags"
+}
+
+// usage prints what follows a command's description in its help. Cobra's own
+// template neither wraps nor groups the flags, of which release has thirty.
+func usage(cmd *cobra.Command) error {
+	w := cmd.OutOrStderr()
+	line := strings.TrimSuffix(cmd.UseLine(), " [flags]")
+	if cmd.HasAvailableSubCommands() && line == cmd.CommandPath() {
+		line += " COMMAND"
+	}
+	fmt.Fprintf(w, "Usage:\n  %s\n", wrap(line+" [flags]", 2, 6))
+	if cmd.HasExample() {
+		fmt.Fprintf(w, "\nExample:\n%s\n", cmd.Example)
+	}
+
+	for _, group := range append(slices.Clone(cmd.Groups()), &cobra.Group{Title: "Commands:"}) {
+		var rows [][2]string
+		for _, sub := range cmd.Commands() {
+			if sub.GroupID == group.ID && sub.IsAvailableCommand() {
+				rows = append(rows, [2]string{sub.Name(), sub.Short})
+			}
+		}
+		if group.ID == "" && len(cmd.Groups()) > 0 {
+			group.Title = "Other:"
+		}
+		printSection(w, group.Title, rows)
+	}
+
+	bySection := map[string][][2]string{}
+	for _, flags := range []*pflag.FlagSet{cmd.LocalFlags(), cmd.InheritedFlags()} {
+		flags.VisitAll(func(f *pflag.Flag) {
+			if title := sectionOf(f); !f.Hidden {
+				bySection[title] = append(bySection[title], describeFlag(f))
+			}
+		})
+	}
+	printSection(w, "Flags:", bySection["Flags"])
+	for _, section := range flagSections {
+		printSection(w, section.title+":", bySection[section.title])
+	}
+	if cmd.HasAvailableSubCommands() {
+		fmt.Fprintf(w, "\nFor a command's flags and an example: %s COMMAND --help\n", cmd.CommandPath())
+	}
+	return nil
+}
+
+func describeFlag(f *pflag.Flag) [2]string {
+	placeholder, text := pflag.UnquoteUsage(f)
+	name := "--" + f.Name
+	if f.Shorthand != "" {
+		name = "-" + f.Shorthand + ", " + name
+	}
+	if f.NoOptDefVal == "" {
+		name += " " + placeholder
+	}
+	if !slices.Contains([]string{"", "[]", "false", "0", "0s"}, f.DefValue) {
+		text += " (default " + f.DefValue + ")"
+	}
+	return [2]string{name, text}
+}
+
+func printSection(w io.Writer, title string, rows [][2]string) {
+	if len(rows) == 0 {
+		return
+	}
+	const widestName = 32
+	width := 0
+	for _, row := range rows {
+		if len(row[0]) <= widestName {
+			width = max(width, len(row[0]))
+		}
+	}
+	fmt.Fprintf(w, "\n%s\n", title)
+	for _, row := range rows {
+		name := row[0]
+		if len(name) > width {
+			fmt.Fprintf(w, "  %s\n", name)
+			name = ""
+		}
+		fmt.Fprintf(w, "  %-*s  %s\n", width, name, wrap(row[1], width+4, width+4))
+	}
+}
+
+// wrap breaks text that starts at a column into lines that fit, and indents the later ones.
+func wrap(text string, column, indent int) string {
+	var out strings.Builder
+	for i, word := range strings.Fields(text) {
+		length := utf8.RuneCountInString(word)
+		if i > 0 && column+1+length > tableWidth {
+			out.WriteString("\n" + strings.Repeat(" ", indent))
+			column = indent
+		} else if i > 0 {
+			out.WriteByte(' ')
+			column++
+		}
+		out.WriteString(word)
+		column += length
+	}
+	return out.String()
+}
