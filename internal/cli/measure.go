@@ -18,6 +18,8 @@ func (a *app) measureCommand() *cobra.Command {
 	cmd.Long = cmd.Short + `.
 
 One value is printed bare, several as "VALUE  NAME" lines.`
+	cmd.Example = `  rvctl measure model-dir models/small
+  rvctl measure snp --ovmf OVMF.fd --vcpus 1-8 --vcpu-type EPYC-Milan`
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) == 0 {
 			cmd.SetOut(cmd.ErrOrStderr())

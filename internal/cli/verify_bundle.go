@@ -22,7 +22,7 @@ func (a *app) verifyBundleCommand() *cobra.Command {
 		Short: "Check anyone's Sigstore bundle for an artifact, offline",
 		Long: `Check a Sigstore bundle that another tool made: a signature of the artifact, or
 an in-toto attestation about it, such as SLSA provenance. No network is used.`,
-		Example: `  rvctl verify-bundle --bundle app.sigstore.json --key builder.pub --trusted-root trusted_root.json app`,
+		Example: `  rvctl verify-bundle --bundle app.sigstore.json --key builder.pub --trusted-root root.json app`,
 		Args:    operands(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if path == "" {
