@@ -30,6 +30,8 @@ var sizes = []int64{1, 2, 3, 255, 256, 257, 65_535, 65_536, 65_537}
 // digest is the value of "proxy" in every release here.
 var digest = strings.Repeat("ab", sha256.Size)
 
+var noExpiry time.Time
+
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
@@ -96,7 +98,7 @@ func document(b *manifest.Bundle) audit.Document {
 }
 
 func (p publisher) release(version string, logs ...*logtest.Log) audit.Document {
-	return document(p.bundle(manifest.ReleaseType, payload(version, time.Time{}), logs...))
+	return document(p.bundle(manifest.ReleaseType, payload(version, noExpiry), logs...))
 }
 
 func (p publisher) revoke(release audit.Document, log *logtest.Log) audit.Document {
@@ -107,7 +109,7 @@ func (p publisher) revoke(release audit.Document, log *logtest.Log) audit.Docume
 // releaseTo logs a release in a real log.
 func (p publisher) releaseTo(t *testing.T, w rekor.Writer, version string) audit.Document {
 	t.Helper()
-	text := payload(version, time.Time{})
+	text := payload(version, noExpiry)
 	signature := p.sign(manifest.ReleaseType, text)
 	entry, err := w.Append(t.Context(), rekor.Submission{PayloadType: manifest.ReleaseType, Payload: text, Signature: signature, Key: p.key.Public()})
 	if err != nil {

@@ -55,7 +55,7 @@ func TestARefusedBundleFailsOneStepAndContactsNoOne(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t).Grow(3)
 	server := logtest.Serve(log)
 	edited := func(edit func(*manifest.Signature)) audit.Document {
-		b := p.bundle(manifest.ReleaseType, payload("1", time.Time{}), log)
+		b := p.bundle(manifest.ReleaseType, payload("1", noExpiry), log)
 		edit(b.Signatures[0])
 		return document(b)
 	}
@@ -72,7 +72,7 @@ func TestARefusedBundleFailsOneStepAndContactsNoOne(t *testing.T) {
 		"entry-payload": {edited(func(s *manifest.Signature) {
 			s.Entries = must(manifest.ParseBundle(p.release("2", log).Data)).Entries()
 		}), "SSFSSSSS"},
-		"entry-signature": {edited(func(s *manifest.Signature) { s.Bytes = p.sign(manifest.ReleaseType, payload("1", time.Time{})) }), "SSFSSSSS"},
+		"entry-signature": {edited(func(s *manifest.Signature) { s.Bytes = p.sign(manifest.ReleaseType, payload("1", noExpiry)) }), "SSFSSSSS"},
 		"unknown-log":     {p.release("1", logtest.New(t)), "SSSFSSSS"},
 		"bad-proof":       {edited(func(s *manifest.Signature) { s.Entries[0].InclusionProof.Hashes[0][0]++ }), "SSSSSFSS"},
 	} {
@@ -142,7 +142,7 @@ func TestManyReleasesShareOneCheckpoint(t *testing.T) {
 
 func TestOnePayloadOfSeveralIsPickedByItsID(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t)
-	other := p.bundle(manifest.ReleaseType, bytes.ReplaceAll(payload("2", time.Time{}), []byte("proxy"), []byte("model")), log)
+	other := p.bundle(manifest.ReleaseType, bytes.ReplaceAll(payload("2", noExpiry), []byte("proxy"), []byte("model")), log)
 	both := audit.Document{Name: "both.json", Data: fmt.Appendf(nil, "[%s,%s]", p.release("1", log).Data, document(other).Data)}
 	for id, want := range map[string]int{"": 2, "model": 1} {
 		if report := expect(t, "pass")(p.auditor(t, log).Releases(t.Context(), audit.Release{Document: both, ID: id})); len(report.Subjects) != want {

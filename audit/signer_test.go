@@ -14,7 +14,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/logtest"
@@ -33,7 +32,7 @@ func unexplained(report *audit.Report) (indexes []uint64) {
 func TestAStolenKeyShowsUntilItIsExplained(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t).Grow(300)
 	first := p.release("1", log)
-	statement := must(must(manifest.Parse(payload("1", time.Time{}))).Statement())
+	statement := must(must(manifest.Parse(payload("1", noExpiry))).Statement())
 	p.bundle(manifest.StatementType, statement, log)
 	newPublisher().release("9", log)
 	o := audit.SignerOptions{Known: []audit.Document{first, p.revoke(first, log)}}

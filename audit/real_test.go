@@ -1,0 +1,214 @@
+package audit_test
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"fmt"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/sigstore/sigstore-go/pkg/sign"
+
+	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/trustroot"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// auditRealLog takes an empty log through every kind of audit, and calls halfway after the third release.
+func auditRealLog(t *testing.T, w rekor.Writer, root, location string, halfway func()) (publisher, *audit.Auditor, []audit.Document) {
+	t.Helper()
+	p := newPublisher()
+	a := newAuditor(t, p.policyFile(root), location)
+	far := &farSide{Auditor: newAuditor(t, p.policyFile(root))}
+	expectError(t, "pass", far.receive(makePack(t, a, of())))
+
+	var documents []audit.Document
+	var releases []audit.Release
+	for i := range 6 {
+		documents = append(documents, p.releaseTo(t, w, fmt.Sprint(i)))
+		releases = append(releases, audit.Release{Document: documents[i], Value: digest})
+		expect(t, "pass")(a.Releases(t.Context(), releases...))
+		expectError(t, "pass", far.receive(makePack(t, a, of(documents...))))
+		if i == 2 {
+			halfway()
+			expect(t, "pass")(a.Log(t.Context()))
+		}
+	}
+	expectSteps(t, expect(t, "pass")(a.Releases(t.Context(), releases[5])), "PPPPPPPP")
+
+	newPublisher().releaseTo(t, w, "9")
+	var report *audit.Report
+	for range 100 { // Rekor v1 writes its index after it has answered
+		report = expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{documents[0], documents[2], documents[3], documents[5]}}))
+		if len(report.Uses) == len(documents) {
+			break
+		}
+	}
+	if got := unexplained(report); len(report.Uses) != 6 || !slices.Equal(got, []uint64{1, 4}) {
+		t.Errorf("found %+v", report.Uses)
+	}
+	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Known: documents}))
+	return p, a, documents
+}
+
+func TestEmbeddedLog(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "log")
+	log := must(rekor.OpenEmbedded(dir, dir+".key"))
+	p := newPublisher()
+	a := newAuditor(t, p.policyFile(string(must(trustroot.ForLog(log.Log())))))
+	a.OwnLog = dir
+	first := p.releaseTo(t, log, "1")
+	expectSteps(t, expect(t, "pass")(a.Releases(t.Context(), audit.Release{Document: first})), "SPPPPPPS")
+	p.releaseTo(t, log, "2")
+	expectSteps(t, expect(t, "pass")(a.Log(t.Context())), "PP")
+	if got := unexplained(must(a.Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{first}}))); !slices.Equal(got, []uint64{1}) {
+		t.Errorf("unexplained: %v", got)
+	}
+}
+
+func TestRekorV2(t *testing.T) {
+	log := testserver.RekorV2(t)
+	w := must(rekor.NewWriter(t.Context(), rekor.Server{URL: log.URL, Version: 2}))
+	_, a, _ := auditRealLog(t, w, log.TrustedRoot, log.ReadURL, func() {})
+	expectSteps(t, expect(t, "pass")(at(a, log.Dir).Log(t.Context())), "PP")
+	report := expect(t, "unfinished")(at(a, log.URL).Log(t.Context())) // this server answers no reads
+	if !strings.Contains(report.Err().Error(), "its tiles") {
+		t.Errorf("no remedy in: %v", report.Err())
+	}
+}
+
+func TestRekorV1WithShards(t *testing.T) {
+	if !testserver.Isolate(t) {
+		return
+	}
+	log := testserver.RekorV1(t)
+	w := must(rekor.NewWriter(t.Context(), rekor.Server{URL: log.URL, Version: 1}))
+	p, a, documents := auditRealLog(t, w, log.TrustedRoot, log.URL, func() { log.AddShard(t) })
+	report := expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Known: documents}))
+	if expectSteps(t, report, "PPSP"); len(report.Trees) != 2 || !strings.Contains(report.Subjects[0].Steps[2].Detail, "proves no completeness") {
+		t.Errorf("the report: %+v", report)
+	}
+
+	// The index files other kinds of entry under another name for the same key.
+	keypair := must(sign.NewEphemeralKeypair(nil))
+	options := sign.BundleOptions{TransparencyLogs: []sign.Transparency{sign.NewRekor(&sign.RekorOptions{BaseURL: log.URL, Version: 1})}}
+	must(sign.Bundle(&sign.PlainData{Data: []byte("any file")}, keypair, options))
+
+	ca := testserver.Fulcio(t)
+	file := p.policyFile(log.TrustedRoot, ca.TrustedRoot)
+	file.Publishers[0].Keys = []string{must(keypair.GetPublicKeyPem())}
+	for _, subject := range []string{"release@example.com", "https://ci.example/app/release.yml@refs/heads/main"} {
+		options.CertificateProvider = sign.NewFulcio(&sign.FulcioOptions{BaseURL: ca.URL})
+		options.CertificateProviderOptions = &sign.CertificateProviderOptions{IDToken: ca.Token(t, testserver.Identity{Subject: subject})}
+		must(sign.Bundle(&sign.DSSEData{Data: payload("7", noExpiry), PayloadType: manifest.ReleaseType}, must(sign.NewEphemeralKeypair(nil)), options))
+		file.Publishers[0].Identities = append(file.Publishers[0].Identities, verify.IdentityRule{Issuer: testserver.Issuer, Subject: subject})
+	}
+	var got []uint64
+	for try := 0; try < 100 && len(got) < 3; try++ {
+		got = unexplained(must(newAuditor(t, file, log.URL).Signer(t.Context(), audit.SignerOptions{})))
+	}
+	if !slices.Equal(got, []uint64{7, 8, 9}) {
+		t.Errorf("found %v", got)
+	}
+	file.Publishers = []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, SubjectRegexp: ".*"}}}}
+	expect(t, "bad input")(newAuditor(t, file, log.URL).Signer(t.Context(), audit.SignerOptions{}))
+}
+
+func TestKeylessSigners(t *testing.T) {
+	sigstore, id := testserver.Sigstore(t), testserver.Identity{Subject: "release@example.com"}
+	release := func(id testserver.Identity, version string) audit.Document {
+		return audit.Document{Name: version, Data: sigstore.SignAs(t, id, &sign.DSSEData{Data: payload(version, noExpiry), PayloadType: manifest.ReleaseType})}
+	}
+	known := release(id, "1")
+	release(testserver.Identity{Subject: "other@example.com"}, "2")
+	release(testserver.Identity{Subject: id.Subject, Issuer: "https://other.test"}, "3")
+
+	// The log takes any certificate, so anyone can claim the identity.
+	impostor, text := newPublisher(), payload("4", noExpiry)
+	issuer := pkix.Extension{Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 57264, 1, 1}, Value: []byte(testserver.Issuer)}
+	must(must(rekor.NewWriter(t.Context(), rekor.Server{URL: sigstore.Log.URL, Version: 2})).Append(t.Context(), rekor.Submission{
+		PayloadType: manifest.ReleaseType, Payload: text, Signature: impostor.sign(manifest.ReleaseType, text), Key: impostor.key.Public(),
+		Certificate: selfSigned(impostor, &x509.Certificate{EmailAddresses: []string{id.Subject}, ExtraExtensions: []pkix.Extension{issuer}}),
+	}))
+
+	a := newAuditor(t, verify.PolicyFile{
+		TrustedRoots: []string{sigstore.TrustedRoot},
+		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, SubjectRegexp: "release@.*"}}}},
+	}, sigstore.Log.ReadURL)
+	expect(t, "pass")(a.Releases(t.Context(), audit.Release{Document: known}))
+	o := audit.SignerOptions{Known: []audit.Document{known}}
+	if uses := expect(t, "pass")(a.Signer(t.Context(), o)).Uses; len(uses) != 2 || uses[0].Impostor || !uses[1].Impostor {
+		t.Errorf("found %+v", uses)
+	}
+	release(id, "5")
+	if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{4}) {
+		t.Errorf("unexplained: %v", got)
+	}
+}
+
+func sample(name string) string { return filepath.Join(testkit.Root(), "testdata", "releases", name) }
+
+func digestOf(name string) string {
+	return fmt.Sprintf("%x", sha256.Sum256(readFile(sample(name)).Data))
+}
+
+func TestTheReleaseScriptsBundleInItsOwnLog(t *testing.T) {
+	a := newAuditor(t, verify.PolicyFile{
+		TrustedRoots: []string{sample("script-v2/trusted_root.json")},
+		Publishers:   []verify.PublisherRule{{Keys: []string{sample("script-v2/signer.pub")}}},
+	}, sample("script-v2/log"))
+	bundle := readFile(sample("script-v2/release-manifest.trustee-bundle.json"))
+	report := expect(t, "pass")(a.Releases(t.Context(), audit.Release{Document: bundle, ID: "demo-app", Version: "1", Value: digestOf("script-v2/artifact.bin")}))
+	if expectSteps(t, report, "PPPPPPPS"); !strings.Contains(report.Subjects[0].Steps[0].Detail, "names no version") {
+		t.Errorf("a version that is not signed passes unremarked: %+v", report.Subjects[0].Steps[0])
+	}
+	uses := must(a.Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{bundle}})).Uses
+	if !slices.ContainsFunc(uses, func(u audit.Use) bool { return u.Kind == "dsse" && u.Known != "" }) {
+		t.Errorf("found %+v", uses)
+	}
+}
+
+func TestASLSAStatement(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t)
+	bundle := document(p.bundle(manifest.StatementType, readFile(sample("legacy-slsa/statement.json")).Data, log))
+	for version, want := range map[string]string{"0.9.0": "pass", "0.9.1": "version-mismatch"} {
+		release := audit.Release{Document: bundle, ID: "legacy-app", Version: version, Value: digestOf("legacy-slsa/artifact.bin")}
+		expect(t, want)(p.auditor(t, log).Releases(t.Context(), release))
+	}
+}
+
+func TestASilentLogIsGivenUpInTime(t *testing.T) {
+	if testing.Short() {
+		t.Skip("waits for 25 s")
+	}
+	t.Parallel()
+	var locations, roots []string
+	done := make(chan struct{})
+	defer close(done)
+	for range 2 {
+		log := logtest.New(t)
+		server := logtest.Serve(log)
+		server.SetTamper(func(string, int, []byte) (int, []byte) { <-done; return http.StatusOK, nil })
+		locations, roots = append(locations, server.URL), append(roots, log.TrustedRoot())
+	}
+	// Past this deadline there would be an error in place of a report.
+	ctx, stop := context.WithTimeout(t.Context(), 30*time.Second)
+	defer stop()
+	report, err := newAuditor(t, newPublisher().policyFile(roots...), locations...).Log(ctx)
+	if err != nil || len(report.Subjects) != 2 {
+		t.Fatal(report, err)
+	}
+	expectError(t, "unfinished", report.Err())
+}
