@@ -51,12 +51,15 @@ func (s *Selection) PolicyDigest() string {
 	return s.source.policy.digest
 }
 
+// ErrUnnamed reports values that only [Verified.Select] can give names to.
+var ErrUnnamed = errors.New("the SLSA statement gives no artifact type to name its values by; import it with set-reference-value-list")
+
 // All selects everything in the bundle. A SLSA subject is named measurement.TYPE.SUBJECT.
 func (v *Verified) All() (*Selection, error) {
 	values := v.values
 	if v.statement != nil {
 		if v.statement.ArtifactType == "" {
-			return nil, errors.New("the SLSA statement gives no artifact type to name its values by; import it with set-reference-value-list")
+			return nil, ErrUnnamed
 		}
 		values = slices.Clone(values)
 		for i := range values {

@@ -113,7 +113,7 @@ func TestSignersOfTwoPublishersDoNotAddUp(t *testing.T) {
 
 func TestLogKeyValidity(t *testing.T) {
 	start, end := time.Date(2025, 1, 1, 0, 0, 0, 0, time.UTC), time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
-	root := logA.RootValid(`"start":"2025-01-01T00:00:00Z","end":"2026-01-01T00:00:00Z"`)
+	root := logA.RootValid(`"start":"2025-01-01T00:00:00Z","end":"1 Jan 2026"`)
 	policy, bundle := newPolicy(t, []string{root}, verify.PublisherRule{Keys: keys(alice)}), alice.Sign(app, logA)
 	for at, reason := range map[time.Time]string{
 		start.Add(-time.Second): "log-key-validity", start: "", end: "", end.Add(time.Second): "log-key-validity",

@@ -81,22 +81,24 @@ type publisherJSON struct {
 }
 
 func reportOn(ctx context.Context, v *verify.Verified, artifacts []string) (verifyReport, error) {
-	selection, err := v.All()
-	if err != nil {
-		return verifyReport{}, err
-	}
 	r := verifyReport{
 		Verified: v.Insecure() == "", Insecure: v.Insecure(), PayloadType: v.Bundle().PayloadType, Payload: v.Digest(),
-		Release: v.Release(), Revocation: v.Revocation(), Checks: v.Checks(), values: selection.Values(),
+		Release: v.Release(), Revocation: v.Revocation(), Checks: v.Checks(), values: v.Values(),
 	}
-	for _, voucher := range selection.Vouchers() {
+	vouchers := v.Vouchers()
+	// A SLSA statement with no artifact type has no names to check until a list gives them.
+	if selection, err := v.All(); err == nil {
+		if vouchers, r.values = selection.Vouchers(), selection.Values(); len(vouchers) > 0 && len(r.values) > 0 {
+			r.Checks = append(r.Checks, "names")
+		}
+	} else if !errors.Is(err, verify.ErrUnnamed) {
+		return r, err
+	}
+	for _, voucher := range vouchers {
 		r.Publishers = append(r.Publishers, publisherJSON{voucher.Publisher.Name(), voucher.Signers})
 	}
 	for _, value := range r.values {
 		r.Values = append(r.Values, toValueJSON(value))
-	}
-	if len(r.Publishers) > 0 && len(r.values) > 0 {
-		r.Checks = append(r.Checks, "names")
 	}
 	m := v.Manifest()
 	if m == nil {

@@ -58,6 +58,7 @@ func TestJSON(t *testing.T) {
 		t.Error(err)
 	}
 	wantError(t, JSON(nested(MaxDepth+1), &anything), "limit of 64 levels")
+	wantError(t, JSON([]byte("{"+strings.Repeat(`"":0,`, maxMembers+1)), &anything), "limit of 200000 members")
 }
 
 func TestCountsOver(t *testing.T) {
@@ -95,6 +96,7 @@ func TestYAML(t *testing.T) {
 		"version: 1\n---\nitems: a": "second YAML document",
 		"items: [a, ~]":             "has no value",
 		"items:\n\t- a":             "indent with spaces",
+		"items: a\nversion:\u00a01": "line 2: has a no-break space",
 		"items: &a [*a]":            "limit of 64 levels",
 		bomb:                        "counting what its aliases repeat",
 		"items: [" + strings.Repeat("a,", 1<<20) + "]": "more than the limit",

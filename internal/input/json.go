@@ -18,8 +18,8 @@ func JSON(data []byte, v any) error {
 	if len(bytes.TrimSpace(data)) == 0 {
 		return errors.New("is empty, but should hold JSON")
 	}
-	if tooDeep(data) {
-		return errTooDeep
+	if err := checkShape(data); err != nil {
+		return err
 	}
 	if err := json.Unmarshal(data, v); err != nil {
 		return explainJSON(data, err)
@@ -29,7 +29,12 @@ func JSON(data []byte, v any) error {
 
 var errTooDeep = fmt.Errorf("is nested deeper than the limit of %d levels", MaxDepth)
 
-func tooDeep(data []byte) bool {
+// maxMembers bounds one object, whose every name the decoder remembers to find duplicates.
+const maxMembers = 200_000
+
+// checkShape applies the limits in one quick pass, and leaves bad syntax to the decoder.
+func checkShape(data []byte) error {
+	var members [MaxDepth + 1]int // at each open level
 	depth, inString := 0, false
 	for i := 0; i < len(data); i++ {
 		switch c := data[i]; {
@@ -40,18 +45,23 @@ func tooDeep(data []byte) bool {
 		case inString:
 		case c == '{' || c == '[':
 			if depth++; depth > MaxDepth {
-				return true
+				return errTooDeep
 			}
+			members[depth] = 0
 		case c == '}' || c == ']':
-			depth--
+			depth = max(0, depth-1)
+		case c == ':':
+			if members[depth]++; members[depth] > maxMembers {
+				return fmt.Errorf("has an object with more than the limit of %d members", maxMembers)
+			}
 		}
 	}
-	return false
+	return nil
 }
 
 func explainJSON(data []byte, err error) error {
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		line := 1 + bytes.Count(data[:min(int(syntax.ByteOffset), len(data))], []byte("\n"))
+		line := lineAt(data, int(syntax.ByteOffset))
 		switch {
 		case errors.Is(err, jsontext.ErrDuplicateName):
 			return fmt.Errorf("line %d: duplicate JSON key %q", line, syntax.JSONPointer.LastToken())

@@ -28,15 +28,29 @@ const (
 var ErrTooLarge = fmt.Errorf("larger than the limit of %d MiB", MaxSize>>20)
 
 // ReadAll reads r to its end, up to [MaxSize].
-func ReadAll(r io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, MaxSize+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(data) > MaxSize {
+func ReadAll(r io.Reader) ([]byte, error) { return readSized(r, 0) }
+
+func readSized(r io.Reader, expected int64) ([]byte, error) {
+	if expected > MaxSize {
 		return nil, ErrTooLarge
 	}
-	return data, nil
+	start := make([]byte, expected)
+	n, err := io.ReadFull(r, start)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return start[:n], nil
+	} else if err != nil {
+		return nil, err
+	}
+	rest, err := io.ReadAll(io.LimitReader(r, MaxSize+1-expected))
+	switch {
+	case err != nil:
+		return nil, err
+	case n+len(rest) > MaxSize:
+		return nil, ErrTooLarge
+	case n == 0:
+		return rest, nil
+	}
+	return append(start, rest...), nil
 }
 
 // ReadFile returns a file's exact bytes, up to [MaxSize]. Its errors name the file.
@@ -45,8 +59,12 @@ func ReadFile(path string) ([]byte, error) {
 	if err != nil {
 		return nil, FileError(path, err)
 	}
-	defer func() { _ = f.Close() }()
-	data, err := ReadAll(f)
+	defer f.Close()
+	var size int64
+	if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
+		size = info.Size()
+	}
+	data, err := readSized(f, size)
 	if err != nil {
 		return nil, FileError(path, err)
 	}
@@ -85,13 +103,18 @@ func Text(data []byte) ([]byte, error) {
 	}
 	data = bytes.TrimPrefix(data, []byte("\ufeff"))
 	if !utf8.Valid(data) || bytes.IndexByte(data, 0) >= 0 {
-		return nil, errors.New("is not UTF-8 or UTF-16 text; check that it is the right file, and save it as UTF-8")
+		bad := bytes.IndexFunc(data, func(r rune) bool { return r == utf8.RuneError || r == 0 })
+		return nil, fmt.Errorf("line %d is not UTF-8 or UTF-16 text; check that it is the right file, and save it as UTF-8", lineAt(data, bad))
 	}
 	if bytes.IndexByte(data, '\r') >= 0 {
 		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
 		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
 	return data, nil
+}
+
+func lineAt(text []byte, offset int) int {
+	return 1 + bytes.Count(text[:min(offset, len(text))], []byte("\n"))
 }
 
 // utf16Order recognises UTF-16 by its mark, or by the zero byte beside a first

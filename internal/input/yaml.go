@@ -7,6 +7,7 @@ import (
 	"io"
 	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -27,6 +28,10 @@ func YAML(data []byte, v any) error {
 	}
 	if starts > maxYAMLNodes/2 {
 		return errTooManyNodes
+	}
+
+	if at := noBreakSpace.FindIndex(data); at != nil {
+		return fmt.Errorf("line %d: has a no-break space, as pasted from a web page; type a plain one", lineAt(data, at[1]))
 	}
 
 	decoder := yaml.NewDecoder(bytes.NewReader(data))
@@ -53,6 +58,9 @@ func YAML(data []byte, v any) error {
 	}
 	return explainYAML(root.Decode(v))
 }
+
+// noBreakSpace finds one where YAML needs a space: in the indent, or after a key or a dash.
+var noBreakSpace = regexp.MustCompile(`(?m)^[ -]*([\w-]+:)?\x{a0}`)
 
 var errTooManyNodes = fmt.Errorf("has more than the limit of %d YAML values, counting what its aliases repeat", maxYAMLNodes)
 
@@ -155,8 +163,10 @@ func fit(n *yaml.Node, t reflect.Type, what string) error {
 		}
 		return fitKeys(n, t)
 	default:
-		rounded := t.Kind() == reflect.Int && n.ShortTag() == "!!float"
-		if n.Kind != yaml.ScalarNode || rounded || n.Decode(reflect.New(t).Interface()) != nil {
+		if t.Kind() == reflect.Int { // in quotes or not, and never rounded
+			n.Tag, n.Style = "!!int", 0
+		}
+		if n.Kind != yaml.ScalarNode || n.Decode(reflect.New(t).Interface()) != nil {
 			return wrongShape
 		}
 	}

@@ -2,11 +2,14 @@
 package trustroot
 
 import (
+	"cmp"
 	"crypto"
 	"encoding/hex"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
+	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/sigstore/sigstore-go/pkg/root"
@@ -45,6 +48,10 @@ func Parse(text []byte) (*Root, error) {
 	if err := value.Canonicalize(); err != nil {
 		return nil, err
 	}
+	value, err := standardTimes(value)
+	if err != nil {
+		return nil, err
+	}
 	trusted, err := root.NewTrustedRootFromJSON(value)
 	if err != nil {
 		return nil, fmt.Errorf("is not a Sigstore trusted root: %w", err)
@@ -59,6 +66,22 @@ func Parse(text []byte) (*Root, error) {
 		})
 	}
 	return r, nil
+}
+
+var validityTime = regexp.MustCompile(`"(start|end)":"([^"\\]*)"`)
+
+// standardTimes rewrites, in canonical JSON, a date that someone typed to retire a key.
+func standardTimes(text []byte) (out []byte, err error) {
+	out = validityTime.ReplaceAllFunc(text, func(member []byte) []byte {
+		parts := validityTime.FindSubmatch(member)
+		t, parseErr := time.Parse(time.RFC3339, string(parts[2]))
+		if parseErr != nil {
+			t, parseErr = input.Time(string(parts[2]))
+			err = cmp.Or(err, parseErr)
+		}
+		return fmt.Appendf(nil, `"%s":%q`, parts[1], t.UTC().Format(time.RFC3339Nano))
+	})
+	return out, err
 }
 
 // ForLog returns the text of a root that lists one log.
