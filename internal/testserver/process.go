@@ -1,5 +1,5 @@
 // Package testserver starts real servers on loopback for tests: an OCI
-// registry, Rekor v1 and v2, a certificate authority and a timestamp authority.
+// registry, Rekor v1 and v2, PostgreSQL, and certificate and timestamp authorities.
 // Each lives until its test ends, and no longer than the test process.
 //
 // Servers written in Go are built on first use from the modules under tools/.
