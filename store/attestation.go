@@ -5,9 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
@@ -27,11 +25,11 @@ type AttestationPolicy struct {
 // PutAttestationPolicy keeps a policy, in place of any other with its id.
 func (s *Store) PutAttestationPolicy(ctx context.Context, id, rego string) error {
 	switch {
-	case id == "" || len(id) > maxPolicyID || !isText(id):
+	case id == "" || len(id) > maxPolicyID || isBinary(id):
 		return fmt.Errorf("a policy's id must be 1 to %d bytes of UTF-8 text", maxPolicyID)
 	case len(rego) > input.MaxSize:
 		return fmt.Errorf("the policy %q is %w", id, input.ErrTooLarge)
-	case !isText(rego):
+	case isBinary(rego):
 		return fmt.Errorf("the policy %q is not UTF-8 text", id)
 	}
 	return s.write(ctx, func(t *tx) error {
@@ -39,9 +37,6 @@ func (s *Store) PutAttestationPolicy(ctx context.Context, id, rego string) error
 			ON CONFLICT (id) DO UPDATE SET changed = excluded.changed, content = excluded.content`, id, toMicros(t.now), rego)
 	})
 }
-
-// isText reports whether every database can hold s.
-func isText(s string) bool { return utf8.ValidString(s) && !strings.ContainsRune(s, 0) }
 
 // AttestationPolicy returns one policy, or a refusal with the reason "no-policy".
 func (s *Store) AttestationPolicy(ctx context.Context, id string) (policy AttestationPolicy, err error) {
@@ -73,16 +68,11 @@ func (s *Store) DeleteAttestationPolicy(ctx context.Context, id string) error {
 }
 
 func (t *tx) attestationPolicy(id string) (AttestationPolicy, error) {
-	if isText(id) {
-		policies, err := t.attestationPolicies(`WHERE id = $1`, id)
-		if err != nil {
-			return AttestationPolicy{}, err
-		}
-		if len(policies) > 0 {
-			return policies[0], nil
-		}
+	policies, err := t.attestationPolicies(`WHERE id = $1`, id)
+	if len(policies) == 0 {
+		return AttestationPolicy{}, cmp.Or(err, fault.Refuse("no-policy", "the store has no attestation policy %q", id))
 	}
-	return AttestationPolicy{}, fault.Refuse("no-policy", "the store has no attestation policy %q", id)
+	return policies[0], nil
 }
 
 func (t *tx) attestationPolicies(where string, args ...any) ([]AttestationPolicy, error) {

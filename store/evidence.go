@@ -26,6 +26,7 @@ type Evidence struct {
 	Insecure verify.Insecure
 
 	id, publisherID int64
+	unsaved         *manifest.Bundle
 }
 
 // Release returns the id and version, or else the start of the payload's digest.
@@ -73,8 +74,8 @@ func (t *tx) loadEvidence(where string, args ...any) error {
 		return err
 	}
 	for _, row := range rows {
-		if err := input.JSON(row.signersJSON, &row.Signers); err != nil {
-			return t.store.damaged(err)
+		if input.JSON(row.signersJSON, &row.Signers) != nil {
+			row.Signers = nil // for Recheck to report
 		}
 		row.Publisher = all.rows[row.publisherID].label()
 		t.evidence[row.id] = &row.Evidence
@@ -94,11 +95,11 @@ func (t *tx) evidenceByID(id int64) (*Evidence, error) {
 }
 
 // saveEvidence stores e and its bundle, unless that has been done.
-func (t *tx) saveEvidence(e *Evidence, bundle *manifest.Bundle) error {
-	if e.id != 0 {
+func (t *tx) saveEvidence(e *Evidence) error {
+	if e.unsaved == nil {
 		return nil
 	}
-	content, err := bundle.Marshal()
+	content, err := e.unsaved.Marshal()
 	if err != nil {
 		return err
 	}
@@ -112,7 +113,7 @@ func (t *tx) saveEvidence(e *Evidence, bundle *manifest.Bundle) error {
 	if e.id, err = t.nextID("evidence"); err != nil {
 		return err
 	}
-	e.Bundle, t.evidence[e.id] = digestOf(content), e
+	e.Bundle, e.unsaved, t.evidence[e.id] = digestOf(content), nil, e
 	if err := t.exec(`INSERT INTO bundles VALUES ($1, $2) ON CONFLICT (digest) DO UPDATE SET content = excluded.content`, e.Bundle, string(content)); err != nil {
 		return err
 	}

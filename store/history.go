@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"time"
 )
@@ -23,6 +22,7 @@ const (
 const (
 	FloorSet       Action = "floor"
 	RevocationKept Action = "revocation"
+	Mended         Action = "mended" // a recheck undid an edit to its floor, revocation or bundle
 )
 
 // An Event is one change to the store.
@@ -95,12 +95,23 @@ func (t *tx) events(where string, args ...any) ([]Event, error) {
 }
 
 // recordsAsOf returns each value as the last change up to a time left it.
-func (t *tx) recordsAsOf(until time.Time) ([]Record, error) {
-	events, err := t.events(`WHERE value_id <> 0 AND changed <= $1`, until.UnixMicro())
-	last := map[int64]Record{}
-	for _, event := range events {
+func (t *tx) recordsAsOf(until time.Time) (records []Record, err error) {
+	events, err := t.events(`WHERE changed <= $1`, until.UnixMicro())
+	for _, event := range lastChanges(events) {
 		event.Record.State = event.Record.stateAt(t.now)
-		last[event.Record.id] = event.Record
+		records = append(records, event.Record)
 	}
-	return slices.SortedFunc(maps.Values(last), compareRecords), err
+	slices.SortFunc(records, compareRecords)
+	return records, err
+}
+
+// lastChanges returns each value's last event, by the value's id.
+func lastChanges(events []Event) map[int64]Event {
+	last := map[int64]Event{}
+	for _, event := range events {
+		if event.Record.id != 0 {
+			last[event.Record.id] = event
+		}
+	}
+	return last
 }

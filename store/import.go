@@ -46,8 +46,9 @@ type importer struct {
 	// replaced finds in events the values that this import's refreshes took out.
 	// A later change may put one back, and then nothing has happened to it.
 	replaced map[int64]int
-	// ordered holds the last claim that passed checkVersion, by release id.
-	ordered map[string]orderedClaim
+	// ceilings has, by release id, a version that none in the store exceeds. It
+	// spares a long list from reading all versions again for each refresh.
+	ceilings map[string]string
 }
 
 type evidenceKey struct {
@@ -81,7 +82,7 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 		if err := t.advance(pinned, o.Packs); err != nil {
 			return err
 		}
-		im := &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ordered: map[string]orderedClaim{}}
+		im := &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ceilings: map[string]string{}}
 		for _, change := range changes {
 			if change.Selection == nil || change.Selection.Source() == nil {
 				return errors.New("store: a change needs a selection from package verify")
@@ -142,8 +143,11 @@ func (im *importer) claims(change Change) ([]claim, error) {
 		if err != nil {
 			return nil, err
 		}
-		claims[i] = claim{change, im.evidenceFor(change, id, voucher.Signers), im.publishers.same(voucher.Publisher)}
+		claims[i] = claim{Change: change, evidence: im.evidenceFor(change, id, voucher.Signers)}
 		claims[i].evidence.Publisher = im.publishers.rows[id].label()
+	}
+	for i, voucher := range vouchers { // now that every new row is there, as one may link two others
+		claims[i].owner = im.publishers.same(voucher.Publisher)
 	}
 	return claims, nil
 }
@@ -155,29 +159,28 @@ func (im *importer) evidenceFor(change Change, publisher int64, signers []verify
 	if im.known[key] == nil {
 		im.known[key] = &Evidence{
 			ReleaseID: release.ID, Version: release.Version, Payload: source.Digest(),
-			Signers: signers, Insecure: source.Insecure(), publisherID: publisher,
+			Signers: signers, Insecure: source.Insecure(), publisherID: publisher, unsaved: source.Bundle(),
 		}
 	}
 	return im.known[key]
-}
-
-func (im *importer) keepEvidence(c claim) error {
-	return im.saveEvidence(c.evidence, c.Selection.Source().Bundle())
 }
 
 func (im *importer) note(action Action, cause string, evidence *Evidence, r Record) {
 	im.events = append(im.events, Event{Time: im.now, Action: action, Cause: cause, Evidence: evidence, Record: r})
 }
 
-// finish bars what stayed replaced and has no version to order it by, and writes the history.
+// finish writes the evidence, bars and history of the events that no later change undid.
 func (im *importer) finish() ([]Event, error) {
 	events := slices.DeleteFunc(im.events, func(e Event) bool { return e.Action == "" })
 	for _, e := range events {
-		old := e.Record.Evidence
-		if e.Record.withdrawn == Replaced && old.Version == "" && old.Payload != e.Evidence.Payload && e.Evidence.Insecure == "" {
-			if err := im.bar(old.Payload, Replaced, "", e.Evidence); err != nil {
-				return nil, err
-			}
+		if e.Action == Unchanged {
+			continue
+		}
+		if err := im.saveEvidence(e.Evidence); err != nil {
+			return nil, err
+		}
+		if err := im.saveBar(e); err != nil {
+			return nil, err
 		}
 	}
 	return slices.Concat(events, im.skipped), im.remember(events)

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/go-json-experiment/json"
@@ -42,7 +43,8 @@ type publishers struct {
 	rows   map[int64]publisherRow
 	byLink map[verify.Signer][]int64
 	// owners remembers the answers of same.
-	owners map[*verify.Publisher]owner
+	owners  map[*verify.Publisher]owner
+	adopted map[*verify.Publisher]bool
 }
 
 // An owner is the set of rows that are one publisher.
@@ -60,7 +62,10 @@ func (t *tx) loadPublishers() (*publishers, error) {
 	if err != nil {
 		return nil, err
 	}
-	all := &publishers{rows: map[int64]publisherRow{}, byLink: map[verify.Signer][]int64{}, owners: map[*verify.Publisher]owner{}}
+	all := &publishers{
+		rows: map[int64]publisherRow{}, byLink: map[verify.Signer][]int64{},
+		owners: map[*verify.Publisher]owner{}, adopted: map[*verify.Publisher]bool{},
+	}
 	for _, row := range rows {
 		if err := input.JSON(row.signersJSON, &row.signers); err != nil {
 			return nil, t.store.damaged(err)
@@ -112,8 +117,7 @@ func (p *publishers) linked(start ...int64) owner {
 // publisherID returns the row for a voucher, and adds it if it is new. That is
 // done even by an import that changes no value, as the row may link two others.
 func (t *tx) publisherID(v verify.Voucher) (int64, error) {
-	all, err := t.loadPublishers()
-	if err != nil {
+	if err := t.adopt(v.Publisher); err != nil {
 		return 0, err
 	}
 	row := publisherRow{name: v.Publisher.Name()}
@@ -123,8 +127,33 @@ func (t *tx) publisherID(v verify.Voucher) (int64, error) {
 	slices.SortFunc(row.signers, func(a, b verify.Signer) int {
 		return cmp.Or(cmp.Compare(a.Key, b.Key), cmp.Compare(a.Issuer, b.Issuer), cmp.Compare(a.Subject, b.Subject))
 	})
-	for _, id := range all.byLink[row.signers[0]] {
-		if have := all.rows[id]; have.name == row.name && slices.Equal(have.signers, row.signers) {
+	return t.savePublisher(row)
+}
+
+// adopt links a publisher's name to each signer on record whom the policy lists
+// under it. So the floors and revocations of an old key outlast its removal from
+// the policy, even if it never signed under that name.
+func (t *tx) adopt(publisher *verify.Publisher) error {
+	all, err := t.loadPublishers()
+	if err != nil || publisher.Name() == "" || all.adopted[publisher] {
+		return err
+	}
+	all.adopted[publisher] = true
+	for _, id := range slices.Sorted(maps.Keys(all.rows)) {
+		row := all.rows[id]
+		if i := slices.IndexFunc(row.signers, publisher.Has); i >= 0 && row.name != publisher.Name() {
+			if _, err := t.savePublisher(publisherRow{name: publisher.Name(), signers: row.signers[i : i+1]}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// savePublisher returns the id of the row with that name and those signers, and adds it if there is none.
+func (t *tx) savePublisher(row publisherRow) (int64, error) {
+	for _, id := range t.publishers.byLink[row.signers[0]] {
+		if have := t.publishers.rows[id]; have.name == row.name && slices.Equal(have.signers, row.signers) {
 			return id, nil
 		}
 	}
@@ -135,6 +164,6 @@ func (t *tx) publisherID(v verify.Voucher) (int64, error) {
 	if row.id, err = t.nextID("publishers"); err != nil {
 		return 0, err
 	}
-	all.add(row)
+	t.publishers.add(row)
 	return row.id, t.exec(`INSERT INTO publishers VALUES ($1, $2, $3)`, row.id, row.name, string(signers))
 }

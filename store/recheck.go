@@ -3,6 +3,8 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -15,17 +17,22 @@ import (
 type RecheckOptions struct {
 	// Verify has the clock, and the weaker modes whose values are still tolerated.
 	Verify verify.Options
-	// Prune withdraws every value that fails.
+	// Prune withdraws every value that fails, puts back floors and revocations,
+	// and drops edited bundles.
 	Prune bool
 }
 
-// A Finding is a value that does not stand up to a recheck.
+// A Finding is something that does not stand up to a recheck.
 type Finding struct {
+	// Record is the value. For a floor, a revocation or a bundle, it has only its Evidence.
 	Record Record
 	// Reason is "edited" for a row that differs from its bundle or its history,
 	// and otherwise the reason for which its bundle is refused today.
 	Reason string
 	Detail string
+
+	// prune sets the matter right, and returns the event for the history.
+	prune func(cause string) (Event, error)
 }
 
 // A RecheckResult says what was checked and what failed.
@@ -36,7 +43,7 @@ type RecheckResult struct {
 }
 
 // Recheck verifies the bundle behind every live value again under policy, and
-// compares every row with its bundle and its history. It opens no connection.
+// compares every row with its bundle and its history. It contacts no log.
 func (s *Store) Recheck(ctx context.Context, policy *verify.Policy, o RecheckOptions) (result *RecheckResult, err error) {
 	transact := s.read
 	if o.Prune {
@@ -62,7 +69,7 @@ func (t *tx) prune(findings []Finding, cause string) error {
 	events := make([]Event, len(findings))
 	for i, finding := range findings {
 		var err error
-		if events[i], err = t.withdraw(finding.Record, Untrusted, cause+": "+finding.Reason, finding.Record.Evidence); err != nil {
+		if events[i], err = finding.prune(cause + ": " + finding.Reason); err != nil {
 			return err
 		}
 	}
@@ -75,6 +82,7 @@ type rechecker struct {
 	policy  *verify.Policy
 	options verify.Options
 	bundles map[string]*checkedBundle
+	result  RecheckResult
 }
 
 type checkedBundle struct {
@@ -88,60 +96,83 @@ func (t *tx) recheck(policy *verify.Policy, o verify.Options) (*RecheckResult, e
 	if err := t.loadEvidence(``); err != nil {
 		return nil, err
 	}
-	records, err := t.records(``)
+	history, err := t.events(``)
 	if err != nil {
 		return nil, err
 	}
-	recorded, err := t.recordsAsOf(endOfTime)
-	if err != nil {
-		return nil, err
-	}
-	history := map[int64]Record{}
-	for _, r := range recorded {
-		history[r.id] = r
-	}
-
-	c := &rechecker{t, policy, o, map[string]*checkedBundle{}}
-	result := &RecheckResult{}
-	for _, r := range records {
-		last := history[r.id]
-		delete(history, r.id)
-		var err error
-		if !slices.Equal(r.arguments(), last.arguments()) {
-			err = edited("the row is not as its history left it")
-		} else if r.stateAt(o.At) == Live {
-			err = c.check(r)
-		}
-		if r.stateAt(o.At) == Live {
-			result.Values++
-		}
-		if fault.Reason(err) != "" {
-			result.Findings = append(result.Findings, Finding{r, fault.Reason(err), err.Error()})
-		} else if err != nil {
+	c := &rechecker{tx: t, policy: policy, options: o, bundles: map[string]*checkedBundle{}}
+	for _, step := range []func([]Event) error{c.checkValues, c.checkFloors, c.checkBars, c.checkBundles} {
+		if err := step(history); err != nil {
 			return nil, err
 		}
 	}
-	for _, r := range recorded {
-		if _, gone := history[r.id]; gone && r.withdrawn == "" {
-			result.Findings = append(result.Findings, Finding{r, "edited", edited("the row was removed").Error()})
-		}
-	}
-	result.Bundles = len(c.bundles)
-	return result, nil
+	c.result.Bundles = len(c.bundles)
+	return &c.result, nil
 }
 
-var endOfTime = time.Date(9999, time.December, 31, 0, 0, 0, 0, time.UTC)
+func (c *rechecker) checkValues(history []Event) error {
+	records, err := c.records(``)
+	if err != nil {
+		return err
+	}
+	unseen := lastChanges(history)
+	for _, r := range records {
+		if r.id == 0 { // to save, that is no row yet
+			return c.store.damaged(errors.New("a value has no id"))
+		}
+		last, live := unseen[r.id], r.stateAt(c.options.At) == Live
+		delete(unseen, r.id)
+		if live {
+			c.result.Values++
+		}
+		var err error
+		if !slices.Equal(r.arguments(), last.Record.arguments()) {
+			err = edited("the row is not as its history left it")
+		} else if live {
+			err = c.check(r, last.Time)
+		}
+		if fault.Reason(err) != "" {
+			c.reportValue(r, cmp.Or(last.Record, r), err)
+		} else if err != nil {
+			return err
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(unseen)) {
+		c.reportValue(unseen[id].Record, unseen[id].Record, edited("the row was removed"))
+	}
+	return nil
+}
+
+// reportValue has prune withdraw the value as history knows it. So a row that was
+// removed or renamed still leaves its name with a value that cannot match.
+func (c *rechecker) reportValue(found, recorded Record, refusal error) {
+	c.report(found, refusal, func(cause string) (Event, error) {
+		state := Untrusted
+		if slices.Contains([]State{Replaced, Revoked, Deleted}, recorded.withdrawn) {
+			state = recorded.withdrawn
+		}
+		return c.withdraw(recorded, state, cause, recorded.Evidence)
+	})
+}
+
+func (c *rechecker) report(r Record, refusal error, prune func(cause string) (Event, error)) {
+	c.result.Findings = append(c.result.Findings, Finding{r, fault.Reason(refusal), refusal.Error(), prune})
+}
 
 func edited(how string) error {
 	return fault.Refuse("edited", "%s; it was edited in the database", how)
 }
 
-func (c *rechecker) check(r Record) error {
+// check verifies a live value, which was last imported at a time.
+func (c *rechecker) check(r Record, imported time.Time) error {
 	bundle, err := c.verified(r.Evidence.Bundle)
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(bundle.err, c.compare(r, bundle)); err != nil {
+	if bundle.err != nil {
+		return bundle.err
+	}
+	if err := bundle.compare(r, imported); err != nil {
 		return err
 	}
 	owns, err := c.voucherFor(r, bundle)
@@ -184,20 +215,11 @@ func (c *rechecker) verified(digest string) (*checkedBundle, error) {
 }
 
 // compare checks all that a row and its evidence say against the bundle.
-func (c *rechecker) compare(r Record, bundle *checkedBundle) error {
-	if bundle.Verified == nil {
-		return bundle.err
-	}
+func (bundle *checkedBundle) compare(r Record, imported time.Time) error {
 	value, e, release := r.Value, r.Evidence, bundle.Release()
 	value.Name = ""
 	if bundle.Manifest() == nil && e.ReleaseID == r.Key { // each subject of a SLSA statement is a release
 		release.ID = r.Key
-	}
-	claimed := verify.ClaimedSigners(bundle.Bundle())
-	for _, voucher := range bundle.Vouchers() {
-		for _, attestation := range voucher.Signers {
-			claimed = append(claimed, attestation.Signer)
-		}
 	}
 	switch {
 	case !bundle.values[value]:
@@ -205,12 +227,33 @@ func (c *rechecker) compare(r Record, bundle *checkedBundle) error {
 	case r.payload != bundle.Digest() || e.Payload != r.payload || e.ReleaseID != release.ID || r.releaseID != release.ID ||
 		e.Version != release.Version || r.versionKey != versionKey(release.Version):
 		return edited("the release on record is not the bundle's")
-	case e.Insecure != bundle.Insecure() || slices.ContainsFunc(e.Signers, func(a verify.Attestation) bool { return !slices.Contains(claimed, a.Signer) }):
-		return edited("the signers on record are not the bundle's")
-	case r.Expires.After(cmp.Or(release.Expires, c.now.AddDate(0, unsignedLifeMonths, 0))):
-		return edited("the value expires later than its release allows")
+	case e.Insecure != bundle.Insecure() || !bundle.shows(e.Signers):
+		return edited("the signers or log entries on record are not the bundle's")
+	case !r.Expires.Equal(expiry(release, imported)):
+		return edited("the expiry on record is not the release's")
 	}
 	return nil
+}
+
+// shows reports whether the signers and their entries are in the bundle. Today's
+// policy need not count them all, and may have other names for their logs.
+func (bundle *checkedBundle) shows(signers []verify.Attestation) bool {
+	claimed := verify.ClaimedSigners(bundle.Bundle())
+	for _, voucher := range bundle.Vouchers() {
+		for _, attestation := range voucher.Signers {
+			claimed = append(claimed, attestation.Signer)
+		}
+	}
+	indexes := map[uint64]bool{}
+	for _, entry := range bundle.Bundle().Entries() {
+		indexes[uint64(entry.GetLogIndex())], indexes[uint64(entry.GetInclusionProof().GetLogIndex())] = true, true
+	}
+	for _, a := range signers {
+		if !slices.Contains(claimed, a.Signer) || slices.ContainsFunc(a.Entries, func(e verify.LogEntry) bool { return !indexes[e.Index] }) {
+			return false
+		}
+	}
+	return len(signers) > 0 || bundle.Insecure() == verify.Unsigned
 }
 
 // voucherFor finds the row's publisher among the bundle's, and returns whose revocations bind it.

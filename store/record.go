@@ -3,7 +3,6 @@ package store
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -80,17 +79,16 @@ func (t *tx) complete(r *Record, at time.Time) (err error) {
 	return err
 }
 
-// save writes r, as a new row if it has no id.
+// save writes all of r, so nothing that was edited in its row survives. With no id, r gets a new row.
 func (t *tx) save(r *Record) (err error) {
 	r.evidenceID, r.State = r.Evidence.id, r.stateAt(t.now)
-	if r.id != 0 {
-		return t.exec(`UPDATE reference_values SET evidence = $1, expires = $2, withdrawn = $3 WHERE id = $4`,
-			r.evidenceID, toMicros(r.Expires), string(r.withdrawn), r.id)
+	if r.id == 0 {
+		if r.id, err = t.nextID("reference_values"); err != nil {
+			return err
+		}
 	}
-	if r.id, err = t.nextID("reference_values"); err != nil {
-		return err
-	}
-	return t.exec(`INSERT INTO reference_values VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)`, r.arguments()...)
+	return t.exec(`INSERT INTO reference_values VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
+		ON CONFLICT (id) DO UPDATE SET (`+recordColumns+`) = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)`, r.arguments()...)
 }
 
 // A Query says which records to list. The zero Query lists today's live values.
@@ -140,12 +138,11 @@ func (s *Store) Delete(ctx context.Context, name string) (events []Event, err er
 		if len(records) == 0 {
 			return fault.Refuse("no-value", "the store has no value named %q", name)
 		}
-		for _, record := range records {
-			event, err := t.withdraw(record, Deleted, "values delete", record.Evidence)
-			if err != nil {
-				return fmt.Errorf("deleting %q: %w", name, err)
+		events = make([]Event, len(records))
+		for i, record := range records {
+			if events[i], err = t.withdraw(record, Deleted, "values delete", record.Evidence); err != nil {
+				return err
 			}
-			events = append(events, event)
 		}
 		return t.remember(events)
 	})

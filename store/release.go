@@ -11,6 +11,11 @@ import (
 // unsignedLifeMonths is how long a value lasts when its release signs no expiry, as in Trustee.
 const unsignedLifeMonths = 12
 
+// expiry returns when a value of a release ends, if it is imported at a time.
+func expiry(release manifest.Release, imported time.Time) time.Time {
+	return cmp.Or(release.Expires, imported.Truncate(time.Second).AddDate(0, unsignedLifeMonths, 0)).UTC().Truncate(time.Microsecond)
+}
+
 func (c claim) cause() string {
 	if c.Refresh {
 		return "refresh"
@@ -78,16 +83,12 @@ func (im *importer) put(c claim, values []manifest.Value) error {
 	}
 	held := map[string]Record{}
 	for _, r := range records {
-		if c.owns(r) && (held[r.JSON].id == 0 || r.withdrawn == "") && r.withdrawn != Untrusted {
-			held[r.JSON] = r // an untrusted row may have been edited, so it is never used again
+		if c.owns(r) && (held[r.JSON].id == 0 || r.withdrawn == "") {
+			held[r.JSON] = r
 		}
 	}
 	for _, value := range values {
-		r, ok := held[value.JSON]
-		if !ok {
-			r = Record{Value: value, payload: c.evidence.Payload, releaseID: c.evidence.ReleaseID, versionKey: versionKey(c.evidence.Version)}
-		}
-		if err := im.putOne(c, r); err != nil {
+		if err := im.putOne(c, value, held[value.JSON]); err != nil {
 			return err
 		}
 	}
@@ -101,28 +102,31 @@ func versionKey(version string) string {
 	return manifest.VersionKey(version)
 }
 
-func (im *importer) putOne(c claim, r Record) error {
+// putOne stores a value in r, which is zero if the publisher has no record of it.
+func (im *importer) putOne(c claim, value manifest.Value, r Record) error {
 	stored := r
 	if i, ok := im.replaced[r.id]; ok && r.withdrawn == Replaced {
 		im.events[i], r.withdrawn = Event{}, ""
 		delete(im.replaced, r.id)
 	}
 	action := Unchanged
-	expires := cmp.Or(c.Selection.Release().Expires, im.now.Truncate(time.Second).AddDate(0, unsignedLifeMonths, 0)).UTC().Truncate(time.Microsecond)
+	expires := expiry(c.Selection.Release(), im.now)
+	fresh := Record{
+		Value: value, Expires: expires, Evidence: c.evidence,
+		id: r.id, payload: c.evidence.Payload, releaseID: c.evidence.ReleaseID, versionKey: versionKey(c.evidence.Version),
+	}
 	switch {
 	case r.id == 0 || r.withdrawn != "":
-		action, r.Evidence, r.Expires, r.withdrawn = Added, c.evidence, expires, ""
+		action, r = Added, fresh
 	case c.evidence.Insecure != "" && r.Evidence.Insecure == "":
 		// A weaker import must not prolong or mark what a full one let in.
 	case c.evidence.addsTo(r.Evidence):
-		action, r.Evidence, r.Expires = Reproved, c.evidence, expires
+		action, r = Reproved, fresh
 	case !expires.Equal(r.Expires):
 		action, r.Expires = Renewed, expires
 	}
-	if r.Evidence == c.evidence {
-		if err := im.keepEvidence(c); err != nil {
-			return err
-		}
+	if err := im.saveEvidence(r.Evidence); err != nil {
+		return err
 	}
 	if action != Unchanged || stored.withdrawn != "" {
 		if err := im.save(&r); err != nil {
@@ -136,9 +140,6 @@ func (im *importer) putOne(c claim, r Record) error {
 // replace withdraws the claim's publisher's records, other than those to keep.
 func (im *importer) replace(c claim, records []Record, keep func(Record) bool) error {
 	for _, r := range slices.DeleteFunc(records, func(r Record) bool { return !c.owns(r) || keep(r) }) {
-		if err := im.keepEvidence(c); err != nil {
-			return err
-		}
 		event, err := im.withdraw(r, Replaced, c.cause(), c.evidence)
 		if err != nil {
 			return err

@@ -2,6 +2,7 @@ package store
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/manifest"
@@ -41,48 +42,62 @@ func (im *importer) check(c claim) error {
 	return nil
 }
 
-type orderedClaim struct {
-	evidence *Evidence
-	refresh  bool
-}
-
 func (im *importer) checkVersion(c claim) error {
-	id, version := c.evidence.ReleaseID, c.evidence.Version
-	this := orderedClaim{c.evidence, c.Refresh}
-	if im.ordered[id] == this { // a list names one release many times
-		return nil
-	}
-	where, args := `WHERE release_id = $1 AND withdrawn = '' AND version_key = $2`, []any{id, versionKey(version)}
-	if c.Refresh {
-		where, args = `WHERE release_id = $1 AND withdrawn = ''`, args[:1]
-	}
-	held, err := im.records(where, args...)
-	if err != nil {
+	if err := im.checkConflict(c); err != nil || im.options.AllowRollback {
 		return err
 	}
-	for _, r := range held {
-		if r.Evidence.Insecure != "" || r.payload == c.evidence.Payload || !c.owns(r) {
-			continue
-		}
-		switch order := manifest.CompareVersions(version, r.Evidence.Version); {
-		case order == 0:
-			return fault.Refuse("conflict", "the store holds %s with other content (%.19s), which is a conflict; its publisher must use a new version, or revoke that one",
-				r.Evidence.Release(), r.payload)
-		case order < 0 && !im.options.AllowRollback:
-			return fault.Refuse("rollback", "the store holds %s, so a refresh to %s is a rollback; %s", r.Evidence.Release(), version, rollbackHint)
-		}
-	}
-
+	id, version := c.evidence.ReleaseID, c.evidence.Version
 	floors, err := im.floors(id, c.binds)
 	if err != nil {
 		return err
 	}
 	for _, f := range floors {
-		if manifest.CompareVersions(version, f.version) < 0 && !im.options.AllowRollback {
+		if manifest.CompareVersions(version, f.version) < 0 {
 			return fault.Refuse("rollback", "a refresh set the floor of %s at %s, so %s is a rollback; %s", id, f.version, version, rollbackHint)
 		}
 	}
-	im.ordered[id] = this
+	if ceiling, known := im.ceilings[id]; known && manifest.CompareVersions(version, ceiling) >= 0 {
+		im.ceilings[id] = version
+		return nil
+	}
+	if c.Refresh {
+		return im.checkNewest(c)
+	}
+	return nil
+}
+
+// orders reports whether r's version stands against c's. A weaker import sets no rule.
+func (c claim) orders(r Record) bool { return c.owns(r) && r.Evidence.Insecure == "" }
+
+func (im *importer) checkConflict(c claim) error {
+	// As two ranges of the index, which pass over the payload's own rows, however many.
+	const sameVersion = `SELECT id FROM reference_values WHERE release_id = $1 AND withdrawn = '' AND version_key = $2`
+	others, err := im.records(`WHERE id IN (`+sameVersion+` AND payload < $3 UNION ALL `+sameVersion+` AND payload > $3)`,
+		c.evidence.ReleaseID, versionKey(c.evidence.Version), c.evidence.Payload)
+	if i := slices.IndexFunc(others, c.orders); i >= 0 {
+		return fault.Refuse("conflict", "the store holds %s with other content (%.19s), which is a conflict; its publisher must use a new version, or revoke that one",
+			others[i].Evidence.Release(), others[i].payload)
+	}
+	return err
+}
+
+// checkNewest refuses a refresh to below what the publisher holds, and learns the release's ceiling.
+func (im *importer) checkNewest(c claim) error {
+	id, version := c.evidence.ReleaseID, c.evidence.Version
+	held, err := im.records(`WHERE release_id = $1 AND withdrawn = '' AND version_key <> ''`, id)
+	if err != nil {
+		return err
+	}
+	ceiling := version
+	for _, r := range held {
+		if c.orders(r) && manifest.CompareVersions(version, r.Evidence.Version) < 0 {
+			return fault.Refuse("rollback", "the store holds %s, so a refresh to %s is a rollback; %s", r.Evidence.Release(), version, rollbackHint)
+		}
+		if manifest.CompareVersions(ceiling, r.Evidence.Version) < 0 {
+			ceiling = r.Evidence.Version
+		}
+	}
+	im.ceilings[id] = ceiling
 	return nil
 }
 
@@ -97,26 +112,37 @@ func (t *tx) floors(releaseID string, of func(publisher int64) bool) ([]floor, e
 	return slices.DeleteFunc(floors, func(f floor) bool { return !of(f.publisher) }), err
 }
 
-// setFloor makes a refreshed version the publisher's one floor, also after a rollback.
+// setFloor moves the publisher's floor to a refreshed version, also down after a rollback.
+// Each of its rows keeps a floor, since a later policy may no longer join them.
 func (im *importer) setFloor(c claim) error {
 	e := c.evidence
 	if e.Version == "" || e.Insecure != "" {
 		return nil
 	}
 	floors, err := im.floors(e.ReleaseID, c.binds)
-	if err != nil || len(floors) == 1 && floors[0].version == e.Version {
+	if err != nil {
 		return err
 	}
-	for _, f := range floors {
-		if err := im.exec(`DELETE FROM floors WHERE release_id = $1 AND publisher = $2`, e.ReleaseID, f.publisher); err != nil {
+	own := floor{e.publisherID, e.Version}
+	moved := slices.DeleteFunc(slices.Clone(floors), func(f floor) bool { return f.version == e.Version })
+	if len(moved) == 0 && slices.Contains(floors, own) {
+		return nil
+	}
+	if !slices.ContainsFunc(moved, func(f floor) bool { return f.publisher == own.publisher }) {
+		moved = append(moved, own)
+	}
+	for _, f := range moved {
+		if err := im.saveFloor(e.ReleaseID, floor{f.publisher, e.Version}); err != nil {
 			return err
 		}
 	}
-	if err := im.keepEvidence(c); err != nil {
-		return err
-	}
-	im.note(FloorSet, c.cause(), e, Record{})
-	return im.exec(`INSERT INTO floors VALUES ($1, $2, $3)`, e.ReleaseID, e.publisherID, e.Version)
+	im.note(FloorSet, c.cause(), e, Record{releaseID: e.ReleaseID, versionKey: e.Version}) // as signed, for a recheck to put back
+	return nil
+}
+
+func (t *tx) saveFloor(releaseID string, f floor) error {
+	return t.exec(`INSERT INTO floors VALUES ($1, $2, $3) ON CONFLICT (release_id, publisher) DO UPDATE SET version = excluded.version`,
+		releaseID, f.publisher, f.version)
 }
 
 type bar struct {
@@ -133,15 +159,34 @@ func (t *tx) bars(payload string, of func(publisher int64) bool) ([]bar, error) 
 	return slices.DeleteFunc(bars, func(b bar) bool { return !of(b.publisher) }), err
 }
 
-func (t *tx) bar(payload string, state State, reason string, by *Evidence) error {
-	return t.exec(`INSERT INTO barred VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING`, payload, by.publisherID, string(state), reason, by.id)
+// barred returns the payload that an event bars, if any: a revoked one, or a
+// replaced one that has no version to order it by.
+func (e Event) barred() (payload string, b bar) {
+	switch r := e.Record; {
+	case e.Action == RevocationKept:
+		return r.payload, bar{e.Evidence.publisherID, Revoked, strings.TrimPrefix(e.Cause, revocationCause)}
+	case r.withdrawn == Replaced && r.versionKey == "" && r.payload != e.Evidence.Payload && e.Evidence.Insecure == "":
+		return r.payload, bar{e.Evidence.publisherID, Replaced, ""}
+	}
+	return "", bar{}
 }
+
+// saveBar bars what an event bars.
+func (t *tx) saveBar(e Event) error {
+	payload, b := e.barred()
+	if payload == "" {
+		return nil
+	}
+	return t.exec(`INSERT INTO barred VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING`, payload, b.publisher, string(b.state), b.reason, e.Evidence.id)
+}
+
+const revocationCause = "revocation: "
 
 // revoke bars a payload for good, whether or not the store has seen it, and withdraws its values.
 func (im *importer) revoke(c claim) error {
 	revocation := c.Selection.Source().Revocation()
-	cause := "revocation: " + revocation.Reason
-	bars, err := im.bars(revocation.Revokes, c.binds)
+	cause := revocationCause + revocation.Reason
+	bars, err := im.bars(revocation.Revokes, func(publisher int64) bool { return publisher == c.evidence.publisherID })
 	if err != nil {
 		return err
 	}
@@ -155,10 +200,13 @@ func (im *importer) revoke(c claim) error {
 		return nil
 	}
 
-	if err := im.keepEvidence(c); err != nil {
+	if err := im.saveEvidence(c.evidence); err != nil {
 		return err
 	}
-	im.note(RevocationKept, cause, c.evidence, Record{})
+	im.note(RevocationKept, cause, c.evidence, Record{payload: revocation.Revokes})
+	if err := im.saveBar(im.events[len(im.events)-1]); err != nil { // at once, for the changes that follow
+		return err
+	}
 	for _, r := range held {
 		event, err := im.withdraw(r, Revoked, cause, c.evidence)
 		if err != nil {
@@ -166,5 +214,5 @@ func (im *importer) revoke(c claim) error {
 		}
 		im.events = append(im.events, event)
 	}
-	return im.bar(revocation.Revokes, Revoked, revocation.Reason, c.evidence)
+	return nil
 }

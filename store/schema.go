@@ -36,7 +36,7 @@ CREATE TABLE reference_values (
 );
 CREATE INDEX values_by_name ON reference_values (name, withdrawn);
 CREATE INDEX values_by_payload ON reference_values (payload, name);
-CREATE INDEX values_by_release ON reference_values (release_id, withdrawn, version_key);
+CREATE INDEX values_by_release ON reference_values (release_id, withdrawn, version_key, payload);
 
 -- A value's row as each change left it, with the change's own cause and evidence.
 CREATE TABLE history (
@@ -68,24 +68,31 @@ CREATE TABLE attestation_policies (id TEXT PRIMARY KEY, changed BIGINT NOT NULL,
 CREATE TABLE checkpoints (origin TEXT PRIMARY KEY, content TEXT NOT NULL)
 `}
 
+// dataTables are all tables but meta.
+var dataTables = []string{
+	"publishers", "bundles", "evidence", "reference_values", "history", "floors", "barred",
+	"policies", "attestation_policies", "checkpoints",
+}
+
 // migrate brings the store to the newest format, in one transaction.
-func (s *Store) migrate(ctx context.Context) error {
+func (s *Store) migrate(ctx context.Context, noCreate bool) error {
 	var version int
-	if err := s.read(ctx, func(t *tx) (err error) {
+	err := s.read(ctx, func(t *tx) (err error) {
 		version, err = t.formatVersion()
 		return err
-	}); err != nil || version == len(migrations) {
+	})
+	switch {
+	case err != nil || version == len(migrations):
 		return err
+	case version == 0 && noCreate:
+		return errAbsent
 	}
-	return s.transact(ctx, nil, func(t *tx) error {
+	return s.transact(ctx, afterLock, s.beginMigration, func(t *tx) error {
 		version, err := t.formatVersion() // again: another process may have been first
-		if err != nil {
+		if err != nil || version == len(migrations) {
 			return err
 		}
 		for statement := range strings.SplitSeq(strings.Join(migrations[version:], ";"), ";") {
-			if statement == "" {
-				continue
-			}
 			if err := t.exec(statement); err != nil {
 				return err
 			}
@@ -94,22 +101,37 @@ func (s *Store) migrate(ctx context.Context) error {
 	})
 }
 
+// formatVersion is 0 for an empty database.
 func (t *tx) formatVersion() (int, error) {
-	tables, err := t.tables()
+	tables, err := query(t, column[string], t.store.listTables)
 	switch {
 	case err != nil || len(tables) == 0:
 		return 0, err
 	case !slices.Contains(tables, "meta"):
 		return 0, fmt.Errorf("%s is another program's database, not a store; choose another with --store", t.store.label)
 	}
-	versions, err := query(t, column[int], `SELECT format_version FROM meta`)
+	m, err := t.meta(readMeta)
+	return m.version, err
+}
+
+type meta struct {
+	version  int
+	revision int64
+}
+
+const readMeta = `SELECT format_version, revision FROM meta`
+
+// meta runs a statement that gives the table's one row. It checks the version
+// each time, since a newer replica may have migrated a store that is open here.
+func (t *tx) meta(statement string) (meta, error) {
+	rows, err := query(t, func(m *meta) []any { return []any{&m.version, &m.revision} }, statement)
 	switch {
 	case err != nil:
-		return 0, err
-	case len(versions) != 1 || versions[0] < 1:
-		return 0, t.store.damaged(errors.New("it has no format version"))
-	case versions[0] > len(migrations):
-		return 0, fmt.Errorf("the store %s has format version %d, and this rvctl reads up to %d; upgrade rvctl", t.store.label, versions[0], len(migrations))
+		return meta{}, err
+	case len(rows) != 1 || rows[0].version < 1:
+		return meta{}, t.store.damaged(errors.New("it has no format version"))
+	case rows[0].version > len(migrations):
+		return meta{}, fmt.Errorf("the store %s has format version %d, and this rvctl reads up to %d; upgrade rvctl", t.store.label, rows[0].version, len(migrations))
 	}
-	return versions[0], nil
+	return rows[0], nil
 }

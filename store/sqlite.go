@@ -1,7 +1,6 @@
 package store
 
 import (
-	"context"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -11,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
@@ -19,40 +19,50 @@ import (
 // The store keeps SQLite's rollback journal, not a WAL, so that at rest it is
 // one file that can be copied or mounted read-only. EXTRA also syncs the folder
 // when the journal is deleted, which is the moment of commit.
-const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(5000)&_pragma=synchronous(EXTRA)&_pragma=cache_size(-65536)"
+var sqliteOptions = fmt.Sprintf("_txlock=immediate&_pragma=busy_timeout(%d)&_pragma=synchronous(EXTRA)&_pragma=cache_size(-65536)", sqliteWait.Milliseconds())
 
-func openSQLite(path string, noCreate bool) (*sql.DB, error) {
-	if scheme, _, isURL := strings.Cut(path, "://"); isURL {
-		return nil, fmt.Errorf("a store is the path of a SQLite file, not a %s:// URL", scheme)
+// sqliteWait is how long one statement waits for a lock, during which nothing can interrupt it.
+const sqliteWait = 2 * time.Second
+
+func openSQLite(path string, noCreate bool) (database, error) {
+	// The error does not repeat the location, which may hold a password.
+	if strings.Contains(path, "://") || strings.Contains(path, "password=") || strings.HasPrefix(path, "postgres") && strings.Contains(path, "@") {
+		return database{}, errors.New("a store is the path of a SQLite file, or a URL such as postgres://USER@HOST/DATABASE")
 	}
 	absolute, err := filepath.Abs(path)
 	if err != nil {
-		return nil, err
+		return database{}, err
 	}
-	if _, err := os.Stat(absolute); errors.Is(err, fs.ErrNotExist) && noCreate {
-		db, err := sql.Open("sqlite", ":memory:")
-		if err == nil {
-			db.SetMaxOpenConns(1) // each connection would have a database of its own
+	switch info, err := os.Stat(absolute); {
+	case errors.Is(err, fs.ErrNotExist) && noCreate:
+		return database{}, errAbsent
+	case errors.Is(err, fs.ErrNotExist):
+		if err := os.MkdirAll(filepath.Dir(absolute), 0o700); err != nil {
+			return database{}, fmt.Errorf("cannot create the store %s: %w", path, err)
 		}
-		return db, err
-	}
-	if err := os.MkdirAll(filepath.Dir(absolute), 0o700); err != nil {
-		return nil, fmt.Errorf("cannot create the store %s: %w", path, err)
+	case err != nil:
+		return database{}, fmt.Errorf("cannot open the store: %w", err)
+	case !info.Mode().IsRegular():
+		return database{}, fmt.Errorf("%s is not a file, so it cannot be a store; give a path such as DIR/store.db", path)
 	}
 	// As a URL, so that "?" or "#" in the path stays part of it.
-	return sql.Open("sqlite", (&url.URL{Scheme: "file", Path: absolute, RawQuery: sqliteOptions}).String())
+	return connectSQLite((&url.URL{Scheme: "file", Path: absolute, RawQuery: sqliteOptions}).String())
 }
 
-// begin waits up to five minutes for another writer, in steps that Ctrl-C can end.
-func (s *Store) begin(ctx context.Context, options *sql.TxOptions) (t *sql.Tx, err error) {
-	const attempts = 60
-	for range attempts {
-		if t, err = s.db.BeginTx(ctx, options); sqliteCode(err) != sqlite3.SQLITE_BUSY {
-			break
-		}
+func openMemory() (database, error) {
+	d, err := connectSQLite(":memory:")
+	if err == nil {
+		d.db.SetMaxOpenConns(1) // each connection would have a database of its own
 	}
-	return t, err
+	return d, err
 }
+
+func connectSQLite(source string) (database, error) {
+	db, err := sql.Open("sqlite", source)
+	return database{db: db, listTables: `SELECT name FROM sqlite_master WHERE type = 'table'`}, err
+}
+
+func isBusy(err error) bool { return sqliteCode(err) == sqlite3.SQLITE_BUSY }
 
 func isWrongFile(err error) bool {
 	return slices.Contains([]int{
@@ -65,9 +75,4 @@ func sqliteCode(err error) int {
 		return sqliteErr.Code() & 0xff // without the extended part
 	}
 	return 0
-}
-
-// tables lists the database's tables, which standard SQL cannot ask of SQLite.
-func (t *tx) tables() ([]string, error) {
-	return query(t, column[string], `SELECT name FROM sqlite_master WHERE type = 'table'`)
 }

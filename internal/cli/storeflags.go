@@ -16,7 +16,7 @@ import (
 type storeFlag struct{ location string }
 
 func (f *storeFlag) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.location, "store", "", "use the store at `PATH` (default $RVCTL_STORE, or store.db in the home)")
+	cmd.Flags().StringVar(&f.location, "store", "", "use the store at `PATH` or postgres://... (default $RVCTL_STORE, or store.db in the home)")
 }
 
 // Whether a command may create a store that does not exist yet.
@@ -25,30 +25,41 @@ const (
 	create     = true
 )
 
-// withStore runs work on the store.
-func (a *app) withStore(ctx context.Context, f *storeFlag, mayCreate bool, work func(*store.Store) error) error {
-	location := cmp.Or(f.location, os.Getenv("RVCTL_STORE"))
+// named returns the location that the user gave, if any.
+func (f *storeFlag) named() string { return cmp.Or(f.location, os.Getenv("RVCTL_STORE")) }
+
+func (a *app) openStore(ctx context.Context, f *storeFlag, mayCreate bool) (*store.Store, error) {
+	location := f.named()
 	if location == "" {
 		dir, err := a.home()
 		if err != nil {
-			return err
+			return nil, err
 		}
 		location = dir.Store()
 	}
-	s, err := store.Open(ctx, location, store.Options{NoCreate: !mayCreate})
+	return store.Open(ctx, location, store.Options{NoCreate: !mayCreate})
+}
+
+// withStore runs work on the store.
+func (a *app) withStore(ctx context.Context, f *storeFlag, mayCreate bool, work func(*store.Store) error) error {
+	s, err := a.openStore(ctx, f, mayCreate)
 	if err != nil {
 		return err
+	}
+	if s.Absent() && f.named() != "" { // a mistyped path must not pass for a store with nothing wrong in it
+		a.warn("there is no store at %s, so it counts as empty", s)
 	}
 	return errors.Join(work(s), s.Close())
 }
 
 // pinned returns the policy that the store has pinned, or nil.
-func (a *app) pinned(ctx context.Context, where *storeFlag) (pin *store.Pin, err error) {
-	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
-		pin, err = s.Pinned(ctx)
-		return err
-	})
-	return pin, err
+func (a *app) pinned(ctx context.Context, where *storeFlag) (*store.Pin, error) {
+	s, err := a.openStore(ctx, where, keepAbsent)
+	if err != nil {
+		return nil, err
+	}
+	pin, err := s.Pinned(ctx)
+	return pin, errors.Join(err, s.Close())
 }
 
 // storePolicy returns the policy under which the store imports: the one it has

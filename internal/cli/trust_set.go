@@ -102,10 +102,16 @@ func (a *app) printPinned(pin *store.Pin, withdrawn []store.Finding, dryRun bool
 		}{toPolicyJSON(pin), dryRun, toFindingsJSON(withdrawn)})
 	}
 	a.printFindings(withdrawn)
+	count := 0
+	for _, finding := range withdrawn {
+		if isAboutValue(finding) {
+			count++
+		}
+	}
 	if dryRun {
-		a.line("Would pin %s, and withdraw %s.", pin.Digest, plural(len(withdrawn), "value"))
+		a.line("Would pin %s, and withdraw %s.", pin.Digest, plural(count, "value"))
 	} else {
-		a.line("Pinned %s, and withdrew %s.", pin.Digest, plural(len(withdrawn), "value"))
+		a.line("Pinned %s, and withdrew %s.", pin.Digest, plural(count, "value"))
 	}
 	return nil
 }

@@ -23,6 +23,7 @@ func (a *app) valuesCommand() *cobra.Command {
 		a.valuesDeleteCommand(),
 		a.valuesHistoryCommand(),
 		a.valuesRecheckCommand(),
+		a.valuesCopyCommand(),
 	)
 }
 

@@ -40,10 +40,10 @@ longer trusted. A value marked insecure fails unless its flag is given here too.
 			if err := a.printRecheck(result, prune); err != nil || prune || len(result.Findings) == 0 {
 				return err
 			}
-			return fault.Refuse("recheck", "%s failed the recheck; --prune withdraws them", plural(len(result.Findings), "value"))
+			return fault.Refuse("recheck", "the recheck has %s; --prune withdraws such values, and puts back floors and revocations", plural(len(result.Findings), "finding"))
 		},
 	}
-	cmd.Flags().BoolVar(&prune, "prune", false, "withdraw the values that fail")
+	cmd.Flags().BoolVar(&prune, "prune", false, "withdraw the values that fail, and put back floors and revocations")
 	where.register(cmd)
 	trust.register(cmd)
 	trust.registerAt(cmd)
@@ -63,29 +63,42 @@ func (a *app) printRecheck(result *store.RecheckResult, pruned bool) error {
 	a.printFindings(result.Findings)
 	outcome := "failed"
 	if pruned {
-		outcome = "withdrawn"
+		outcome = "pruned"
 	}
 	a.line("Rechecked %s from %s: %d %s.", plural(result.Values, "live value"), plural(result.Bundles, "bundle"), len(result.Findings), outcome)
 	return nil
 }
 
+// A findingJSON has a record if it is about a value, and otherwise only evidence.
 type findingJSON struct {
-	Reason string     `json:"reason"`
-	Detail string     `json:"detail"`
-	Record recordJSON `json:"record"`
+	Reason   string        `json:"reason"`
+	Detail   string        `json:"detail"`
+	Record   *recordJSON   `json:"record,omitzero"`
+	Evidence *evidenceJSON `json:"evidence,omitzero"`
 }
+
+func isAboutValue(f store.Finding) bool { return f.Record.State != "" }
 
 func toFindingsJSON(findings []store.Finding) []findingJSON {
 	out := make([]findingJSON, len(findings))
 	for i, f := range findings {
-		out[i] = findingJSON{f.Reason, f.Detail, toRecordJSON(f.Record)}
+		out[i] = findingJSON{Reason: f.Reason, Detail: f.Detail}
+		if isAboutValue(f) {
+			out[i].Record = new(toRecordJSON(f.Record))
+		} else {
+			out[i].Evidence = new(toEvidenceJSON(f.Record.Evidence))
+		}
 	}
 	return out
 }
 
 func (a *app) printFindings(findings []store.Finding) {
 	for _, f := range findings {
-		a.line("%s  %s  of %s", f.Record.Name, shortValue(f.Record.Value), f.Record.Evidence.Release())
+		if isAboutValue(f) {
+			a.line("%s  %s  of %s", f.Record.Name, shortValue(f.Record.Value), f.Record.Evidence.Release())
+		} else {
+			a.line("%s", f.Record.Evidence.Release())
+		}
 		a.line("  %s: %s", f.Reason, f.Detail)
 	}
 }

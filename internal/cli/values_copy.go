@@ -1,0 +1,62 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/store"
+)
+
+func (a *app) valuesCopyCommand() *cobra.Command {
+	var from, to storeFlag
+	cmd := &cobra.Command{
+		Use:   "copy --to PATH|postgres://...",
+		Short: "Copy the whole store into a new SQLite file or PostgreSQL database",
+		Long: `Copy the whole store into a new SQLite file or PostgreSQL database.
+
+The copy has every value, bundle, floor, revocation, policy and checkpoint, and the
+history, as they were at one moment. A store that holds anything is not overwritten.`,
+		Example: "  rvctl values copy --to postgres://rvctl@db.example.com/rvctl",
+		Args:    operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if to.location == "" {
+				return errors.New("say where to with --to PATH or --to postgres://USER@HOST/DATABASE")
+			}
+			ctx := cmd.Context()
+			source, err := a.openStore(ctx, &from, keepAbsent)
+			if err != nil {
+				return err
+			}
+			defer func() { err = errors.Join(err, source.Close()) }()
+			if source.Absent() {
+				return fmt.Errorf("there is no store at %s; name the one to copy with --store", source)
+			}
+			return a.withStore(ctx, &to, create, func(target *store.Store) error {
+				copied, err := source.CopyTo(ctx, target)
+				if err != nil {
+					return err
+				}
+				return a.printCopied(copied, target)
+			})
+		},
+	}
+	cmd.Flags().StringVar(&to.location, "to", "", "copy into the new store at `PATH` or postgres://...")
+	from.register(cmd)
+	return cmd
+}
+
+func (a *app) printCopied(copied store.Copied, target *store.Store) error {
+	if a.json {
+		return a.printJSON(struct {
+			To      string `json:"to"`
+			Values  int    `json:"values"`
+			Bundles int    `json:"bundles"`
+			Changes int    `json:"changes"`
+		}{target.String(), copied.Values, copied.Bundles, copied.Events})
+	}
+	a.line("Copied %s, %s and a history of %s to %s.",
+		plural(copied.Values, "value"), plural(copied.Bundles, "bundle"), plural(copied.Events, "change"), target)
+	return nil
+}
