@@ -5,6 +5,7 @@ package web
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -40,11 +41,17 @@ func newTransport() *http.Transport {
 	return t
 }
 
-var errLeftHost = errors.New("redirects to another host; if you trust that one, name it yourself")
+var (
+	errLeftHost     = errors.New("redirects to another host, or away from TLS; if you trust that address, name it yourself")
+	errRedirectLoop = fmt.Errorf("redirects more than %d times", maxRedirects)
+)
 
 func stayOnHost(next *http.Request, via []*http.Request) error {
 	first := via[0].URL
-	if len(via) > maxRedirects || next.URL.Hostname() != first.Hostname() || first.Scheme == "https" && next.URL.Scheme != "https" {
+	if len(via) > maxRedirects {
+		return errRedirectLoop
+	}
+	if next.URL.Hostname() != first.Hostname() || first.Scheme == "https" && next.URL.Scheme != "https" {
 		return errLeftHost
 	}
 	return confine.CheckURL(next.Context(), next.URL)
@@ -115,7 +122,7 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 		switch {
 		case parent.Err() != nil:
 			return nil, parent.Err()
-		case errors.Is(err, errLeftHost), errors.Is(err, input.ErrTooLarge), fault.Reason(err) == confine.HostNotAllowed:
+		case isLasting(err):
 			return nil, err
 		case err == nil && !reply.transient():
 			return reply, nil
@@ -135,6 +142,13 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 			backoff = min(2*backoff, maxBackoff)
 		}
 	}
+}
+
+// isLasting reports whether another try would fail the same way.
+func isLasting(err error) bool {
+	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+	return badCertificate || fault.Reason(err) == confine.HostNotAllowed ||
+		errors.Is(err, errLeftHost) || errors.Is(err, errRedirectLoop) || errors.Is(err, input.ErrTooLarge)
 }
 
 func once(ctx context.Context, method, target string, header http.Header, body []byte) (*Reply, error) {
