@@ -43,32 +43,38 @@ func ParsePrivate(data []byte, password Password) (crypto.Signer, error) {
 	if err != nil {
 		return nil, err
 	}
-	var key any
 	switch label := block.Type; {
 	case label == "ENCRYPTED PRIVATE KEY", block.Headers["Proc-Type"] != "":
 		return nil, errors.New("is encrypted in OpenSSL's format; convert it with `cosign import-key-pair`, or decrypt it with `openssl pkey`")
 	case label == "ENCRYPTED COSIGN PRIVATE KEY", label == "ENCRYPTED SIGSTORE PRIVATE KEY":
-		key, err = decrypt(block.Bytes, password)
+		der, err := decrypt(block.Bytes, password)
+		if err != nil {
+			return nil, err
+		}
+		return asSigner(x509.ParsePKCS8PrivateKey(der))
 	case label == "PRIVATE KEY":
-		key, err = x509.ParsePKCS8PrivateKey(block.Bytes)
+		return asSigner(x509.ParsePKCS8PrivateKey(block.Bytes))
 	case label == "EC PRIVATE KEY":
-		key, err = x509.ParseECPrivateKey(block.Bytes)
+		return asSigner(x509.ParseECPrivateKey(block.Bytes))
 	case label == "RSA PRIVATE KEY":
-		key, err = x509.ParsePKCS1PrivateKey(block.Bytes)
-	default:
-		return nil, fmt.Errorf("holds a PEM block %q, where a private key is needed", label)
+		return asSigner(x509.ParsePKCS1PrivateKey(block.Bytes))
 	}
+	return nil, fmt.Errorf("holds a PEM block %q, where a private key is needed", block.Type)
+}
+
+func asSigner(key any, err error) (crypto.Signer, error) {
+	const hint = "use ECDSA on P-256, P-384 or P-521, RSA or Ed25519"
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("holds a key that is damaged or of another type (%w); %s", err, hint)
 	}
 	signer, ok := key.(crypto.Signer)
 	if !ok {
-		return nil, errors.New("holds a key that cannot sign; use ECDSA, RSA or Ed25519")
+		return nil, errors.New("holds a key that cannot sign; " + hint)
 	}
 	return signer, nil
 }
 
-func decrypt(sealed []byte, password Password) (any, error) {
+func decrypt(sealed []byte, password Password) (der []byte, err error) {
 	if password == nil {
 		return nil, errors.New("is encrypted, and this command needs a key that is not")
 	}
@@ -76,11 +82,10 @@ func decrypt(sealed []byte, password Password) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	der, err := encrypted.Decrypt(sealed, secret)
-	if err != nil {
+	if der, err = encrypted.Decrypt(sealed, secret); err != nil {
 		return nil, fmt.Errorf("cannot be decrypted; is the password right? (%w)", err)
 	}
-	return x509.ParsePKCS8PrivateKey(der)
+	return der, nil
 }
 
 // ReadPublic reads a public key from a file.
