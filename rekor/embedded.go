@@ -89,6 +89,11 @@ func (e *Embedded) Name() string { return e.log.Name() }
 // Version returns 2, whose entries and tiles the embedded log has.
 func (e *Embedded) Version() int { return 2 }
 
+// OpenReader implements [Writer].
+func (e *Embedded) OpenReader(ctx context.Context) (Reader, error) {
+	return OpenReader(ctx, e.dir, nil)
+}
+
 // Append implements [Writer].
 func (e *Embedded) Append(ctx context.Context, s Submission) (*Entry, error) {
 	body, err := canonicalBody(s)
@@ -156,10 +161,10 @@ func (e *Embedded) sequence(ctx context.Context, body []byte) (uint64, *Checkpoi
 	if err != nil {
 		return 0, nil, err
 	}
+	// Tessera publishes no checkpoint while the last one's file is young, or from the future.
+	old := time.Now().Add(-2 * checkpointInterval)
+	_ = os.Chtimes(filepath.Join(e.dir, layout.CheckpointPath), old, old)
 	if !found {
-		// Tessera publishes no checkpoint while the last one's file is young, or from the future.
-		old := time.Now().Add(-2 * checkpointInterval)
-		_ = os.Chtimes(filepath.Join(e.dir, layout.CheckpointPath), old, old)
 		assigned, err := appender.Add(ctx, tessera.NewEntry(body))()
 		if err != nil {
 			return 0, nil, err

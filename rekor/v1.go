@@ -22,6 +22,10 @@ type serverV1 struct{ base string }
 func (v *serverV1) Name() string { return web.Redact(v.base) }
 func (v *serverV1) Version() int { return 1 }
 
+func (v *serverV1) OpenReader(ctx context.Context) (Reader, error) {
+	return openReaderV1(ctx, v.base, func(string) {})
+}
+
 var finalUUID = regexp.MustCompile(`(^|/)([0-9a-f]{80}|[0-9a-f]{64})$`)
 
 func (v *serverV1) Append(ctx context.Context, s Submission) (*Entry, error) {
@@ -33,8 +37,12 @@ func (v *serverV1) Append(ctx context.Context, s Submission) (*Entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Of Location only the entry's name is used, so it cannot lead to another host.
-	if earlier := finalUUID.FindStringSubmatch(reply.Header.Get("Location")); reply.Status == http.StatusConflict && earlier != nil {
+	if reply.Status == http.StatusConflict {
+		// Of Location only the entry's name is used, so it cannot lead to another host.
+		earlier := finalUUID.FindStringSubmatch(reply.Header.Get("Location"))
+		if earlier == nil {
+			return nil, errConflictWithoutPlace(reply)
+		}
 		found, err := v.entry(ctx, earlier[2])
 		if err != nil {
 			return nil, fault.Unfinished(fmt.Errorf("the signature is in the log already, but its entry cannot be fetched: %w", err))

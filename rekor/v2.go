@@ -32,6 +32,10 @@ type serverV2 struct {
 func (v *serverV2) Name() string { return web.Redact(v.base) }
 func (v *serverV2) Version() int { return 2 }
 
+func (v *serverV2) OpenReader(ctx context.Context) (Reader, error) {
+	return OpenReader(ctx, v.tiles.location, nil)
+}
+
 func newServerV2(base, readURL string) (*serverV2, error) {
 	if readURL == "" {
 		readURL = base
@@ -55,7 +59,7 @@ func (v *serverV2) Append(ctx context.Context, s Submission) (*Entry, error) {
 	case http.StatusConflict:
 		index, err := strconv.ParseInt(reply.Header.Get("X-Log-Index"), 10, 64)
 		if err != nil || index < 0 {
-			return nil, fault.Unfinished(fmt.Errorf("%w, and did not say where the earlier entry is", reply.Err()))
+			return nil, errConflictWithoutPlace(reply)
 		}
 		return v.earlierEntry(ctx, s, index)
 	}

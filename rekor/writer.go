@@ -23,6 +23,8 @@ type Writer interface {
 	// Append returns the log's entry for s, and makes one if there is none.
 	// The entry is the log's word: check it with [Submission.Check].
 	Append(ctx context.Context, s Submission) (*Entry, error)
+	// OpenReader is [OpenReader] for this log, which may answer no reads.
+	OpenReader(ctx context.Context) (Reader, error)
 }
 
 // A Submission is one signature of one envelope.
@@ -56,6 +58,10 @@ func (s Submission) Check(entry *Entry) error {
 		return fault.Refuse("entry-signature", "log entry %d is for another signature or key", entry.GetLogIndex())
 	case entry.GetKindVersion().GetKind() != body.Kind || entry.GetKindVersion().GetVersion() != body.Version:
 		return fault.Refuse("entry-kind", "log entry %d is labelled as another kind than it is", entry.GetLogIndex())
+	case len(entry.GetLogId().GetKeyId()) == 0:
+		return fault.Refuse("unknown-log", "log entry %d does not say which log it is from", entry.GetLogIndex())
+	case body.Version == "0.0.2" && entry.GetInclusionProof() != nil && entry.GetInclusionProof().GetLogIndex() != entry.GetLogIndex():
+		return fault.Refuse("bad-proof", "log entry %d has the inclusion proof of another index", entry.GetLogIndex())
 	}
 	return CheckProof(entry)
 }
@@ -65,6 +71,10 @@ func (s Submission) verifierDER() ([]byte, error) {
 		return s.Certificate, nil
 	}
 	return x509.MarshalPKIXPublicKey(s.Key)
+}
+
+func errConflictWithoutPlace(reply *web.Reply) error {
+	return fault.Unfinished(fmt.Errorf("%w, and did not say where the earlier entry is", reply.Err()))
 }
 
 // A Server says where a Rekor server is.

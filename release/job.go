@@ -3,19 +3,18 @@ package release
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"crypto/sha256"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
 	"slices"
-	"strings"
+	"time"
 
-	"github.com/go-json-experiment/json"
-	"github.com/go-json-experiment/json/jsontext"
-
-	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -34,126 +33,109 @@ func (t target) marshal(b *manifest.Bundle, own *manifest.Signature) ([]byte, er
 	return b.Marshal()
 }
 
-// A job is one bundle on its way, with all that earlier runs did for it.
+// A job is one signed bundle on its way to the logs.
 type job struct {
-	bundle       *manifest.Bundle
+	bundle *manifest.Bundle
+	// progress holds the publisher's own signature, among the bundle's.
+	progress
 	progressPath string
-	logged       map[string][]string
 }
 
-const progressVersion = 1
-
-// progress is the hidden file from which a run resumes. It stays after
-// success, since a bundle does not say at which URL an entry was made.
-type progress struct {
-	Version int            `json:"version"`
-	Bundle  jsontext.Value `json:"bundle"`
-	// Logged holds the entryName of each entry, by the name of its log.
-	Logged map[string][]string `json:"logged"`
-}
-
-func (p *Publisher) resume(b *manifest.Bundle, to target) (*job, error) {
+// start returns the job for b, with all that earlier runs did for it. It signs
+// only if none of them left a signature that will do.
+func (p *Publisher) start(ctx context.Context, b *manifest.Bundle, to target) (j *job, err error) {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %s", p.Signer.id, b.Payload))
-	j := &job{
-		bundle:       &manifest.Bundle{PayloadType: b.PayloadType, Payload: b.Payload},
-		progressPath: filepath.Join(cmp.Or(p.ProgressDir, filepath.Dir(to.path)), fmt.Sprintf(".rvctl-progress-%x", sum[:8])),
-		logged:       map[string][]string{},
+	j = &job{progressPath: filepath.Join(cmp.Or(p.ProgressDir, filepath.Dir(to.path)), fmt.Sprintf(".rvctl-progress-%x", sum[:8]))}
+	message := sigalg.NewMessage(b.PayloadType, b.Payload)
+	if j.bundle, err = p.joinExisting(b, message, to); err != nil {
+		return nil, err
 	}
-	existing, err := p.existingSignatures(b, to)
+	saved, err := readProgress(j.progressPath)
+	if err != nil {
+		return nil, fmt.Errorf("%w; if you delete that file, the release may be signed and logged a second time", err)
+	}
+
+	candidates := append(slices.Clone(j.bundle.Signatures), saved.signature)
+	if to.shared && p.Signer.certificate != nil {
+		// Whoever handed the bundle over can have put any name on a certificate.
+		candidates = []*manifest.Signature{saved.signature}
+	}
+	for _, candidate := range candidates {
+		earlier := progress{candidate, map[string]*rekor.Entry{}}
+		if bytes.Equal(candidate.Bytes, saved.signature.Bytes) {
+			earlier.entries = saved.entries
+		}
+		if p.canFinish(earlier, message) {
+			return j, j.adopt(earlier, p.Signer)
+		}
+	}
+	signature, err := p.Signer.signature(ctx, message, p.hash())
 	if err != nil {
 		return nil, err
 	}
-	for _, signature := range slices.Concat(existing, b.Signatures) {
-		if err := j.bundle.Add(signature); err != nil {
+	return j, j.adopt(progress{signature, map[string]*rekor.Entry{}}, p.Signer)
+}
+
+// joinExisting returns a copy of b that also has the signatures at the target, which must not be lost.
+func (p *Publisher) joinExisting(b *manifest.Bundle, message *sigalg.Message, to target) (*manifest.Bundle, error) {
+	joined := &manifest.Bundle{PayloadType: b.PayloadType, Payload: b.Payload}
+	if data, err := input.ReadFile(to.path); err == nil {
+		joined, err = manifest.ParseBundle(data)
+		if err != nil || joined.PayloadType != b.PayloadType || !bytes.Equal(joined.Payload, b.Payload) {
+			return nil, fmt.Errorf("%s exists with other content, and is never replaced; use a new version, or another --out", to.path)
+		}
+		own := func(s *manifest.Signature) bool { return p.Signer.made(s, message) }
+		if !to.shared && !slices.ContainsFunc(joined.Signatures, own) {
+			return nil, fmt.Errorf("%s exists with another signer, and is never replaced; add yours with `rvctl sign`, or use another --out", to.path)
+		}
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for _, signature := range b.Signatures {
+		if err := joined.Add(signature); err != nil {
 			return nil, err
 		}
 	}
-	if err := j.load(p.Signer); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w; if you delete that file, the release may be signed and logged a second time", err)
-	}
-	return j, nil
+	return joined, nil
 }
 
-// existingSignatures returns those of the bundle at the target, which must not be lost.
-func (p *Publisher) existingSignatures(b *manifest.Bundle, to target) ([]*manifest.Signature, error) {
-	data, err := input.ReadFile(to.path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
+// uploadTime is how long a certificate must still last, to be valid when a log takes it.
+const uploadTime = time.Minute
+
+// canFinish reports whether an earlier signature is the publisher's, and fit for these logs.
+func (p *Publisher) canFinish(earlier progress, message *sigalg.Message) bool {
+	s := earlier.signature
+	if !p.Signer.made(s, message) || !signedWith(p.hash(), p.Signer.keyOf(s), message, s.Bytes) {
+		return false
 	}
-	existing, err := manifest.ParseBundle(data)
-	if err != nil || !samePayload(existing, b) {
-		return nil, fmt.Errorf("%s exists with other content, and is never replaced; use a new version, or another --out", to.path)
+	if p.Signer.certificate == nil {
+		return true
 	}
-	if own, _ := p.Signer.find(existing); own == nil && !to.shared {
-		return nil, fmt.Errorf("%s exists with another signer, and is never replaced; add yours with `rvctl sign`, or use another --out", to.path)
+	certificate, err := x509.ParseCertificate(s.Certificate)
+	if err != nil || !bytes.Equal(certificate.AuthorityKeyId, p.Signer.certificate.AuthorityKeyId) {
+		return false // it is from another Fulcio than the one asked for now
 	}
-	return existing.Signatures, nil
+	if len(s.Timestamps) > 0 || time.Until(certificate.NotAfter) > uploadTime {
+		return true
+	}
+	// Any time that a log or an authority gave it now would be past its certificate's.
+	unlogged := func(log rekor.Writer) bool { return earlier.entries[log.Name()] == nil }
+	return len(p.TimestampURLs) == 0 && !slices.ContainsFunc(p.Logs, unlogged)
 }
 
-func samePayload(a, b *manifest.Bundle) bool {
-	return a.PayloadType == b.PayloadType && bytes.Equal(a.Payload, b.Payload)
-}
-
-// load takes the signer's own work from the progress file.
-func (j *job) load(signer *Signer) error {
-	data, err := input.ReadFile(j.progressPath)
-	if err != nil {
+// adopt makes a signature the job's own.
+func (j *job) adopt(own progress, signer *Signer) error {
+	if signer.certificate == nil {
+		own.signature.KeyHint = signer.keyHint
+	}
+	if err := j.bundle.Add(own.signature); err != nil {
 		return err
 	}
-	var saved progress
-	if err := input.JSON(data, &saved); err != nil {
-		return input.FileError(j.progressPath, err)
-	}
-	if saved.Version != progressVersion {
-		return fmt.Errorf("%s: has version %d, and this rvctl reads only %d", j.progressPath, saved.Version, progressVersion)
-	}
-	earlier, err := manifest.ParseBundle(saved.Bundle)
-	if err != nil || !samePayload(earlier, j.bundle) {
-		return fmt.Errorf("%s: is damaged", j.progressPath)
-	}
-	own, _ := signer.find(earlier)
-	if have, _ := signer.find(j.bundle); own == nil || have != nil && !bytes.Equal(have.Bytes, own.Bytes) {
-		return nil
-	}
-	if saved.Logged != nil {
-		j.logged = saved.Logged
-	}
-	return j.bundle.Add(own)
-}
-
-func (j *job) save() error {
-	bundle, err := j.bundle.Marshal()
-	if err != nil {
-		return err
-	}
-	data, err := json.Marshal(progress{progressVersion, bundle, j.logged}, json.Deterministic(true))
-	if err != nil {
-		return err
-	}
-	return atomicfile.Write(j.progressPath, data, 0o644)
-}
-
-// entryName is the same for any two proofs of one entry.
-func entryName(e *rekor.Entry) string {
-	origin, _, _ := strings.Cut(e.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
-	return fmt.Sprintf("%s #%d", origin, e.GetLogIndex())
-}
-
-func (j *job) entryIn(log rekor.Writer, own *manifest.Signature) *rekor.Entry {
-	for _, entry := range own.Entries {
-		if slices.Contains(j.logged[log.Name()], entryName(entry)) {
-			return entry
-		}
-	}
+	i := slices.IndexFunc(j.bundle.Signatures, func(s *manifest.Signature) bool {
+		return bytes.Equal(s.Bytes, own.signature.Bytes) && (signer.certificate == nil || bytes.Equal(s.Certificate, own.signature.Certificate))
+	})
+	j.progress = progress{j.bundle.Signatures[i], own.entries}
 	return nil
 }
 
-// add keeps an earlier proof of the same entry, so that a repeat changes no byte of the bundle.
-func (j *job) add(log rekor.Writer, own *manifest.Signature, entry *rekor.Entry) {
-	j.logged[log.Name()] = append(j.logged[log.Name()], entryName(entry))
-	if !slices.ContainsFunc(own.Entries, func(have *rekor.Entry) bool { return entryName(have) == entryName(entry) }) {
-		own.Entries = append(own.Entries, entry)
-	}
-}
+func (j *job) save() error { return j.write(j.progressPath) }

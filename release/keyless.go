@@ -1,20 +1,26 @@
 package release
 
 import (
+	"bytes"
 	"context"
 	"crypto"
+	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
 	"os"
+	"time"
 
+	"github.com/digitorus/timestamp"
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -39,15 +45,16 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 	}
 
 	fulcio := sign.NewFulcio(&sign.FulcioOptions{BaseURL: base, Transport: web.Transport(ctx)})
-	if s.certificate, err = fulcio.GetCertificate(ctx, pair, &sign.CertificateProviderOptions{IDToken: token}); err != nil {
+	der, err := fulcio.GetCertificate(ctx, pair, &sign.CertificateProviderOptions{IDToken: token})
+	if err != nil {
 		return nil, fmt.Errorf("no certificate from %s for the identity token: %w", web.Redact(base), err)
 	}
-	certificate, err := x509.ParseCertificate(s.certificate)
-	if err == nil && !sigalg.Equal(s.key, certificate.PublicKey) {
+	s.certificate, err = x509.ParseCertificate(der)
+	if err == nil && !sigalg.Equal(s.key, s.certificate.PublicKey) {
 		err = errors.New("it is for another key")
 	}
 	if err == nil {
-		s.id, err = verify.CertificateSigner(certificate)
+		s.id, err = verify.CertificateSigner(s.certificate)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the certificate from %s: %w", web.Redact(base), err)
@@ -85,12 +92,33 @@ func AmbientToken(ctx context.Context) (string, error) {
 	return answer.Value, nil
 }
 
-// timestamp has an RFC 3161 authority attest that signature exists now.
-func timestamp(ctx context.Context, authorityURL string, signature []byte) ([]byte, error) {
+// stamp has an RFC 3161 authority attest that a signature exists now.
+func stamp(ctx context.Context, authorityURL string, s *manifest.Signature) error {
 	authority := sign.NewTimestampAuthority(&sign.TimestampAuthorityOptions{URL: authorityURL, Transport: web.Transport(ctx)})
-	reply, err := authority.GetTimestamp(ctx, signature)
-	if err != nil {
-		return nil, fmt.Errorf("no timestamp from %s: %w", web.Redact(authorityURL), err)
+	reply, err := authority.GetTimestamp(ctx, s.Bytes)
+	if err == nil {
+		err = checkStamp(reply, s)
 	}
-	return reply, nil
+	if err != nil {
+		return fmt.Errorf("no timestamp from %s: %w", web.Redact(authorityURL), err)
+	}
+	s.Timestamps = append(s.Timestamps, reply)
+	return nil
+}
+
+// checkStamp finds the stamps that no verifier would take. sigstore-go only parses the reply.
+func checkStamp(reply []byte, s *manifest.Signature) error {
+	stamped, err := timestamp.ParseResponse(reply)
+	if err != nil {
+		return err
+	}
+	if sum := sha256.Sum256(s.Bytes); !bytes.Equal(stamped.HashedMessage, sum[:]) {
+		return fault.Refuse("bad-timestamp", "its reply is for another signature")
+	}
+	if certificate, err := x509.ParseCertificate(s.Certificate); err == nil &&
+		(stamped.Time.Before(certificate.NotBefore) || stamped.Time.After(certificate.NotAfter)) {
+		return fault.Refuse("certificate-time", "it says %s, when the certificate is not valid; its clock or Fulcio's is wrong",
+			stamped.Time.UTC().Format(time.RFC3339))
+	}
+	return nil
 }

@@ -1,7 +1,6 @@
 package release
 
 import (
-	"cmp"
 	"context"
 	"crypto"
 	"crypto/ed25519"
@@ -45,6 +44,8 @@ type Published struct {
 	Bundle *manifest.Bundle
 	// Signature is the publisher's own, among the bundle's.
 	Signature *manifest.Signature
+	// Entries has that signature's entry in each of the publisher's logs.
+	Entries []*rekor.Entry
 	// File holds the bytes that were written.
 	File []byte
 }
@@ -85,7 +86,7 @@ func (p *Publisher) Check() error {
 		switch hash := p.Signer.hashFor(log.Version()); {
 		case log.Version() == 1 && hash != crypto.SHA256 && !isEd25519:
 			return fmt.Errorf("%s is Rekor v1, which takes no P-384 or P-521 key; use P-256 or RSA, or a Rekor v2 log", log.Name())
-		case hash != p.Signer.hashFor(p.Logs[0].Version()):
+		case hash != p.hash():
 			return errors.New("one Ed25519 signature cannot go to both Rekor v1, which takes only its plain form, and v2, which takes only its prehashed one; use P-256")
 		case isEd25519 && p.Signer.inKMS && log.Version() == 2:
 			return fmt.Errorf("%s takes Ed25519 only in its prehashed form, which a KMS plugin cannot be asked for; use P-256", log.Name())
@@ -103,6 +104,9 @@ func (p *Publisher) Check() error {
 	return nil
 }
 
+// hash returns the hash to sign with. Check has seen that all logs want the same.
+func (p *Publisher) hash() crypto.Hash { return p.Signer.hashFor(p.Logs[0].Version()) }
+
 func (p *Publisher) publish(ctx context.Context, b *manifest.Bundle, to target) (*Published, error) {
 	if err := p.Check(); err != nil {
 		return nil, err
@@ -113,29 +117,29 @@ func (p *Publisher) publish(ctx context.Context, b *manifest.Bundle, to target) 
 	}
 	defer unlock()
 
-	job, err := p.resume(b, to)
+	job, err := p.start(ctx, b, to)
 	if err != nil {
 		return nil, err
 	}
-	own, key, err := p.signOnce(ctx, job.bundle)
-	if err != nil {
-		return nil, err
-	}
-	if err := p.lastChecks(job.bundle); err != nil {
-		return nil, err
-	}
-	submission := rekor.Submission{
-		PayloadType: b.PayloadType, Payload: b.Payload, Signature: own.Bytes,
-		Key: key, Certificate: own.Certificate, PreferDSSE: p.PreferDSSE, Known: own.Entries,
-	}
-	for _, log := range p.Logs {
-		if err := p.logOnce(ctx, job, log, submission, own); err != nil {
-			return nil, fmt.Errorf("logging in %s: %w", log.Name(), err)
+	if len(job.signature.Timestamps) == 0 {
+		for _, url := range p.TimestampURLs {
+			if err := stamp(ctx, url, job.signature); err != nil {
+				return nil, err
+			}
 		}
 	}
+	if err := p.lastChecks(ctx, job); err != nil {
+		return nil, err
+	}
 
-	published := &Published{Bundle: job.bundle, Signature: own}
-	if published.File, err = to.marshal(job.bundle, own); err != nil {
+	published := &Published{Bundle: job.bundle, Signature: job.signature}
+	for _, log := range p.Logs {
+		if err := p.logOnce(ctx, job, log); err != nil {
+			return nil, fmt.Errorf("logging in %s: %w", log.Name(), err)
+		}
+		published.Entries = append(published.Entries, job.entries[log.Name()])
+	}
+	if published.File, err = to.marshal(job.bundle, job.signature); err != nil {
 		return nil, err
 	}
 	return published, atomicfile.Write(to.path, published.File, 0o644)
@@ -159,82 +163,26 @@ func lockFolder(ctx context.Context, dir string) (unlock func(), err error) {
 	}, nil
 }
 
-// signOnce returns the publisher's signature in b, and first adds it if there is none.
-func (p *Publisher) signOnce(ctx context.Context, b *manifest.Bundle) (*manifest.Signature, crypto.PublicKey, error) {
-	if own, _ := p.Signer.find(b); own == nil {
-		made, err := p.Signer.signature(ctx, b, p.Signer.hashFor(p.Logs[0].Version()))
-		if err != nil {
-			return nil, nil, err
-		}
-		if err := b.Add(made); err != nil {
-			return nil, nil, err
-		}
-	}
-	own, key := p.Signer.find(b)
-	if len(own.Timestamps) == 0 {
-		for _, url := range p.TimestampURLs {
-			reply, err := timestamp(ctx, url, own.Bytes)
-			if err != nil {
-				return nil, nil, err
-			}
-			own.Timestamps = append(own.Timestamps, reply)
-		}
-	}
-	return own, key, nil
-}
-
-func (p *Publisher) lastChecks(b *manifest.Bundle) error {
+// lastChecks come before the step that cannot be undone.
+func (p *Publisher) lastChecks(ctx context.Context, j *job) error {
 	const entrySize = 16 << 10 // generous, for a proof and a certificate
-	file, err := b.Marshal()
+	file, err := j.bundle.Marshal()
 	if err != nil {
 		return err
 	}
-	if len(file)+len(p.Logs)*(len(b.Payload)*4/3+entrySize) > input.MaxSize {
+	if len(file)+len(p.Logs)*(len(j.bundle.Payload)*4/3+entrySize) > input.MaxSize {
 		return fmt.Errorf("the bundle would be %w, which no verifier reads; split the release", input.ErrTooLarge)
+	}
+	for _, log := range p.Logs {
+		if j.entries[log.Name()] != nil {
+			continue
+		}
+		if err := p.checkTrusted(ctx, log); err != nil {
+			return err
+		}
 	}
 	if p.BeforeLog == nil {
 		return nil
 	}
-	return p.BeforeLog(b)
-}
-
-// logOnce gives own an entry in log, unless an earlier run has.
-func (p *Publisher) logOnce(ctx context.Context, job *job, log rekor.Writer, s rekor.Submission, own *manifest.Signature) error {
-	if earlier := job.entryIn(log, own); earlier != nil {
-		return p.checkEntry(log, s, earlier)
-	}
-	if err := job.save(); err != nil { // the signature must outlive a lost reply
-		return err
-	}
-	entry, err := log.Append(ctx, s)
-	if err != nil {
-		return err
-	}
-	if err := p.checkEntry(log, s, entry); err != nil {
-		return fmt.Errorf("its reply is wrong: %w", err)
-	}
-	job.add(log, own, entry)
-	return job.save()
-}
-
-// checkEntry also completes the log ID of an entry that was rebuilt from tiles.
-func (p *Publisher) checkEntry(log rekor.Writer, s rekor.Submission, entry *rekor.Entry) error {
-	trusted := p.TrustedLogs
-	if embedded, ok := log.(*rekor.Embedded); ok {
-		trusted = []*rekor.Log{embedded.Log()}
-	}
-	if err := s.Check(entry); err != nil || len(trusted) == 0 {
-		return err
-	}
-	var refusal error
-	for _, candidate := range trusted {
-		if candidate.Claims(entry) {
-			_, err := candidate.Prove(entry)
-			if refusal = cmp.Or(refusal, err); err == nil {
-				entry.LogId.KeyId = candidate.ID
-				return nil
-			}
-		}
-	}
-	return cmp.Or(refusal, fault.Refuse("unknown-log", "the entry is from a log with the ID %.8x, which the trusted root does not list", entry.GetLogId().GetKeyId()))
+	return p.BeforeLog(j.bundle)
 }

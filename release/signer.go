@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto"
+	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"crypto/x509"
@@ -28,7 +29,7 @@ type Signer struct {
 	id          verify.Signer
 	key         crypto.PublicKey
 	keyHint     string
-	certificate []byte
+	certificate *x509.Certificate
 	inKMS       bool
 	// sign signs with a hash, or with 0 for Ed25519 in its plain form.
 	sign func(ctx context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error)
@@ -132,7 +133,7 @@ func (s *Signer) PublicKey() crypto.PublicKey { return s.key }
 
 // Sign adds a signature to b that is not meant for a log, such as that of a policy change.
 func (s *Signer) Sign(ctx context.Context, b *manifest.Bundle) error {
-	signature, err := s.signature(ctx, b, s.hashFor(1))
+	signature, err := s.signature(ctx, sigalg.NewMessage(b.PayloadType, b.Payload), s.hashFor(1))
 	if err != nil {
 		return err
 	}
@@ -147,40 +148,50 @@ func (s *Signer) hashFor(rekorVersion int) crypto.Hash {
 	return sigalg.Hash(s.key)
 }
 
-func (s *Signer) signature(ctx context.Context, b *manifest.Bundle, hash crypto.Hash) (*manifest.Signature, error) {
-	message := sigalg.NewMessage(b.PayloadType, b.Payload)
+func (s *Signer) signature(ctx context.Context, message *sigalg.Message, hash crypto.Hash) (*manifest.Signature, error) {
 	signature, err := s.sign(ctx, message, hash)
 	if err != nil {
 		return nil, err
 	}
-	if !message.SignedBy(s.key, signature) {
+	if !signedWith(hash, s.key, message, signature) {
 		return nil, fmt.Errorf("the signature of %s does not verify; the key must sign with ECDSA, Ed25519, or RSA PKCS#1 v1.5 and SHA-256", s.id)
 	}
 	if s.certificate != nil {
-		return &manifest.Signature{Bytes: signature, Certificate: s.certificate}, nil
+		return &manifest.Signature{Bytes: signature, Certificate: s.certificate.Raw}, nil
 	}
 	return &manifest.Signature{Bytes: signature, KeyHint: s.keyHint}, nil
 }
 
-// find returns the signature that s has made of b, and its key. A keyless
-// signer has a new key on each run, and is known by its identity.
-func (s *Signer) find(b *manifest.Bundle) (*manifest.Signature, crypto.PublicKey) {
-	message := sigalg.NewMessage(b.PayloadType, b.Payload)
-	for _, signature := range b.Signatures {
-		key := s.key
-		if s.certificate != nil {
-			certificate, err := x509.ParseCertificate(signature.Certificate)
-			if err != nil {
-				continue
-			}
-			if id, _ := verify.CertificateSigner(certificate); id != s.id {
-				continue
-			}
-			key = certificate.PublicKey
-		}
-		if message.SignedBy(key, signature.Bytes) {
-			return signature, key
+// signedWith is stricter than a verifier, as logs are: it takes only one hash.
+func signedWith(hash crypto.Hash, key crypto.PublicKey, message *sigalg.Message, signature []byte) bool {
+	switch key := key.(type) {
+	case *ecdsa.PublicKey:
+		return ecdsa.VerifyASN1(key, message.Digest(hash), signature)
+	case ed25519.PublicKey:
+		if isPlain := ed25519.Verify(key, message.Bytes(), signature); isPlain != (hash == 0) {
+			return false
 		}
 	}
-	return nil, nil
+	return message.SignedBy(key, signature)
+}
+
+// made reports whether s has made a signature of message, in this run or another.
+func (s *Signer) made(signature *manifest.Signature, message *sigalg.Message) bool {
+	return message.SignedBy(s.keyOf(signature), signature.Bytes)
+}
+
+// keyOf returns the key that a signature must have to be by s, or nil. A keyless
+// signer has a new key on each run, and is known by its identity.
+func (s *Signer) keyOf(signature *manifest.Signature) crypto.PublicKey {
+	if s.certificate == nil {
+		return s.key
+	}
+	certificate, err := x509.ParseCertificate(signature.Certificate)
+	if err != nil {
+		return nil
+	}
+	if id, _ := verify.CertificateSigner(certificate); id != s.id {
+		return nil
+	}
+	return certificate.PublicKey
 }

@@ -46,10 +46,10 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 	if f.kind == "" || f.path == "" || f.id == "" || f.version == "" || f.sign.key.reference == "" {
 		return errors.New("--artifact-type, --artifact, --artifact-id, --artifact-version and --sign-key are all needed")
 	}
-	if len(f.sign.rekorURLs) == 0 {
+	if len(f.sign.rekorURLs) == 0 && f.sign.signingConfig == "" {
 		f.sign.rekorURLs = []string{publicRekor}
 	}
-	if len(f.sign.versions) == 0 {
+	if len(f.sign.versions) == 0 && len(f.sign.rekorURLs) > 0 {
 		f.sign.versions = []string{"1"}
 	}
 	if f.pushProtocol == "" && f.pushTo != "" {
@@ -91,7 +91,7 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 func writeScriptFiles(dir string, published *release.Published, publisher *release.Publisher) error {
 	envelope, envelopeErr := published.Bundle.MarshalEnvelope()
 	key, keyErr := keyfile.PublicPEM(publisher.Signer.PublicKey())
-	version, first := publisher.Logs[0].Version(), published.Signature.Entries[0]
+	version, first := publisher.Logs[0].Version(), published.Entries[0]
 	entry, entryErr := protojson.Marshal(first)
 	if version == 1 {
 		entry, entryErr = rekorv1.Marshal(first)

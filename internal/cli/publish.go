@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
@@ -64,7 +65,7 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 	if p.refresh, err = rvlist.ParseOperation(f.operation); err != nil {
 		return nil, err
 	}
-	if err := f.checkPush(); err != nil {
+	if err := cmp.Or(f.checkPush(), f.checkImport(p.refresh)); err != nil {
 		return nil, err
 	}
 	for _, path := range f.into.trust.roots {
@@ -78,7 +79,7 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 		p.publisher.TrustedLogs = append(p.publisher.TrustedLogs, root.Logs...)
 	}
 	p.publisher.TimestampURLs = p.services.timestampURLs
-	if f.sign.key.reference != "" {
+	if f.sign.key.reference != "" && (!f.dryRun || f.sign.key.isLocal()) {
 		if p.publisher.Signer, err = a.loadSigner(ctx, &f.sign.key); err != nil {
 			return nil, err
 		}
@@ -101,6 +102,18 @@ func (f *publishFlags) checkPush() (err error) {
 		f.pushTo, err = rvlist.Source("oci", f.pushTo)
 	}
 	return cmp.Or(err, release.Part(f.part).Check())
+}
+
+// checkImport keeps a flag from being ignored. cosign's users sign with --key.
+func (f *publishFlags) checkImport(refresh bool) error {
+	switch into := f.into; {
+	case f.alsoImport:
+	case len(into.trust.keys) > 0:
+		return errors.New("--key names a public key for --import to trust; to sign with a key, use --sign-key")
+	case refresh, into.options.AllowRollback, into.store.location != "", into.trust.file != "", into.trust.namesSigners():
+		return errors.New("--operation, --allow-rollback, --store, --trust and --certificate-* have no effect without --import")
+	}
+	return nil
 }
 
 // connect finds the logs and the signer. A keyless signer's certificate lasts
@@ -170,9 +183,7 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 		return nil, canResume(err)
 	}
 	result.setPublished(published, p.publisher.Signer.ID())
-	if slices.ContainsFunc(published.Signature.Entries, func(e *rekor.Entry) bool { return len(e.GetLogId().GetKeyId()) <= 4 }) {
-		p.warn("an entry was rebuilt from tiles, which do not give the log's whole ID; rvctl verifies it, but for other Sigstore tools run again with --trusted-root")
-	}
+	p.warnOfShortLogIDs(published, path)
 	if p.flags.pushTo != "" {
 		if result.Pushed.Digest, err = release.Push(ctx, p.flags.pushTo, published, release.Part(p.flags.part)); err != nil {
 			return nil, canResume(fmt.Errorf("%s is signed and logged, but not pushed: %w", path, err))
@@ -188,11 +199,17 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 	return result, nil
 }
 
+func (p *publication) warnOfShortLogIDs(published *release.Published, path string) {
+	if slices.ContainsFunc(published.Entries, func(e *rekor.Entry) bool { return len(e.GetLogId().GetKeyId()) < sha256.Size }) {
+		p.warn("%s: an entry was rebuilt from tiles, which do not give the log's whole ID; rvctl verifies it, but for other Sigstore tools run again with --trusted-root", path)
+	}
+}
+
 func canResume(err error) error {
 	if fault.Status(err) != fault.StatusUnfinished {
 		return err
 	}
-	return fmt.Errorf("%w\nThe same command finishes the job, with the same signature and no second log entry", err)
+	return fmt.Errorf("%w\nRun it again: it finishes the job with the same signature and no second log entry", err)
 }
 
 // importPolicy is the store's policy. Where there is none at all, the user is

@@ -157,9 +157,11 @@ func (p *publication) release(ctx context.Context, f *releaseFlags, m *manifest.
 		result.InToto = filepath.Join(dir, inTotoFile)
 	}
 	if f.inToto && !f.dryRun {
-		if _, err := p.publisher.PublishStatement(ctx, m, result.InToto); err != nil {
+		statement, err := p.publisher.PublishStatement(ctx, m, result.InToto)
+		if err != nil {
 			return nil, canResume(err)
 		}
+		p.warnOfShortLogIDs(statement, result.InToto)
 	}
 	p.printDocument(d)
 	return result, p.printPublished(d, result)

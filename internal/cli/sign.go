@@ -7,9 +7,11 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -71,8 +73,21 @@ func signedPath(source, out string, d *document) (string, error) {
 		return filepath.Join(out, bundleFile), nil
 	case path == "-" || strings.Contains(path, "://"):
 		return "", fmt.Errorf("%s is no file to write back to; use --out DIR", source)
+	case !isWholeBundle(path):
+		return "", fmt.Errorf("%s is not a release bundle, and would be replaced by one; use --out DIR", source)
 	}
 	return filepath.EvalSymlinks(path) // replace the file, not a link to it
+}
+
+// isWholeBundle tells our bundles and the release script's from the other shapes
+// that can be read, such as a bare manifest, an envelope or a Sigstore bundle.
+func isWholeBundle(path string) bool {
+	var outline struct {
+		Envelope  jsontext.Value `json:"dsseEnvelope"`
+		MediaType string         `json:"mediaType"`
+	}
+	text, err := input.ReadText(path)
+	return err == nil && input.JSON(text, &outline) == nil && outline.Envelope != nil && outline.MediaType == ""
 }
 
 func (a *app) revokeCommand() *cobra.Command {

@@ -1,0 +1,112 @@
+package release
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/rekor"
+)
+
+// logOnce gives the job's signature an entry in log, unless an earlier run has.
+func (p *Publisher) logOnce(ctx context.Context, j *job, log rekor.Writer) (err error) {
+	own := j.signature
+	s := rekor.Submission{
+		PayloadType: j.bundle.PayloadType, Payload: j.bundle.Payload, Signature: own.Bytes,
+		Key: p.Signer.keyOf(own), PreferDSSE: p.PreferDSSE,
+	}
+	if p.Signer.certificate != nil {
+		s.Certificate = own.Certificate
+	}
+	isWrong := func(e *rekor.Entry) bool { return p.checkEntry(log, s, e) != nil }
+	s.Known = slices.DeleteFunc(slices.Clone(own.Entries), func(e *rekor.Entry) bool { return isWrong(e) || j.isPlaced(e) })
+
+	entry := j.entries[log.Name()]
+	if entry == nil || isWrong(entry) {
+		if err := j.save(); err != nil { // the signature must outlive a lost reply
+			return err
+		}
+		if entry, err = log.Append(ctx, s); err != nil {
+			return err
+		}
+		if err := p.checkEntry(log, s, entry); err != nil {
+			return fmt.Errorf("its reply is wrong: %w", err)
+		}
+	}
+
+	// An earlier proof of the same entry is kept, so that a repeat changes no byte of the bundle.
+	switch i := slices.IndexFunc(own.Entries, func(have *rekor.Entry) bool { return sameEntry(have, entry) }); {
+	case i < 0:
+		own.Entries = append(own.Entries, entry)
+	case isWrong(own.Entries[i]):
+		own.Entries[i] = entry
+	default:
+		entry = own.Entries[i]
+	}
+	j.entries[log.Name()] = entry
+	return j.save()
+}
+
+// isPlaced reports whether it is known which log gave an entry. Another log
+// may hold the signature at the same index, and must not be taken to mean this entry.
+func (j *job) isPlaced(e *rekor.Entry) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(j.entries)), func(placed *rekor.Entry) bool { return sameEntry(placed, e) })
+}
+
+// sameEntry is true of any two proofs of one entry.
+func sameEntry(a, b *rekor.Entry) bool {
+	return a.GetLogIndex() == b.GetLogIndex() &&
+		origin(a.GetInclusionProof().GetCheckpoint().GetEnvelope()) == origin(b.GetInclusionProof().GetCheckpoint().GetEnvelope())
+}
+
+func origin(checkpoint string) string {
+	first, _, _ := strings.Cut(checkpoint, "\n")
+	return first
+}
+
+// checkTrusted finds a log that the trusted root lacks while nothing is logged
+// yet. A Rekor v2 server may answer no reads; then only its reply can tell.
+func (p *Publisher) checkTrusted(ctx context.Context, log rekor.Writer) error {
+	if _, isEmbedded := log.(*rekor.Embedded); isEmbedded || len(p.TrustedLogs) == 0 {
+		return nil
+	}
+	reader, err := log.OpenReader(ctx)
+	if err != nil {
+		return ctx.Err()
+	}
+	shards := reader.Checkpoints()
+	latest := shards[len(shards)-1]
+	for _, trusted := range p.TrustedLogs {
+		if _, err := trusted.OpenCheckpoint(latest); err == nil && trusted.ValidAt(time.Now()) {
+			return nil
+		}
+	}
+	return fault.Refuse("unknown-log", "nothing was logged, because the trusted root has no current key for %s, which calls itself %.120q", log.Name(), origin(latest))
+}
+
+// checkEntry also completes the log ID of an entry that was rebuilt from tiles.
+func (p *Publisher) checkEntry(log rekor.Writer, s rekor.Submission, entry *rekor.Entry) error {
+	trusted := p.TrustedLogs
+	if embedded, ok := log.(*rekor.Embedded); ok {
+		trusted = []*rekor.Log{embedded.Log()}
+	}
+	if err := s.Check(entry); err != nil || len(trusted) == 0 {
+		return err
+	}
+	var refusal error
+	for _, candidate := range trusted {
+		if candidate.Claims(entry) {
+			_, err := candidate.Prove(entry)
+			if refusal = cmp.Or(refusal, err); err == nil {
+				entry.LogId.KeyId = candidate.ID
+				return nil
+			}
+		}
+	}
+	return cmp.Or(refusal, fault.Refuse("unknown-log", "the entry is from a log with the ID %.8x, which the trusted root does not list", entry.GetLogId().GetKeyId()))
+}
