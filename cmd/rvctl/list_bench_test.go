@@ -1,18 +1,17 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/testbundle"
 	"github.com/rvctl/rvctl/internal/testserver"
 	"github.com/rvctl/rvctl/manifest"
-	"github.com/rvctl/rvctl/verify"
 )
 
 // BenchmarkList runs set-reference-value-list on a list of 1,000 different
@@ -41,9 +40,8 @@ type benchList struct {
 
 func newBenchList(b *testing.B, oneRelease, oneName bool) *benchList {
 	l, key, log := &benchList{dir: b.TempDir()}, testbundle.NewKey(), testbundle.NewLog("log.test")
-	l.writeJSON(b, "trust.yaml", verify.PolicyFile{
-		TrustedRoots: []string{log.Root()}, Publishers: []verify.PublisherRule{{Keys: []string{key.PublicPEM()}, Names: []string{"*"}}},
-	})
+	l.write(b, "key.pub", []byte(key.PublicPEM()))
+	l.write(b, "root.json", []byte(log.Root()))
 	for i := range 10_000 {
 		id, name := fmt.Sprint("app", i), fmt.Sprint("name", i)
 		if oneRelease {
@@ -60,16 +58,16 @@ func newBenchList(b *testing.B, oneRelease, oneName bool) *benchList {
 }
 
 func (l *benchList) compare(b *testing.B, operation string, newStore func(testing.TB) string) {
-	items := make([]json.RawMessage, len(l.names))
+	items := make([]string, len(l.names))
 	for i, name := range l.names {
-		items[i] = fmt.Appendf(nil, `{"id":%q,"version":"1.%d.0","type":"binary","operation_type":%q,
+		items[i] = fmt.Sprintf(`{"id":%q,"version":"1.%d.0","type":"binary","operation_type":%q,
 			"provenance_info":{"type":"rv-release-manifest"},"provenance_source":{"protocol":"file","uri":"%d.json"}}`, name, i, operation, i)
 	}
 	var wall, cpu [2]time.Duration
 	for b.Loop() {
 		for i, count := range []int{1_000, 10_000} {
-			l.writeJSON(b, "list.json", map[string][]json.RawMessage{"rv_list": items[:count]})
-			cmd := exec.Command("rvctl", "set-reference-value-list", "--rv-list", "list.json", "--trust", "trust.yaml", "--store", newStore(b))
+			l.write(b, "list.json", fmt.Appendf(nil, `{"rv_list":[%s]}`, strings.Join(items[:count], ",")))
+			cmd := exec.Command("rvctl", "set-reference-value-list", "--rv-list", "list.json", "--key", "key.pub", "--trusted-root", "root.json", "--store", newStore(b))
 			cmd.Dir = l.dir
 			started := time.Now()
 			if output, err := cmd.CombinedOutput(); err != nil {
@@ -84,14 +82,6 @@ func (l *benchList) compare(b *testing.B, operation string, newStore func(testin
 	b.ReportMetric(cpu[0].Seconds()/float64(b.N), "cpu-s/1k")
 	b.ReportMetric(wall[1].Seconds()/wall[0].Seconds(), "10k/1k")
 	b.ReportMetric(cpu[1].Seconds()/cpu[0].Seconds(), "cpu-10k/1k")
-}
-
-func (l *benchList) writeJSON(b *testing.B, name string, v any) {
-	data, err := json.Marshal(v)
-	if err != nil {
-		b.Fatal(err)
-	}
-	l.write(b, name, data)
 }
 
 func (l *benchList) write(b *testing.B, name string, data []byte) {
