@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"fmt"
-	"runtime/debug"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -71,9 +70,7 @@ func (a *app) tokenSigner(f *tokenFlags) (*appraise.Signer, crypto.PublicKey, er
 	}
 	options := appraise.SignerOptions{Issuer: f.issuer}
 	options.Lifetime, _ = input.Duration(f.lifetime)
-	if build, ok := debug.ReadBuildInfo(); ok {
-		options.Build = "rvctl " + build.Main.Version
-	}
+	options.Build = "rvctl " + thisVersion().Version
 	signer, err := appraise.NewSigner(key, options)
 	if err != nil {
 		return nil, nil, f.keyError(err)

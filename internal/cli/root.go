@@ -78,6 +78,7 @@ input; 3 could not finish (network, disk), try again.`
 		a.trustCommand(),
 	)
 	addCommands(root, groupAudit, a.auditCommand(), a.appraiseCommand())
+	a.addVersion(root)
 	return root
 }
 
