@@ -1,0 +1,95 @@
+package main
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/internal/cli"
+)
+
+// A page is what the manual says of one command. Package cobra/doc is not used:
+// it shows a flag as --home="" with the backquotes still in its text, and reads
+// help as Markdown, which eats the stars and underscores in examples.
+type page struct {
+	path, parent       string // such as "rvctl values get" and "rvctl values"
+	summary, text      string
+	usage, example     string
+	flags, globalFlags []entry
+	commands           []entry // named by their paths
+}
+
+// An entry is a flag or a command, with what it does.
+type entry struct{ name, text string }
+
+// pages lists every command that help shows, in the order of help.
+func pages() []page {
+	root, script := cli.Commands()
+	return slices.Concat(pagesBelow(root), pagesBelow(script))
+}
+
+func pagesBelow(cmd *cobra.Command) []page {
+	p := page{path: cmd.CommandPath(), summary: cmd.Short, text: strings.TrimSpace(cmp.Or(cmd.Long, cmd.Short+"."))}
+	if cmd.HasParent() {
+		p.parent = cmd.Parent().CommandPath()
+	}
+	p.example = strings.TrimPrefix(strings.ReplaceAll(cmd.Example, "\n  ", "\n"), "  ")
+	for _, flags := range []*pflag.FlagSet{cmd.LocalFlags(), cmd.InheritedFlags()} {
+		flags.VisitAll(func(f *pflag.Flag) {
+			switch {
+			case f.Hidden:
+			case cmd.Root().PersistentFlags().Lookup(f.Name) == f:
+				p.globalFlags = append(p.globalFlags, flagEntry(f))
+			default:
+				p.flags = append(p.flags, flagEntry(f))
+			}
+		})
+	}
+
+	var below []page
+	for _, sub := range cmd.Commands() {
+		// The pages for each shell are cobra's, and say how to install without a package.
+		if sub.IsAvailableCommand() && cmd.Name() != "completion" {
+			p.commands = append(p.commands, entry{sub.CommandPath(), sub.Short})
+			below = append(below, pagesBelow(sub)...)
+		}
+	}
+	p.usage = strings.TrimSuffix(cmd.UseLine(), " [flags]")
+	switch {
+	case cmd.Name() == "completion":
+		p.usage += " bash|zsh|fish|powershell"
+	case len(p.commands) > 0 && p.usage == p.path:
+		p.usage += " COMMAND"
+	}
+	p.usage += " [flags]"
+	return append([]page{p}, below...)
+}
+
+func flagEntry(f *pflag.Flag) entry {
+	placeholder, text := pflag.UnquoteUsage(f)
+	e := entry{"--" + f.Name, text}
+	if f.Shorthand != "" {
+		e.name = "-" + f.Shorthand + ", " + e.name
+	}
+	if f.NoOptDefVal == "" {
+		e.name += " " + placeholder
+	}
+	if !slices.Contains([]string{"", "[]", "false", "0", "0s"}, f.DefValue) {
+		e.text += " (default " + f.DefValue + ")"
+	}
+	return e
+}
+
+// paragraphs splits the page's text at blank lines.
+func (p page) paragraphs() []string { return strings.Split(p.text, "\n\n") }
+
+// isLaidOut reports whether a paragraph has indented lines, which must not be refilled.
+func isLaidOut(paragraph string) bool {
+	return strings.Contains("\n"+paragraph, "\n ") || strings.Contains(paragraph, "\t")
+}
+
+// slug is the name of a command's man page, and its anchor in the reference.
+func slug(path string) string { return strings.ReplaceAll(path, " ", "-") }

@@ -1,0 +1,39 @@
+package main
+
+func trustSchema() schema {
+	pathOrText := nonEmptyText("")
+	s := object("Whom rvctl trusts to set which reference values. Paths are relative to the file.", properties{
+		"version":      {Description: "The version of this format.", Enum: []any{1}},
+		"trustedRoots": list("Sigstore trusted roots, as paths or inline JSON: logs, certificate and timestamp authorities.", 0, pathOrText),
+		"publishers":   list("Who may publish.", 1, ref("publisher")),
+		"owners":       list("Public keys that may replace this policy once a store has pinned it.", 0, pathOrText),
+		"witnesses": object("Witnesses that must cosign the logs' checkpoints.", properties{
+			"keys":      list("Verifier keys, as NAME+HASH+BASE64.", 0, schema{Type: []string{"string"}, Pattern: `^[^+]+\+[0-9a-fA-F]{8}\+.`}),
+			"threshold": count("How many must cosign; by default all."),
+		}),
+	}, "publishers")
+	s.Title = "rvctl trust policy"
+
+	publisher := object("", properties{
+		"name":         text("The publisher's name in the store. It outlasts a change of keys."),
+		"keys":         list("Public keys, as paths or inline PEM.", 0, pathOrText),
+		"identities":   list("Keyless signers.", 0, ref("identity")),
+		"threshold":    count("How many of the keys and identities must sign; by default 1."),
+		"logThreshold": count("How many distinct logs must hold each signature; by default 1."),
+		"names":        list("The names in the store that it may set, where * stands for any text; by default all.", 0, text("")),
+		"trustedRoots": list("Trusted roots that vouch for this publisher in place of the policy's.", 1, pathOrText),
+	})
+	for _, key := range []string{"keys", "identities"} {
+		publisher.AnyOf = append(publisher.AnyOf, schema{Required: []string{key}, Properties: properties{key: {MinItems: 1}}})
+	}
+
+	identity := object("", properties{
+		"issuer":        nonEmptyText("The OIDC issuer, such as https://token.actions.githubusercontent.com."),
+		"issuerRegexp":  nonEmptyText("A regular expression that the whole issuer must match."),
+		"subject":       nonEmptyText("The certificate's subject: an email address, or a workflow's URL."),
+		"subjectRegexp": nonEmptyText("A regular expression that the whole subject must match."),
+	})
+	identity.AllOf = []schema{{OneOf: exactlyOne("issuer", "issuerRegexp")}, {OneOf: exactlyOne("subject", "subjectRegexp")}}
+	s.Definitions = properties{"publisher": publisher, "identity": identity}
+	return s
+}
