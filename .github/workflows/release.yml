@@ -1,0 +1,63 @@
+# rvctl releases its own binaries: the one just built signs for all of them.
+name: release
+
+on:
+  push:
+    tags: ["v*"]
+
+permissions: {}
+
+jobs:
+  release:
+    runs-on: ubuntu-24.04
+    permissions:
+      contents: write # to publish the release
+      id-token: write # to sign keyless
+    env:
+      RVCTL: dist/rvctl_linux_amd64_v1/rvctl
+    steps:
+      - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
+        with:
+          fetch-depth: 0
+          persist-credentials: false
+      - uses: actions/setup-go@4b73464bb391d4059bd26b0524d20df3927bd417 # v6.3.0
+        with:
+          go-version: 1.26.x
+          check-latest: true
+          cache: false # another job could have poisoned it
+      - uses: goreleaser/goreleaser-action@f06c13b6b1a9625abc9e6e439d9c05a8f2190e94 # v7.2.3
+        with:
+          version: v2.17.0
+          args: release --clean
+
+      - name: Fetch Sigstore's trusted root and signing config
+        run: '"$RVCTL" trust update --out build/sigstore'
+
+      - name: Measure, sign and log
+        id: rvctl
+        uses: ./
+        with:
+          rvctl: ${{ env.RVCTL }}
+          file: .github/rv-release.yaml
+          version: ${{ github.ref_name }}
+          signing-config: build/sigstore/signing_config.json
+          trusted-root: build/sigstore/trusted_root.json
+          out: build/release
+
+      - name: Verify as a user would
+        env:
+          BUNDLE: ${{ steps.rvctl.outputs.bundle }}
+        run: |
+          "$RVCTL" verify "$BUNDLE" --artifact rvctl_checksums=dist/checksums.txt \
+            --trusted-root build/sigstore/trusted_root.json \
+            --certificate-identity "$GITHUB_SERVER_URL/$GITHUB_WORKFLOW_REF" \
+            --certificate-oidc-issuer https://token.actions.githubusercontent.com
+
+      - name: Publish
+        env:
+          BUNDLE: ${{ steps.rvctl.outputs.bundle }}
+          GH_TOKEN: ${{ github.token }}
+          PRERELEASE: ${{ contains(github.ref_name, '-') }}
+        run: |
+          gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes --prerelease="$PRERELEASE" \
+            dist/*.tar.gz dist/*.deb dist/*.rpm dist/checksums.txt "$BUNDLE"
