@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/url"
 	"runtime"
+	"syscall"
 	"testing"
 
 	"github.com/rvctl/rvctl/audit"
@@ -68,6 +69,13 @@ func strangers(keyless bool) func(int64) []byte {
 	return func(index int64) []byte { return bodies[index%int64(len(bodies))] }
 }
 
+// cpuSeconds gives a measure that other work on the machine disturbs less than the clock.
+func cpuSeconds() float64 {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
+	return float64(usage.Utime.Nano()+usage.Stime.Nano()) / 1e9
+}
+
 // BenchmarkSigner scans logs of two sizes, so that one run shows whether memory grows with the log.
 func BenchmarkSigner(b *testing.B) {
 	for _, c := range []struct {
@@ -92,12 +100,14 @@ func BenchmarkSigner(b *testing.B) {
 				runtime.ReadMemStats(&memory)
 				peak = max(peak, memory.HeapAlloc)
 			}
+			start := cpuSeconds()
 			for b.Loop() {
 				if uses := expect(b, "pass")(a.Signer(b.Context(), o)).Uses; len(uses) != 1 {
 					b.Fatalf("found %+v", uses)
 				}
 			}
 			b.ReportMetric(float64(c.size)*float64(b.N)/b.Elapsed().Seconds(), "entries/s")
+			b.ReportMetric(float64(c.size)*float64(b.N)/(cpuSeconds()-start), "entries/cpu-s")
 			b.ReportMetric(float64(peak)/(1<<20), "heap-MiB")
 		})
 	}

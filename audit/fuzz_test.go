@@ -3,8 +3,10 @@ package audit
 import (
 	"crypto"
 	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/x509"
 	"fmt"
+	"math/big"
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/logtest"
@@ -43,18 +45,27 @@ func FuzzFiles(f *testing.F) {
 
 // FuzzShortcut checks that the scan's shortcut never hides an entry that the parser would find.
 func FuzzShortcut(f *testing.F) {
-	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)).Public()
+	private := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	key := private.Public()
 	der, err := x509.MarshalPKIXPublicKey(key)
 	if err != nil {
 		f.Fatal(err)
 	}
 	w := &watchlist{keys: []crypto.PublicKey{key}}
+	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key, private)
+	if err != nil || w.watch(w.keys, nil) != nil {
+		f.Fatal(err)
+	}
+	f.Add(der)
+	f.Add(certificate)
 	f.Add(logtest.HashedRekord(nil, nil, "publicKey", der))
-	f.Add(logtest.HashedRekord(nil, nil, "x509Certificate", der[1:]))
-	f.Fuzz(func(t *testing.T, body []byte) {
-		if _, err := rekor.ParseBody(body); err == nil && w.rulesOut(body) {
-			if use, found := w.use(body); found {
-				t.Errorf("the shortcut hides %+v", use)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		for _, body := range [][]byte{data, logtest.HashedRekord(nil, nil, "publicKey", data), logtest.HashedRekord(nil, nil, "x509Certificate", data)} {
+			if _, err := rekor.ParseBody(body); err == nil && w.rulesOut(body) {
+				if use, found := w.use(body); found {
+					t.Errorf("the shortcut hides %+v", use)
+				}
 			}
 		}
 	})

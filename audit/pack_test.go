@@ -133,7 +133,7 @@ func TestNoPackIsWrittenUnlessAllPasses(t *testing.T) {
 	for want, bad := range map[string]audit.Document{
 		"untrusted-signer": newPublisher().release("2", log),
 		"bad input":        p.release("3", log, other),
-		"entry-missing":    p.release("4", log.Cut(1)),
+		"fork":             p.release("4", log.Cut(1)),
 	} {
 		a, path := newAuditor(t, p.policyFile(log.TrustedRoot(), other.TrustedRoot()), log.Dir), filepath.Join(t.TempDir(), "pack.json")
 		check := keepsState(t, a)

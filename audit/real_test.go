@@ -128,6 +128,7 @@ func TestRekorV1WithShards(t *testing.T) {
 
 func TestKeylessSigners(t *testing.T) {
 	sigstore, id := testserver.Sigstore(t), testserver.Identity{Subject: "release@example.com"}
+	workflow := testserver.Identity{Subject: "https://ci.example/app/release.yml@refs/heads/main"}
 	release := func(id testserver.Identity, version string) audit.Document {
 		return audit.Document{Name: version, Data: sigstore.SignAs(t, id, &sign.DSSEData{Data: payload(version, noExpiry), PayloadType: manifest.ReleaseType})}
 	}
@@ -145,7 +146,7 @@ func TestKeylessSigners(t *testing.T) {
 
 	a := newAuditor(t, verify.PolicyFile{
 		TrustedRoots: []string{sigstore.TrustedRoot},
-		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, SubjectRegexp: "release@.*"}}}},
+		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, SubjectRegexp: "release@.*"}, {Issuer: testserver.Issuer, Subject: workflow.Subject}}}},
 	}, sigstore.Log.ReadURL)
 	expect(t, "pass")(a.Releases(t.Context(), audit.Release{Document: known}))
 	o := audit.SignerOptions{Known: []audit.Document{known}}
@@ -153,7 +154,8 @@ func TestKeylessSigners(t *testing.T) {
 		t.Errorf("found %+v", uses)
 	}
 	release(id, "5")
-	if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{4}) {
+	release(workflow, "6")
+	if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{4, 5}) {
 		t.Errorf("unexplained: %v", got)
 	}
 }

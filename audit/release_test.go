@@ -96,7 +96,7 @@ func TestAReleaseThatTheLogNoLongerHolds(t *testing.T) {
 			defer keepsState(t, a)()
 			expectSteps(t, expect(t, "rollback")(a.Releases(t.Context(), release)), "SPPPFPFS")
 			liar.Grow(9)
-			report := expect(t, "entry-missing")(a.Releases(t.Context(), release))
+			report := expect(t, "fork")(a.Releases(t.Context(), release))
 			expectSteps(t, report, "SPPPFPFS")
 			expect(t, "pass")(thirdParty(log).Evidence(t.Context(), readFile(report.Evidence[0])))
 		})

@@ -87,14 +87,20 @@ func (r *Report) Err() error {
 	return worst(steps)
 }
 
-func worst(steps []Step) (err error) {
+// worst puts a fork or a rollback before other refusals, which it may have caused.
+func worst(steps []Step) error {
+	var lie, refusal, other error
 	for _, step := range steps {
-		if step.Status == Fail {
-			return step.err
+		switch step.Reason {
+		case kindFork, kindRollback:
+			lie = cmp.Or(lie, step.err)
+		case "":
+			other = cmp.Or(other, step.err)
+		default:
+			refusal = cmp.Or(refusal, step.err)
 		}
-		err = cmp.Or(err, step.err)
 	}
-	return err
+	return cmp.Or(lie, refusal, other)
 }
 
 func result(err error) Status {
@@ -108,9 +114,9 @@ func result(err error) Status {
 }
 
 func (r *Report) add(name, digest string, steps ...Step) {
-	r.Subjects = append(r.Subjects, Subject{Name: name, Digest: digest, Result: result(worst(steps)), Steps: steps})
-	if r.Result != Fail {
-		r.Result = result(cmp.Or(worst(steps), r.Err()))
+	subject := Subject{Name: name, Digest: digest, Result: result(worst(steps)), Steps: steps}
+	if r.Subjects = append(r.Subjects, subject); r.Result != Fail && subject.Result != Pass {
+		r.Result = subject.Result
 	}
 }
 

@@ -230,8 +230,8 @@ func (sc *scanner) verdict(search Step) Step {
 	}
 	switch {
 	case unexplained > 0:
-		return checkExplained.stop(fault.Refuse("unexplained-entry", "of %s by the signers in %s, no known release, revocation or statement explains %d; "+
-			"find the missing bundles, or treat the key as stolen", found, sc.head.Origin, unexplained))
+		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, and %s no known release, revocation or statement; "+
+			"find the missing bundles, or treat the key as stolen", found, sc.head.Origin, count(unexplained, "matches", "match")))
 	case search.err != nil:
 		return checkExplained.skip("the search did not finish")
 	}

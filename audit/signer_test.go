@@ -3,7 +3,12 @@ package audit_test
 import (
 	"bytes"
 	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/x509"
 	"encoding/asn1"
 	"encoding/base64"
@@ -16,6 +21,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/logtest"
 	"github.com/rvctl/rvctl/manifest"
 )
@@ -103,7 +109,7 @@ func TestAScanDoesNotResumeOnAnotherHistoryOrForOtherKeys(t *testing.T) {
 	both.StateFile = a.StateFile
 	expect(t, "unexplained-entry")(both.Signer(t.Context(), audit.SignerOptions{}))
 	expect(t, "pass")(both.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"platform"}}))
-	expect(t, "bad input")(both.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"platfrom"}}))
+	expect(t, "bad input")(both.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"nobody"}}))
 
 	fork := log.Cut(1).Add([]byte("another")).Grow(9)
 	writeFile(t, a.StateFile, "%s", scriptState(log, 1))
@@ -141,6 +147,10 @@ func TestNoSpellingHidesAKey(t *testing.T) {
 		Point     asn1.BitString
 		Extra     int
 	}{key.Algorithm, key.Point, 1}))
+	// Parsers shift a bit string with unused bits to the right, so this is the same key with none of its bytes.
+	doubled := new(big.Int).Lsh(new(big.Int).SetBytes(key.Point.Bytes), 1).Bytes()
+	key.Point = asn1.BitString{Bytes: doubled, BitLength: 8*len(doubled) - 1}
+	shifted := must(asn1.Marshal(key))
 	pem := base64.StdEncoding.EncodeToString([]byte(p.rule("").Keys[0]))
 
 	bodies := [][]byte{
@@ -151,13 +161,29 @@ func TestNoSpellingHidesAKey(t *testing.T) {
 		edit(`"spec":`, `"decoy":{"rawBytes":"AAAA"},"spec":`),
 		edit(`{"apiVersion"`, `{ "apiVersion"`),
 		entry("publicKey", padded),
+		entry("publicKey", shifted),
+		fmt.Appendf(nil, `{"apiVersion":"0.0.2","kind":"intoto","spec":{"content":{"envelope":{"signatures":[{"publicKey":%q}]},`+
+			`"payloadHash":{"algorithm":"sha256","value":%q}}}}`, pem, digest),
 		entry("x509Certificate", selfSigned(p, &x509.Certificate{})),
 		fmt.Appendf(nil, `{"apiVersion":"0.0.1","kind":"rekord","spec":{"signature":{"publicKey":{"content":%q}}}}`, pem),
 	}
 	log := logtest.New(t).Add(bodies...).Add(entry("publicKey", newPublisher().der()), []byte("{"), nil)
 	got := unexplained(must(p.auditor(t, log).Signer(t.Context(), audit.SignerOptions{})))
-	if !slices.Equal(got, []uint64{0, 1, 2, 3, 4, 5, 6, 7, 8}) {
+	if !slices.Equal(got, []uint64{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10}) {
 		t.Errorf("found only %v", got)
+	}
+}
+
+func TestKeysOfEveryTypeAreFound(t *testing.T) {
+	edwards, _, err := ed25519.GenerateKey(nil)
+	for _, key := range []crypto.PublicKey{
+		must(edwards, err), must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)).Public(), must(rsa.GenerateKey(rand.Reader, 2048)).Public(),
+	} {
+		log := logtest.New(t).Add(logtest.HashedRekord(nil, nil, "publicKey", must(x509.MarshalPKIXPublicKey(key))))
+		p := newPublisher()
+		file := p.policyFile(log.TrustedRoot())
+		file.Publishers[0].Keys = append(file.Publishers[0].Keys, string(must(keyfile.PublicPEM(key))))
+		expect(t, "unexplained-entry")(newAuditor(t, file, log.Dir).Signer(t.Context(), audit.SignerOptions{}))
 	}
 }
 

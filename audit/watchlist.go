@@ -28,6 +28,8 @@ type watchlist struct {
 	subjects, patterns []string
 	// scope differs between any two watchlists that could judge an entry differently.
 	scope []byte
+
+	shortcut
 }
 
 type keylessPublisher struct {
@@ -59,6 +61,9 @@ func newWatchlist(policy *verify.Policy, names []string) (*watchlist, error) {
 
 func (w *watchlist) add(publisher *verify.Publisher, rule verify.PublisherRule, roots []string) error {
 	w.keys = append(w.keys, publisher.Keys()...)
+	if err := w.watch(publisher.Keys(), rule.Identities); err != nil {
+		return err
+	}
 	w.scope = fmt.Appendf(w.scope, "%q", rule.Keys)
 	if len(rule.Identities) == 0 {
 		return nil
@@ -155,37 +160,4 @@ func (w *watchlist) keySigner(key crypto.PublicKey) (verify.Signer, bool) {
 	}
 	fingerprint, _ := keyfile.Fingerprint(key) // the policy has taken this key's already
 	return verify.Signer{Key: fingerprint}, true
-}
-
-// rulesOut spares nearly every entry of a tiled log from being parsed as JSON.
-//
-// In an entry of Rekor v2 without escapes, each key and certificate is the string
-// after "rawBytes". Those are decoded and parsed as verification would, so no odd
-// encoding can hide a key. Any other spelling of an entry is left to the parser.
-func (w *watchlist) rulesOut(body []byte) bool {
-	if !bytes.HasPrefix(body, []byte(`{"apiVersion":"0.0.2","kind":"hashedrekord",`)) || bytes.IndexByte(body, '\\') >= 0 {
-		return false
-	}
-	for {
-		_, rest, found := bytes.Cut(body, []byte(`"rawBytes"`))
-		if !found {
-			return true
-		}
-		rest, plain := bytes.CutPrefix(rest, []byte(`:"`))
-		var text []byte
-		text, body, _ = bytes.Cut(rest, []byte(`"`))
-		der, err := base64.StdEncoding.AppendDecode(nil, text)
-		if !plain || err != nil || w.mayHave(der) {
-			return false
-		}
-	}
-}
-
-func (w *watchlist) mayHave(keyOrCertificate []byte) bool {
-	if key, err := x509.ParsePKIXPublicKey(keyOrCertificate); err == nil {
-		_, watched := w.keySigner(key)
-		return watched
-	}
-	_, _, watched := w.signer(rekor.LoggedSignature{Certificate: keyOrCertificate})
-	return watched
 }

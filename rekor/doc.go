@@ -9,6 +9,9 @@
 // A [Writer] appends a signature to a log. Appending the same one again
 // returns the first entry, so a failed upload can always be repeated.
 //
+// A [Reader], from [OpenReader], reads any of the three, and proves what it
+// returns against a checkpoint that the caller has opened.
+//
 // An error that says a log or an entry is wrong is a refusal with a reason, as
 // in package verify. One that says the log could not be reached is not.
 package rekor

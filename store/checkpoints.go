@@ -1,7 +1,6 @@
 package store
 
 import (
-	"context"
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -22,26 +21,13 @@ type Pack interface {
 // Cause says why. Like [Unchanged], it is never in history.
 const Skipped Action = "skipped"
 
-// Checkpoints returns the signed text of the latest checkpoint that packs have brought of each log.
-func (s *Store) Checkpoints(ctx context.Context) (held []string, err error) {
-	err = s.read(ctx, func(t *tx) error {
-		held, err = t.checkpoints()
-		return err
-	})
-	return held, err
-}
-
-func (t *tx) checkpoints() ([]string, error) {
-	return query(t, column[string], `SELECT content FROM checkpoints ORDER BY origin`)
-}
-
 // advance runs in the import's transaction, so no two packs can pass against the same checkpoint.
 func (t *tx) advance(pinned *Pin, packs []Pack) error {
 	for _, pack := range packs {
 		if err := pinned.Allows(pack.Policy(), verify.Options{}); err != nil { // a pack may hold no bundle at all
 			return err
 		}
-		held, err := t.checkpoints()
+		held, err := query(t, column[string], `SELECT content FROM checkpoints ORDER BY origin`)
 		if err != nil {
 			return err
 		}
