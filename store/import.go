@@ -46,9 +46,11 @@ type importer struct {
 	// replaced finds in events the values that this import's refreshes took out.
 	// A later change may put one back, and then nothing has happened to it.
 	replaced map[int64]int
-	// ceilings has, by release id, a version that none in the store exceeds. It
-	// spares a long list from reading all versions again for each refresh.
+	// ceilings has, by release id, a version from which on a refresh is below nothing
+	// held. It spares a long list from reading all versions again for each item.
 	ceilings map[string]string
+	// ahead has the changes that are still to come, by their payload.
+	ahead map[string][]Change
 }
 
 type evidenceKey struct {
@@ -82,11 +84,11 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 		if err := t.advance(pinned, o.Packs); err != nil {
 			return err
 		}
-		im := &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ceilings: map[string]string{}}
+		im, err := newImporter(t, changes, o)
+		if err != nil {
+			return err
+		}
 		for _, change := range changes {
-			if change.Selection == nil || change.Selection.Source() == nil {
-				return errors.New("store: a change needs a selection from package verify")
-			}
 			if err = pinned.admits(change.Selection); err == nil {
 				err = im.skipIfPassed(change, im.apply(change))
 			}
@@ -107,8 +109,22 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 	return events, nil
 }
 
+func newImporter(t *tx, changes []Change, o ImportOptions) (*importer, error) {
+	ahead := map[string][]Change{}
+	for _, change := range changes {
+		if change.Selection == nil || change.Selection.Source() == nil {
+			return nil, errors.New("store: a change needs a selection from package verify")
+		}
+		payload := change.Selection.Source().Digest()
+		ahead[payload] = append(ahead[payload], change)
+	}
+	return &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ceilings: map[string]string{}, ahead: ahead}, nil
+}
+
 // apply makes the change for each publisher whose rules allow it, of whom there must be one.
 func (im *importer) apply(change Change) error {
+	payload := change.Selection.Source().Digest()
+	im.ahead[payload] = im.ahead[payload][1:]
 	claims, err := im.claims(change)
 	if err != nil {
 		return err

@@ -34,6 +34,12 @@ type model struct {
 	// with both keys, named with the new one.
 	phase    int
 	outcomes map[string]int
+	// last is the list before, to run again.
+	last struct {
+		steps   []step
+		changes []Change
+		phase   int
+	}
 }
 
 func testModel(t *testing.T, newLocation locator) {
@@ -146,6 +152,10 @@ func (m *model) importSome() {
 		s, change := m.randomChange()
 		steps, changes = append(steps, s), append(changes, change)
 	}
+	if m.oneIn(4) && m.last.phase == m.phase && m.last.steps != nil {
+		steps, changes = m.last.steps, m.last.changes
+	}
+	m.last.steps, m.last.changes, m.last.phase = steps, changes, m.phase
 	options := ImportOptions{AllowRollback: m.oneIn(5), DryRun: m.oneIn(10)}
 	next, reason := m.oracle.imported(steps, m.clock, options.AllowRollback)
 	_, err := m.Import(m.t.Context(), changes, options)

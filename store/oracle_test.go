@@ -63,12 +63,14 @@ type trial struct {
 	now      time.Time
 	rollback bool
 	takenOut map[entryKey]step
+	later    []step
 }
 
 // imported returns the state after an import, or the reason for which it is refused.
 func (o oracle) imported(steps []step, now time.Time, rollback bool) (oracle, string) {
-	t := trial{o.clone(), now, rollback, map[entryKey]step{}}
+	t := trial{o.clone(), now, rollback, map[entryKey]step{}, steps}
 	for _, s := range steps {
+		t.later = t.later[1:]
 		var reasons []string
 		for _, publisher := range s.publishers {
 			reasons = append(reasons, t.apply(publisher, s))
@@ -141,7 +143,7 @@ func (t trial) refusal(publisher string, s step) string {
 	for k, e := range t.entries {
 		if p.rank > 0 && k.publisher == publisher && k.payload.id == p.id && k.payload != p && e.withdrawn == "" && !e.weak {
 			conflict = conflict || k.payload.rank == p.rank
-			goesBack = goesBack || s.refresh && k.payload.rank > p.rank
+			goesBack = goesBack || s.refresh && k.payload.rank > p.rank && !t.comesAgain(k)
 		}
 	}
 	switch {
@@ -153,6 +155,12 @@ func (t trial) refusal(publisher string, s step) string {
 		return "rollback"
 	}
 	return ""
+}
+
+func (t trial) comesAgain(k entryKey) bool {
+	return slices.ContainsFunc(t.later, func(s step) bool {
+		return !s.revoke && s.payload == k.payload && s.values[k.name] == k.content && slices.Contains(s.publishers, k.publisher)
+	})
 }
 
 func (t trial) stillHas(publisher string, p *payload, name string) bool {

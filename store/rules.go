@@ -6,6 +6,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/verify"
 )
 
 const rollbackHint = "--allow-rollback admits it"
@@ -88,9 +89,12 @@ func (im *importer) checkNewest(c claim) error {
 	if err != nil {
 		return err
 	}
-	ceiling := version
+	ceiling, coming := version, im.coming()
 	for _, r := range held {
-		if c.orders(r) && manifest.CompareVersions(version, r.Evidence.Version) < 0 {
+		if manifest.CompareVersions(version, r.Evidence.Version) >= 0 || coming(r) {
+			continue
+		}
+		if c.orders(r) {
 			return fault.Refuse("rollback", "the store holds %s, so a refresh to %s is a rollback; %s", r.Evidence.Release(), version, rollbackHint)
 		}
 		if manifest.CompareVersions(ceiling, r.Evidence.Version) < 0 {
@@ -99,6 +103,28 @@ func (im *importer) checkNewest(c claim) error {
 	}
 	im.ceilings[id] = ceiling
 	return nil
+}
+
+// coming returns a test of whether a later change of this import brings a record
+// again. A refresh loses nothing by going below that one, and so a list that
+// refreshes to one version and then adds newer ones can be run twice.
+func (im *importer) coming() func(Record) bool {
+	type key struct{ payload, name, value string }
+	bringers, indexed := map[key][]verify.Voucher{}, map[string]bool{}
+	return func(r Record) bool {
+		if !indexed[r.payload] {
+			indexed[r.payload] = true
+			for _, change := range im.ahead[r.payload] {
+				for _, value := range change.Selection.Values() {
+					k := key{r.payload, value.Name, value.JSON}
+					bringers[k] = append(bringers[k], change.Selection.Vouchers()...)
+				}
+			}
+		}
+		return slices.ContainsFunc(bringers[key{r.payload, r.Name, r.JSON}], func(v verify.Voucher) bool {
+			return im.publishers.same(v.Publisher)[r.Evidence.publisherID]
+		})
+	}
 }
 
 type floor struct {

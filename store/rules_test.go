@@ -39,6 +39,16 @@ func testRules(t *testing.T, newLocation locator) {
 		"nor below what the same list added": func(s *site) {
 			s.refuses("rollback", refresh(s.add(signed(v1, alice))), s.add(signed(v10, alice)), refresh(s.add(signed(v2, alice))))
 		},
+		"unless the same list brings all of that again": func(s *site) {
+			older, newer := refresh(s.add(signed(v1, alice))), signed(v2, alice)
+			s.accepts(s.add(newer))
+			s.refuses("rollback", older, s.item(newer, "a"))
+			s.refuses("rollback", older, s.add(signed(v2, bob)))
+			s.refuses("rollback", older, s.add(v2))
+			s.refuses("rollback", older, s.add(newer), older)
+			s.accepts(older, s.add(newer))
+			s.holds("a=1", "old=1", "a=2", "b=2")
+		},
 		"only a refresh lowers the floor": func(s *site) {
 			s.accepts(refresh(s.add(signed(v10, alice))))
 			s.rollsBack(s.add(signed(v1, alice)))
@@ -126,6 +136,7 @@ func testListsTwice(t *testing.T, newLocation locator) {
 		{refresh(s.item(x, "a")), s.item(y, "a"), s.item(x, "b")},
 		{refresh(s.item(y, "a")), s.item(x, "b"), refresh(s.item(y, "c"))},
 		{s.item(v2, "d"), s.item(v1, "d")},
+		{refresh(s.item(v1, "d")), s.item(v2, "d"), s.item(v2, "e")},
 		{refresh(s.item(v2, "d")), refresh(s.item(v2, "e")), s.item(lib, "d")},
 		{s.add(revocation(v1, alice)), refresh(s.add(v2))},
 	} {
