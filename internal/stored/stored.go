@@ -3,11 +3,10 @@ package stored
 
 import (
 	"context"
-	"fmt"
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -18,28 +17,19 @@ import (
 // withKinds also reads the bundles, to tell SNP digests under any name from other
 // digests. Only claims that spell those in base64 need it.
 func Values(ctx context.Context, s *store.Store, withKinds bool) ([]appraise.Value, error) {
-	records, err := s.List(ctx, store.Query{All: true})
-	if err != nil {
-		return nil, err
+	loaded, err := rvps.Load(ctx, s, "", withKinds)
+	return Convert(loaded), err
+}
+
+// Convert is [Values] for a caller that has read the store already.
+func Convert(loaded []rvps.Value) []appraise.Value {
+	publisher := publishers(loaded)
+	values := make([]appraise.Value, len(loaded))
+	for i, value := range loaded {
+		values[i] = convert(value.Record)
+		values[i].Publisher, values[i].Kind = publisher[value.Evidence.Publisher], value.Measurement.Kind
 	}
-	publisher := publishers(records)
-	measurements := map[string]map[string]manifest.Measurement{}
-	values := make([]appraise.Value, len(records))
-	for i, record := range records {
-		values[i] = convert(record)
-		values[i].Publisher = publisher[record.Evidence.Publisher]
-		if !withKinds || record.Algorithm == "" {
-			continue
-		}
-		bundle := record.Evidence.Bundle
-		if _, read := measurements[bundle]; !read {
-			if measurements[bundle], err = measurementsIn(ctx, s, bundle); err != nil {
-				return nil, err
-			}
-		}
-		values[i].Kind = measurements[bundle][record.Key].Kind
-	}
-	return values, nil
+	return values
 }
 
 func convert(r store.Record) appraise.Value {
@@ -68,7 +58,7 @@ func convert(r store.Record) appraise.Value {
 // publishers gives one label to all records that share a label or a signer. A
 // publisher's label changes when it moves from trust flags to a trust policy,
 // and its versions must not then count as two releases.
-func publishers(records []store.Record) map[string]string {
+func publishers(records []rvps.Value) map[string]string {
 	labels, bySigner := map[string]string{}, map[verify.Signer]string{}
 	find := func(label string) string {
 		for labels[label] != label {
@@ -92,23 +82,4 @@ func publishers(records []store.Record) map[string]string {
 		labels[label] = find(label)
 	}
 	return labels
-}
-
-func measurementsIn(ctx context.Context, s *store.Store, digest string) (map[string]manifest.Measurement, error) {
-	content, err := s.Bundle(ctx, digest)
-	if err != nil {
-		return nil, err
-	}
-	bundle, err := manifest.ParseBundle(content)
-	if err == nil && bundle.PayloadType != manifest.ReleaseType {
-		return nil, nil
-	}
-	var m *manifest.Manifest
-	if err == nil {
-		m, err = manifest.Parse(bundle.Payload)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("the stored bundle %s: %w; run rvctl values recheck", digest, err)
-	}
-	return m.Measurements, nil
 }
