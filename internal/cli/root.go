@@ -76,6 +76,7 @@ input; 3 could not finish (network, disk), try again.`
 		a.setValueCommand(),
 		a.valuesCommand(),
 		a.trustCommand(),
+		a.serveCommand(),
 	)
 	addCommands(root, groupAudit, a.auditCommand(), a.appraiseCommand())
 	a.addVersion(root)

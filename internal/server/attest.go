@@ -1,0 +1,186 @@
+package server
+
+import (
+	"context"
+	"crypto"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/trustee"
+)
+
+const (
+	// maxItems bounds the pieces of evidence in a request, and its policies.
+	maxItems = 32
+	// These become claims, which take many times their size in memory.
+	maxRuntimeData = 256 << 10
+	maxInitData    = 1 << 20
+)
+
+// Attestation says how evidence is checked and how results are signed.
+type Attestation struct {
+	Signer *appraise.Signer
+	// SimpleToken issues Trustee's older token instead of an EAR.
+	SimpleToken bool
+	// ChallengeKey signs Anolis's challenges. Replicas must share it.
+	ChallengeKey []byte
+
+	// Certs and CRLs are AMD's. Collateral is Intel's, one for each sort of platform.
+	Certs      []*x509.Certificate
+	CRLs       []*x509.RevocationList
+	Collateral [][]byte
+	// Pins are by TEE, so that a key pinned for one cannot vouch for another.
+	Pins map[string]Pin
+
+	InsecureAllowSample bool
+}
+
+// A Pin is who must have signed a TPM's quote or another verifier's token.
+type Pin struct {
+	Keys             []crypto.PublicKey
+	Issuer, Audience string
+}
+
+// An item is one piece of evidence as either protocol brings it. Nil is "not given".
+type item struct {
+	tee, evidence, hash          string
+	runtimeRaw, runtimeJSON      *string
+	initDataDigest, initDataTOML *string
+}
+
+var errStructuredInitData = errors.New("structured init data is not supported; give its digest as raw init data")
+
+// attest returns a token whatever the verdict, except that a simple token can only affirm.
+func (s *Server) attest(ctx context.Context, items []item, policyIDs []string) (string, error) {
+	if len(items) == 0 || len(items) > maxItems || len(policyIDs) > maxItems {
+		return "", fmt.Errorf("a request needs 1 to %d verification_requests, and at most as many policy_ids", maxItems)
+	}
+	sign := s.config.Attestation.Signer.Simple
+	if len(policyIDs) == 0 {
+		policyIDs = []string{defaultPolicyID}
+	}
+	if !s.config.Attestation.SimpleToken {
+		sign, policyIDs = s.config.Attestation.Signer.EAR, policyIDs[:1] // as in Trustee; the EAR names the one
+	}
+
+	var attesters []*appraise.Attester
+	for i, item := range items {
+		verified, err := s.verifyItem(ctx, item)
+		if err != nil {
+			return "", fmt.Errorf("verification request %d: %w", i+1, err)
+		}
+		attesters = append(attesters, verified...)
+	}
+	results, err := s.appraise(ctx, attesters, policyIDs)
+	if err != nil {
+		return "", err
+	}
+	token, err := sign(results...)
+	return token, serverSide(err)
+}
+
+func (s *Server) appraise(ctx context.Context, attesters []*appraise.Attester, policyIDs []string) (results []*appraise.Result, err error) {
+	snapshot, err := s.follower.current(ctx)
+	if err != nil {
+		return nil, err
+	}
+	references, err := snapshot.references()
+	if err != nil {
+		return nil, serverSide(err)
+	}
+	for _, attester := range attesters {
+		for _, id := range policyIDs {
+			policy, err := s.policyFor(snapshot, id, attester.Class())
+			if err != nil {
+				return nil, err
+			}
+			result, err := policy.Appraise(ctx, attester, references)
+			if err != nil {
+				return nil, errors.Join(ctx.Err(), fault.Refuse(policyFailed, "%v", err))
+			}
+			s.metrics.verdicts.WithLabelValues(string(result.Status)).Inc()
+			if result.Status != appraise.Affirming { // the token does not say why
+				s.config.Log.Info("not affirming", "policy", id, "class", result.Class, "status", result.Status, "vector", result.Vector, "reasons", result.Reasons)
+			}
+			results = append(results, result)
+		}
+	}
+	return results, nil
+}
+
+func (s *Server) verifyItem(ctx context.Context, it item) (attesters []*appraise.Attester, err error) {
+	request, err := it.request()
+	if err != nil {
+		return nil, err
+	}
+	if s.config.Trustee == trustee.Anolis {
+		if err := s.checkChallenge(request.RuntimeJSON); err != nil {
+			return nil, err
+		}
+	}
+	a := s.config.Attestation
+	pin := a.Pins[it.tee]
+	request.Keys, request.Issuer, request.Audience = pin.Keys, pin.Issuer, pin.Audience
+	request.Trustee, request.InsecureAllowSample = s.config.Trustee.String(), a.InsecureAllowSample
+	if strings.Contains(it.tee, "snp") {
+		request.Certs, request.CRLs = a.Certs, a.CRLs
+	}
+	collateral := [][]byte{nil}
+	if strings.Contains(it.tee, "tdx") && len(a.Collateral) > 0 {
+		collateral = a.Collateral
+	}
+	for _, request.Collateral = range collateral { // until one is for this platform
+		if attesters, err = appraise.Verify(ctx, request); fault.Reason(err) != evidence.BadCollateral {
+			break
+		}
+	}
+	return attesters, err
+}
+
+func (it item) request() (r appraise.Request, err error) {
+	if _, err := appraise.BuiltinSource(it.tee); err != nil {
+		return r, fault.Refuse(unsupportedTEE, "%v", err)
+	}
+	r = appraise.Request{TEE: it.tee, RuntimeHash: strings.ToLower(it.hash)}
+	if r.Evidence, err = decodeField("the evidence", it.evidence); err != nil {
+		return r, err
+	}
+	// What is given but empty stays so, to be refused: nil would switch its check off.
+	if it.runtimeRaw != nil {
+		if r.RuntimeRaw, err = decodeField("the raw runtime data", *it.runtimeRaw); err != nil {
+			return r, err
+		}
+	}
+	if it.initDataDigest != nil {
+		if r.InitDataDigest, err = decodeField("the init data digest", *it.initDataDigest); err != nil {
+			return r, err
+		}
+	}
+	if it.runtimeJSON != nil {
+		r.RuntimeJSON = append([]byte{}, *it.runtimeJSON...)
+	}
+	if it.initDataTOML != nil {
+		r.InitDataTOML = append([]byte{}, *it.initDataTOML...)
+	}
+	if len(r.RuntimeRaw)+len(r.RuntimeJSON) > maxRuntimeData || len(r.InitDataTOML) > maxInitData {
+		return r, fault.Refuse(tooLarge, "the limits are %d KiB of runtime data and %d KiB of init data", maxRuntimeData>>10, maxInitData>>10)
+	}
+	return r, nil
+}
+
+// decodeField takes either alphabet, padded or not, where Trustee's users trip over both.
+func decodeField(what, text string) ([]byte, error) {
+	if text == "" {
+		return []byte{}, nil
+	}
+	if data := jwt.Base64(text); data != nil {
+		return data, nil
+	}
+	return nil, fmt.Errorf("%s is not base64url", what)
+}

@@ -1,0 +1,97 @@
+package server
+
+import (
+	"crypto/ed25519"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/jwt"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/keyfile"
+)
+
+// clockSkew is how far ahead the clock of a token's maker may run. Expiry gets no such slack.
+const clockSkew = time.Minute
+
+// A role is what a caller must be.
+type role int
+
+const (
+	anyone role = iota
+	reader
+	admin
+)
+
+// Callers are those who sign a bearer token with one of the keys, or have a client
+// certificate from one of the authorities. The zero value is nobody.
+type Callers struct {
+	Keys        []ed25519.PublicKey
+	Authorities []*x509.Certificate
+}
+
+// authenticate returns who the caller is, for the log, or "" where anyone may call.
+func (s *Server) authenticate(c call) (string, error) {
+	allowed, whose := s.config.Admins, "an admin's"
+	switch {
+	case c.lane.needs == anyone, c.lane.needs == reader && !s.config.CloseReads:
+		return "", nil
+	case c.lane.needs == reader:
+		readers := s.config.Readers
+		allowed, whose = Callers{slices.Concat(readers.Keys, allowed.Keys), slices.Concat(readers.Authorities, allowed.Authorities)}, "a reader's"
+	}
+	now := time.Now()
+	if caller := allowed.byCertificate(c.tls, now); caller != "" {
+		return caller, nil
+	}
+	scheme, token, _ := strings.Cut(c.authorization, " ")
+	switch {
+	case len(allowed.Keys)+len(allowed.Authorities) == 0:
+		return "", fault.Refuse(unauthenticated, "the server has no admins, so it takes no writes; its operator can start it with --admin-key or --client-ca")
+	case !strings.EqualFold(scheme, "Bearer"):
+		return "", fault.Refuse(unauthenticated, "this call needs %s bearer token or client certificate", whose)
+	}
+	return allowed.byToken(strings.TrimSpace(token), whose, now)
+}
+
+func (c Callers) byCertificate(connection *tls.ConnectionState, now time.Time) string {
+	if connection == nil {
+		return ""
+	}
+	expired := func(cert *x509.Certificate) bool { return now.After(cert.NotAfter) } // since the handshake
+	for _, chain := range connection.VerifiedChains {
+		if slices.ContainsFunc(c.Authorities, chain[len(chain)-1].Equal) && !slices.ContainsFunc(chain, expired) {
+			return fmt.Sprintf("certificate %s, serial %x", chain[0].Subject, chain[0].SerialNumber)
+		}
+	}
+	return ""
+}
+
+func (c Callers) byToken(text, whose string, now time.Time) (string, error) {
+	token, err := jwt.ParseSigned(text, []jose.SignatureAlgorithm{jose.EdDSA})
+	if err != nil {
+		return "", fault.Refuse(unauthenticated, "the bearer token is not a JWT signed with EdDSA")
+	}
+	for _, key := range c.Keys {
+		var claims jwt.Claims
+		if token.Claims(key, &claims) != nil {
+			continue
+		}
+		switch {
+		case claims.Expiry == nil:
+			return "", fault.Refuse(unauthenticated, "the bearer token has no expiry; give it the claim exp")
+		case !now.Before(claims.Expiry.Time()):
+			return "", fault.Refuse(unauthenticated, "the bearer token has expired")
+		case now.Add(clockSkew).Before(claims.NotBefore.Time()):
+			return "", fault.Refuse(unauthenticated, "the bearer token is not valid yet")
+		}
+		fingerprint, err := keyfile.Fingerprint(key)
+		return "key " + fingerprint, err
+	}
+	return "", fault.Refuse(unauthenticated, "the bearer token is malformed, or not signed with %s key", whose)
+}

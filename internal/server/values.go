@@ -1,0 +1,128 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/rvctl/rvctl/internal/confine"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// query returns the JSON of one name, or of all if name is empty. It returns "" for an unknown name.
+func (s *Server) query(ctx context.Context, name string) (string, error) {
+	snapshot, err := s.follower.current(ctx)
+	switch {
+	case err != nil:
+		return "", err
+	case name == "":
+		return snapshot.allValues(time.Now()), nil
+	}
+	return snapshot.value(name, time.Now()), nil
+}
+
+// write runs work on the store, and returns once this server's reads see what it did.
+func (s *Server) write(ctx context.Context, work func(*store.Store) error) error {
+	snapshot, err := s.follower.current(ctx)
+	if err != nil {
+		return err
+	}
+	if err := work(snapshot.store); err != nil {
+		return err
+	}
+	s.follower.catchUp(ctx)
+	return nil
+}
+
+// deleteValue takes an unknown name for one that is deleted already, as Trustee does.
+func (s *Server) deleteValue(ctx context.Context, name string) error {
+	if name == "" {
+		return fault.Refuse(noValue, "give the name to delete")
+	}
+	return s.write(ctx, func(st *store.Store) error {
+		events, err := st.Delete(ctx, name)
+		if fault.Reason(err) == noValue {
+			return nil
+		} else if err == nil {
+			s.config.Log.Info("deleted", "name", name, "values", len(events))
+		}
+		return serverSide(err)
+	})
+}
+
+func (s *Server) setList(ctx context.Context, payload []byte) error {
+	items, err := rvlist.Parse(payload)
+	if err != nil {
+		return fmt.Errorf("the list: %w", err)
+	}
+	return s.importChanges(ctx, func(resolver rvlist.Resolver) ([]store.Change, error) {
+		return resolver.Changes(confine.With(ctx, s.config.Sources), items)
+	})
+}
+
+// importChanges stores all or none of what resolve verifies under the policy in force.
+func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver) ([]store.Change, error)) error {
+	return s.write(ctx, func(st *store.Store) error {
+		policy, err := s.trustPolicy(ctx, st)
+		if err != nil {
+			return serverSide(err)
+		}
+		changes, err := resolve(rvlist.Resolver{Policy: policy, Options: s.config.Verify, Fetch: fetch, Skipped: func(item rvlist.Item, count int) {
+			s.config.Log.Warn("skipped hits in the log's index that did not verify", "item", item.Label, "hits", count)
+		}})
+		if err != nil {
+			return err
+		}
+		events, err := st.Import(ctx, changes, store.ImportOptions{})
+		if err == nil {
+			s.logImport(events)
+		}
+		return serverSide(err)
+	})
+}
+
+func (s *Server) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {
+	switch pin, err := st.Pinned(ctx); {
+	case err != nil:
+		return nil, err
+	case pin != nil:
+		return pin.Policy, nil
+	}
+	return s.config.Trust()
+}
+
+func (s *Server) logImport(events []store.Event) {
+	count, insecure := map[store.Action]int{}, false
+	for _, event := range events {
+		count[event.Action]++
+		insecure = insecure || event.Evidence.Insecure != ""
+	}
+	s.config.Log.Info("imported", "changes", count, "insecure", insecure)
+}
+
+// fetch is [verify.Fetch] within the limits that ctx carries.
+func fetch(ctx context.Context, source string) ([]byte, error) {
+	path, isFile := strings.CutPrefix(source, "file://")
+	if !isFile { // and so an OCI reference, as rvlist lets nothing else through
+		return verify.Fetch(ctx, source, nil)
+	}
+	f, _, err := confine.Open(ctx, path)
+	if u, urlErr := url.Parse(source); err != nil && urlErr == nil && (u.Host == "" || u.Host == "localhost") && u.Path != path {
+		f, _, err = confine.Open(ctx, u.Path) // not a literal path, as Trustee has it, but a real URL
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := input.ReadAll(f)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	return data, nil
+}
