@@ -5,7 +5,11 @@ project_name: rvctl
 
 before:
   hooks:
-    - go run ./internal/gen -package build
+    - go run -trimpath ./internal/gen -package build # the flag shares the cache with the build
+    # GoReleaser's own fields for these are empty in a repository that has no remote.
+    - sh -c 'git rev-parse HEAD >build/commit && git status --porcelain >build/changes'
+    - sh -c 'TZ=UTC git log -1 --no-show-signature --format=%cd --date=format-local:%Y-%m-%dT%H:%M:%SZ >build/date'
+    - sh -c 'git log -1 --no-show-signature --format=%ct >build/timestamp'
 
 builds:
   - main: ./cmd/rvctl
@@ -17,20 +21,20 @@ builds:
     ldflags:
       - -s -w
       - -X github.com/rvctl/rvctl/internal/cli.stampVersion=v{{ .Version }}
-      - -X github.com/rvctl/rvctl/internal/cli.stampCommit={{ .FullCommit }}
-      - -X github.com/rvctl/rvctl/internal/cli.stampDate={{ .CommitDate }}
-      - -X github.com/rvctl/rvctl/internal/cli.stampModified={{ .IsGitDirty }}
-    mod_timestamp: "{{ .CommitTimestamp }}"
+      - -X github.com/rvctl/rvctl/internal/cli.stampCommit={{ mustReadFile "build/commit" }}
+      - -X github.com/rvctl/rvctl/internal/cli.stampDate={{ mustReadFile "build/date" }}
+      - -X github.com/rvctl/rvctl/internal/cli.stampModified={{ ne (mustReadFile "build/changes") "" }}
+    mod_timestamp: '{{ mustReadFile "build/timestamp" }}'
 
 snapshot:
-  version_template: '{{ incpatch .Version }}-snapshot.{{ .CommitTimestamp }}.g{{ printf "%.12s" .FullCommit }}'
+  version_template: '{{ incpatch .Version }}-snapshot'
 
 archives:
   - formats: [tar.gz]
-    builds_info: &program {owner: root, group: root, mode: 0755, mtime: "{{ .CommitDate }}"}
+    builds_info: &program {owner: root, group: root, mode: 0755, mtime: &date '{{ mustReadFile "build/date" }}'}
     files:
       - {src: build/rv-release-tool, strip_parent: true, info: *program}
-      - {src: LICENSE, info: &text {owner: root, group: root, mode: 0644, mtime: "{{ .CommitDate }}"}}
+      - {src: LICENSE, info: &text {owner: root, group: root, mode: 0644, mtime: *date}}
       - {src: build/completions/*, dst: completions, info: *text}
       - {src: build/man/*, dst: man/man1, info: *text}
       - {src: schemas/*.json, dst: schemas, info: *text}
@@ -46,11 +50,11 @@ nfpms:
       rvctl measures artifacts into signed, logged release manifests, verifies them
       into a reference store, and appraises evidence against that store.
     recommends: [ca-certificates]
-    mtime: "{{ .CommitDate }}"
+    mtime: *date
     rpm:
       buildhost: localhost
     contents:
-      - {src: rvctl, dst: /usr/bin/rv-release-tool, type: symlink}
+      - {src: rvctl, dst: /usr/bin/rv-release-tool, type: symlink, file_info: {mode: 0777}}
       - {src: build/man/*, dst: /usr/share/man/man1/, file_info: &file {mode: 0644}}
       - {src: build/completions/rvctl.bash, dst: /usr/share/bash-completion/completions/rvctl, file_info: *file}
       - {src: build/completions/rvctl.fish, dst: /usr/share/fish/vendor_completions.d/rvctl.fish, file_info: *file}
