@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json"
 
@@ -158,20 +159,55 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 // InsecureUnsignedValues admits values that come with no proof at all, such as
 // Trustee's sample provenance: any JSON for each name. A store keeps them marked.
 func InsecureUnsignedValues(byName map[string]stdjson.RawMessage) (*Selection, error) {
-	payload, err := json.Marshal(byName, json.Deterministic(true))
+	return admitUnsigned(plainValuesType, byName)
+}
+
+// InsecureUnsignedValuesUntil is [InsecureUnsignedValues] for values that come
+// with an expiry. The zero time means none.
+func InsecureUnsignedValuesUntil(byName map[string]stdjson.RawMessage, expires time.Time) (*Selection, error) {
+	if expires.IsZero() {
+		return InsecureUnsignedValues(byName)
+	}
+	values, err := json.Marshal(byName, json.Deterministic(true))
+	if err != nil {
+		return nil, err
+	}
+	return admitUnsigned(datedValuesType, datedValues{expires.UTC(), values})
+}
+
+func admitUnsigned(payloadType string, content any) (*Selection, error) {
+	payload, err := json.Marshal(content, json.Deterministic(true))
 	if err != nil {
 		return nil, err
 	}
 	var noPolicy *Policy
-	v, err := noPolicy.Verify(&manifest.Bundle{PayloadType: plainValuesType, Payload: payload}, Options{InsecureAllowUnsigned: true})
+	v, err := noPolicy.Verify(&manifest.Bundle{PayloadType: payloadType, Payload: payload}, Options{InsecureAllowUnsigned: true})
 	if err != nil {
 		return nil, err
 	}
 	return v.All()
 }
 
-// plainValuesType labels unsigned values, so that a store can keep them as it keeps any bundle.
-const plainValuesType = "application/vnd.rvctl.unsigned-values+json"
+// These label unsigned values, so that a store can keep them as it keeps any bundle.
+const (
+	plainValuesType = "application/vnd.rvctl.unsigned-values+json"
+	datedValuesType = "application/vnd.rvctl.unsigned-dated-values+json"
+)
+
+// datedValues has the expiry in the payload, where a recheck looks for it.
+type datedValues struct {
+	Expires time.Time          `json:"expires"`
+	Values  stdjson.RawMessage `json:"values"`
+}
+
+func parseDatedValues(payload []byte) ([]manifest.Value, time.Time, error) {
+	var dated datedValues
+	if err := input.JSON(payload, &dated); err != nil {
+		return nil, time.Time{}, err
+	}
+	values, err := parsePlainValues(dated.Values)
+	return values, dated.Expires, err
+}
 
 func parsePlainValues(payload []byte) (all []manifest.Value, err error) {
 	var byName map[string]stdjson.RawMessage

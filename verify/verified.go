@@ -36,6 +36,8 @@ type Verified struct {
 	statement  *manifest.Statement
 
 	values []manifest.Value
+	// expires is set for unsigned values that came with a date.
+	expires time.Time
 	// byID finds values by key and by name, so that a long list stays linear.
 	byID map[string][]manifest.Value
 }
@@ -107,7 +109,7 @@ func (v *Verified) Release() manifest.Release {
 	case v.statement != nil:
 		return manifest.Release{ID: v.statement.Values[0].Name, Version: v.statement.Version}
 	}
-	return manifest.Release{}
+	return manifest.Release{Expires: v.expires}
 }
 
 // Checks names the checks that ran, and no others.
@@ -149,7 +151,7 @@ func knownType(b *manifest.Bundle) bool {
 	case manifest.ReleaseType, manifest.RevocationType, manifest.StatementType:
 		return true
 	}
-	return b.PayloadType == plainValuesType && len(b.Signatures) == 0
+	return (b.PayloadType == plainValuesType || b.PayloadType == datedValuesType) && len(b.Signatures) == 0
 }
 
 func (v *Verified) readPayload() (err error) {
@@ -166,6 +168,8 @@ func (v *Verified) readPayload() (err error) {
 		v.revocation, err = manifest.ParseRevocation(payload)
 	case plainValuesType:
 		v.values, err = parsePlainValues(payload)
+	case datedValuesType:
+		v.values, v.expires, err = parseDatedValues(payload)
 	}
 	if err != nil {
 		return fmt.Errorf("the payload: %w", err)

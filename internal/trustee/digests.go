@@ -61,7 +61,7 @@ func (v Version) Encode(name string, m manifest.Measurement, value any) any {
 	switch {
 	case slices.Contains(azureMeasurementNames, name):
 		return v.SNPEncoding("az-snp-vtpm").Apply(name, m.Kind, value)
-	case IsSNPMeasurement(name, m.Kind) || slices.Contains(hostDataNames, name) || isHostData(m):
+	case IsSNPMeasurement(name, m.Kind) || IsSNPHostData(name, m):
 		return v.SNPEncoding("snp").Apply(name, m.Kind, value)
 	}
 	return value
@@ -70,9 +70,10 @@ func (v Version) Encode(name string, m manifest.Measurement, value any) any {
 // EncodesByKind reports whether [Version.Encode] has any use for the measurement.
 func (v Version) EncodesByKind() bool { return v.SNPEncoding("snp") != SNPEncoding{} }
 
-func isHostData(m manifest.Measurement) bool {
+// IsSNPHostData reports whether a value is meant as SNP's HOST_DATA.
+func IsSNPHostData(name string, m manifest.Measurement) bool {
 	as := m.Parameters["as"]
-	return m.Kind == "initdata" && as == "hostdata" || m.Kind == "policy" && as != "mrconfigid"
+	return slices.Contains(hostDataNames, name) || m.Kind == "initdata" && as == "hostdata" || m.Kind == "policy" && as != "mrconfigid"
 }
 
 // Digest reads size bytes in hex or base64, and returns nil for any other text.

@@ -33,6 +33,9 @@ func (v Value) LiveAt(at time.Time) bool {
 	return (v.State == store.Live || v.State == store.Expired) && at.Before(v.Expires)
 }
 
+// IsDeleted reports whether the store's admin has deleted the value's name.
+func (v Value) IsDeleted() bool { return v.State == store.Deleted }
+
 // Load returns every value of a name, or of all names if it is empty, by name and
 // then by release. The result stays right until the store is written to.
 //
@@ -112,7 +115,7 @@ func Records(values []Value, v trustee.Version, at time.Time) []Record {
 	encoded := make([]store.Record, len(values))
 	for i, value := range values {
 		encoded[i] = value.Record
-		if value.State == store.Deleted {
+		if value.IsDeleted() {
 			continue
 		}
 		if encoded[i].State = store.Expired; !value.LiveAt(at) {
@@ -147,15 +150,21 @@ func Encode(value Value, v trustee.Version) string {
 		if other := v.Encode(value.Name, value.Measurement, text); other != text {
 			return claims.Text(other)
 		}
-		return value.JSON
+	} else if v.TakesOnlyStrings() {
+		return claims.Text(asString(decoded))
 	}
-	if !v.TakesOnlyStrings() {
-		return value.JSON
+	return value.JSON
+}
+
+// asString spells a value as the verifiers did when all claims were strings.
+func asString(value any) string {
+	if flag, isFlag := value.(bool); isFlag {
+		value = trustee.V013.SNPSpelling().Flag(flag)
 	}
-	if flag, isFlag := decoded.(bool); isFlag {
-		return claims.Text(v.SNPSpelling().Flag(flag))
+	if text, isText := value.(string); isText {
+		return text
 	}
-	return claims.Text(value.JSON)
+	return claims.Text(value)
 }
 
 // Map returns the records' values by name, which is what a query for all names answers.
