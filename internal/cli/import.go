@@ -30,7 +30,7 @@ func (f *importFlags) register(cmd *cobra.Command) {
 
 func (a *app) importCommand() *cobra.Command {
 	var f importFlags
-	var operation string
+	var operation, from string
 	cmd := &cobra.Command{
 		Use:   "import SOURCE...",
 		Short: "Verify releases or revocations, and store their values",
@@ -44,6 +44,9 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 			refresh, err := rvlist.ParseOperation(operation)
 			if err != nil {
 				return err
+			}
+			if from != "" {
+				return a.importFrom(cmd.Context(), &f, from, sources, refresh)
 			}
 			resolver, err := a.resolver(cmd.Context(), &f)
 			if err != nil {
@@ -64,6 +67,7 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 		},
 	}
 	cmd.Flags().StringVar(&operation, "operation", "add", "`add|refresh`: refresh replaces the release's other versions")
+	cmd.Flags().StringVar(&from, "from", "", "`localjson|configmap`: read the unsigned records in a file of Trustee's")
 	f.register(cmd)
 	return cmd
 }

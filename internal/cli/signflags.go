@@ -36,7 +36,11 @@ func (f *keyFlags) isLocal() bool {
 }
 
 func (a *app) loadSigner(ctx context.Context, f *keyFlags) (*release.Signer, error) {
-	return release.LoadSigner(ctx, f.reference, func() ([]byte, error) {
+	return release.LoadSigner(ctx, f.reference, a.keyPassword(ctx, f))
+}
+
+func (a *app) keyPassword(ctx context.Context, f *keyFlags) func() ([]byte, error) {
+	return func() ([]byte, error) {
 		if f.passwordFile != "" {
 			text, err := a.readText(f.passwordFile)
 			return bytes.TrimRight(text, "\n"), err
@@ -47,7 +51,7 @@ func (a *app) loadSigner(ctx context.Context, f *keyFlags) (*release.Signer, err
 			}
 		}
 		return a.promptPassword(ctx)
-	})
+	}
 }
 
 func (a *app) promptPassword(ctx context.Context) ([]byte, error) {

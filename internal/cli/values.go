@@ -24,6 +24,8 @@ func (a *app) valuesCommand() *cobra.Command {
 		a.valuesHistoryCommand(),
 		a.valuesRecheckCommand(),
 		a.valuesCopyCommand(),
+		a.valuesExportCommand(),
+		a.valuesPushCommand(),
 	)
 }
 

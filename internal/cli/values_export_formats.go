@@ -1,0 +1,187 @@
+package cli
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
+	"golang.org/x/term"
+
+	"github.com/rvctl/rvctl/internal/contrast"
+	"github.com/rvctl/rvctl/internal/corim"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
+)
+
+// exportRecords writes the formats that list names and values.
+func (a *app) exportRecords(f *exportFlags, values []rvps.Value, version trustee.Version, at time.Time) (e export, err error) {
+	records := rvps.Records(values, version, at)
+	e = export{used: liveValues(values, at), summary: fmt.Sprintf("%s for Trustee %s", plural(len(records), "name"), version)}
+	var withdrawn []string
+	for _, r := range records {
+		if r.Withdrawn {
+			withdrawn = append(withdrawn, r.Name)
+		}
+	}
+	if withdrawn != nil {
+		a.warn("these names have no live value, and get one that cannot match: %s", someOf(withdrawn))
+	}
+	switch f.format {
+	case "localjson":
+		e.data, err = rvps.LocalJSON(a.dateRecords(f, records, version), version)
+	case "configmap":
+		e.data, err = rvps.ConfigMap(a.dateRecords(f, records, version), version, f.name, f.namespace)
+	case "opa-data":
+		e.data, err = rvps.OPAData(records)
+	case "sample":
+		e.data, err = rvps.SampleMessage(records)
+		e.data = append(e.data, '\n')
+		if hasWithdrawn := len(e.used) < len(values); hasWithdrawn && version.Merges() {
+			a.warn("Anolis adds this message to what it has, so withdrawn values stay; rvctl values push removes them")
+		} else if hasWithdrawn && slices.ContainsFunc(values, rvps.Value.IsDeleted) {
+			a.warn("a message cannot take a deleted name away; rvctl values push withdraws its values")
+		}
+	}
+	if err == nil {
+		a.warnOfLostNames(f, values)
+	}
+	return e, err
+}
+
+// dateRecords takes the expiry from the records that Trustee must not drop.
+func (a *app) dateRecords(f *exportFlags, records []rvps.Record, version trustee.Version) []rvps.Record {
+	var guarded []string
+	dated := false
+	for i, r := range records {
+		switch {
+		case r.Withdrawn:
+		case f.keepRecords:
+			records[i].Expires = time.Time{}
+		case version.PassesWithout(r.Name):
+			records[i].Expires, guarded = time.Time{}, append(guarded, r.Name)
+		default:
+			dated = true
+		}
+	}
+	if guarded != nil {
+		a.warn("these records get no expiry, because Trustee %s would drop them and its simple policy would then pass any value: %s", version, someOf(guarded))
+	}
+	if dated && version.DropsExpired() {
+		a.hint("Trustee %s drops an expired record. If your policy passes a name that it does not find, add --keep-records.", version)
+	}
+	return records
+}
+
+// warnOfLostNames tells of records in the file to be replaced that are not the store's.
+func (a *app) warnOfLostNames(f *exportFlags, values []rvps.Value) {
+	parse := recordReader(f.format)
+	if info, err := os.Stat(f.out); parse == nil || err != nil || !info.Mode().IsRegular() {
+		return
+	}
+	text, _ := input.ReadText(f.out)
+	old, _ := parse(text) // whatever else the file holds, the user asked to replace it
+	ours := map[string]bool{}
+	for _, v := range values {
+		ours[v.Name] = true
+	}
+	var lost []string
+	for _, r := range old {
+		if !ours[r.Name] {
+			lost = append(lost, r.Name)
+		}
+	}
+	if lost != nil {
+		a.warn("%s had names that the store has not, and loses them: %s", f.out, someOf(lost))
+	}
+}
+
+func (a *app) exportContrast(_ context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
+	if f.manifest == "" {
+		return export{}, errors.New("--format contrast needs --manifest FILE, the manifest to merge into")
+	}
+	text, err := a.readText(f.manifest)
+	if err != nil {
+		return export{}, err
+	}
+	result, err := contrast.Merge(text, values, contrast.Options{At: at, Exclusive: f.exclusive})
+	if err != nil {
+		return export{}, fmt.Errorf("%s: %w", f.manifest, err)
+	}
+	for _, warning := range result.Warnings {
+		a.warn("%s", warning)
+	}
+	if result.Foreign > 0 {
+		a.warn("the manifest also accepts %s that the store knows nothing of; --exclusive removes such entries", plural(result.Foreign, "guest"))
+	} else if result.Live == 0 {
+		a.warn("no release is live, so the manifest accepts no guest")
+	}
+	return export{result.Manifest, fmt.Sprintf("%s, and removed %d", plural(result.Live, "live guest"), result.Removed), result.Used}, nil
+}
+
+func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
+	until, err := timeFlag("valid-until", f.validUntil)
+	switch file, isFile := a.stdout.(*os.File); {
+	case err != nil:
+		return export{}, err
+	case !until.IsZero() && !until.After(at):
+		return export{}, fmt.Errorf("--valid-until: %s has passed", timeText(until))
+	case f.out == "" && isFile && term.IsTerminal(int(file.Fd())):
+		return export{}, errors.New("a CoRIM is binary; give --out FILE")
+	case f.certificate != "" && f.key.reference == "":
+		return export{}, errors.New("--certificate needs --sign-key")
+	}
+	result, err := corim.Build(values, corim.Options{Profile: f.profile, At: at, ValidUntil: until})
+	if err != nil {
+		return export{}, err
+	}
+	data, mediaType := result.CBOR, corim.UnsignedType
+	if f.key.reference != "" {
+		if data, err = a.signCoRIM(ctx, f, data); err != nil {
+			return export{}, err
+		}
+		mediaType = corim.SignedType
+	}
+	for _, warning := range result.Warnings {
+		a.warn("%s", warning)
+	}
+	if result.Triples == 0 {
+		a.warn("no release is live, so the CoRIM holds only a value that cannot match")
+	}
+	if result.Withdrawn != nil {
+		a.warn("a CoRIM cannot take values back; in Veraison's store, deactivate each earlier one that holds: %s", someOf(result.Withdrawn))
+	}
+	return export{data, fmt.Sprintf("%s, to submit as %s; profile=%q", plural(result.Triples, "reference triple"), mediaType, result.Profile), result.Used}, nil
+}
+
+func (a *app) signCoRIM(ctx context.Context, f *exportFlags, unsigned []byte) ([]byte, error) {
+	key, err := keyfile.ReadPrivate(f.key.reference, a.keyPassword(ctx, &f.key))
+	if err != nil {
+		return nil, err
+	}
+	var chain []*x509.Certificate
+	if f.certificate == "" {
+		a.warn("Veraison takes a signed CoRIM only with a certificate; add --certificate")
+	} else if chain, err = readCertificates(f.certificate); err != nil {
+		return nil, err
+	}
+	return corim.Sign(unsigned, key, chain)
+}
+
+func readCertificates(path string) ([]*x509.Certificate, error) {
+	text, err := input.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	certificates, err := cryptoutils.UnmarshalCertificatesFromPEM(text)
+	if err != nil || len(certificates) == 0 {
+		return nil, fmt.Errorf("%s holds something other than certificates in PEM", path)
+	}
+	return certificates, nil
+}
