@@ -89,9 +89,12 @@ func (e *Embedded) Name() string { return e.log.Name() }
 // Version returns 2, whose entries and tiles the embedded log has.
 func (e *Embedded) Version() int { return 2 }
 
-// OpenReader implements [Writer].
-func (e *Embedded) OpenReader(ctx context.Context) (Reader, error) {
-	return OpenReader(ctx, e.dir, nil)
+// CheckListed implements [Writer].
+func (e *Embedded) CheckListed(_ context.Context, trusted []*Log) error {
+	if !slices.ContainsFunc(trusted, func(log *Log) bool { return bytes.Equal(log.ID, e.log.ID) }) {
+		return errNotListed(e.Name())
+	}
+	return nil
 }
 
 // Append implements [Writer].

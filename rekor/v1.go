@@ -22,8 +22,8 @@ type serverV1 struct{ base string }
 func (v *serverV1) Name() string { return web.Redact(v.base) }
 func (v *serverV1) Version() int { return 1 }
 
-func (v *serverV1) OpenReader(ctx context.Context) (Reader, error) {
-	return openReaderV1(ctx, v.base, func(string) {})
+func (v *serverV1) CheckListed(ctx context.Context, trusted []*Log) error {
+	return checkListed(ctx, v.base, trusted)
 }
 
 var finalUUID = regexp.MustCompile(`(^|/)([0-9a-f]{80}|[0-9a-f]{64})$`)

@@ -32,8 +32,8 @@ type serverV2 struct {
 func (v *serverV2) Name() string { return web.Redact(v.base) }
 func (v *serverV2) Version() int { return 2 }
 
-func (v *serverV2) OpenReader(ctx context.Context) (Reader, error) {
-	return OpenReader(ctx, v.tiles.location, nil)
+func (v *serverV2) CheckListed(ctx context.Context, trusted []*Log) error {
+	return checkListed(ctx, v.tiles.location, trusted)
 }
 
 func newServerV2(base, readURL string) (*serverV2, error) {
@@ -72,7 +72,8 @@ func (v *serverV2) upload(ctx context.Context, s Submission) (*web.Reply, error)
 		return nil, err
 	}
 	if s.PreferDSSE {
-		reply, err := v.post(ctx, "dsseRequestV002", &tilespb.DSSERequestV002{ //nolint:staticcheck // old servers are the point
+		//nolint:staticcheck // old servers are the point
+		reply, err := v.post(ctx, "dsseRequestV002", &tilespb.DSSERequestV002{
 			Envelope:  &dssepb.Envelope{Payload: s.Payload, PayloadType: s.PayloadType, Signatures: []*dssepb.Signature{{Sig: s.Signature}}},
 			Verifiers: []*tilespb.Verifier{hashed.GetSignature().GetVerifier()},
 		})

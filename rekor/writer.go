@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/sigalg"
@@ -23,8 +25,9 @@ type Writer interface {
 	// Append returns the log's entry for s, and makes one if there is none.
 	// The entry is the log's word: check it with [Submission.Check].
 	Append(ctx context.Context, s Submission) (*Entry, error)
-	// OpenReader is [OpenReader] for this log, which may answer no reads.
-	OpenReader(ctx context.Context) (Reader, error)
+	// CheckListed refuses a log that shows itself to be none of trusted, before
+	// anything is appended. One that answers no reads, as Rekor v2 may, passes.
+	CheckListed(ctx context.Context, trusted []*Log) error
 }
 
 // A Submission is one signature of one envelope.
@@ -71,6 +74,27 @@ func (s Submission) verifierDER() ([]byte, error) {
 		return s.Certificate, nil
 	}
 	return x509.MarshalPKIXPublicKey(s.Key)
+}
+
+// checkListed is [Writer.CheckListed] for the log whose checkpoints are at location.
+func checkListed(ctx context.Context, location string, trusted []*Log) error {
+	reader, err := OpenReader(ctx, location, nil)
+	if err != nil {
+		return ctx.Err()
+	}
+	shards := reader.Checkpoints()
+	latest := shards[len(shards)-1]
+	for _, log := range trusted {
+		if _, err := log.OpenCheckpoint(latest); err == nil && log.ValidAt(time.Now()) {
+			return nil
+		}
+	}
+	origin, _, _ := strings.Cut(latest, "\n")
+	return errNotListed(origin)
+}
+
+func errNotListed(origin string) error {
+	return fault.Refuse("unknown-log", "no trusted root has a current key for the log %.120q", origin)
 }
 
 func errConflictWithoutPlace(reply *web.Reply) error {

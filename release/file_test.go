@@ -19,7 +19,7 @@ var badFiles = map[string]string{
 	"":                                     "is empty",
 	"release: {id: x}":                     "has no artifacts",
 	"artefacts: []":                        `did you mean "artifacts"`,
-	"release: {verison: 1}":                `did you mean "version"`,
+	"release: {versin: 1}":                 `did you mean "version"`,
 	"release: {expires: 1/2/27}":           "expires:",
 	"artifacts: [{name: a, kind: binry}]":  `did you mean "binary"`,
 	"artifacts: [{name: a, knid: binary}]": `did you mean "kind"`,

@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/rekor"
@@ -60,33 +59,11 @@ func (j *job) isPlaced(e *rekor.Entry) bool {
 
 // sameEntry is true of any two proofs of one entry.
 func sameEntry(a, b *rekor.Entry) bool {
-	return a.GetLogIndex() == b.GetLogIndex() &&
-		origin(a.GetInclusionProof().GetCheckpoint().GetEnvelope()) == origin(b.GetInclusionProof().GetCheckpoint().GetEnvelope())
-}
-
-func origin(checkpoint string) string {
-	first, _, _ := strings.Cut(checkpoint, "\n")
-	return first
-}
-
-// checkTrusted finds a log that the trusted root lacks while nothing is logged
-// yet. A Rekor v2 server may answer no reads; then only its reply can tell.
-func (p *Publisher) checkTrusted(ctx context.Context, log rekor.Writer) error {
-	if _, isEmbedded := log.(*rekor.Embedded); isEmbedded || len(p.TrustedLogs) == 0 {
-		return nil
+	origin := func(e *rekor.Entry) string {
+		first, _, _ := strings.Cut(e.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
+		return first
 	}
-	reader, err := log.OpenReader(ctx)
-	if err != nil {
-		return ctx.Err()
-	}
-	shards := reader.Checkpoints()
-	latest := shards[len(shards)-1]
-	for _, trusted := range p.TrustedLogs {
-		if _, err := trusted.OpenCheckpoint(latest); err == nil && trusted.ValidAt(time.Now()) {
-			return nil
-		}
-	}
-	return fault.Refuse("unknown-log", "nothing was logged, because the trusted root has no current key for %s, which calls itself %.120q", log.Name(), origin(latest))
+	return a.GetLogIndex() == b.GetLogIndex() && origin(a) == origin(b)
 }
 
 // checkEntry also completes the log ID of an entry that was rebuilt from tiles.

@@ -174,11 +174,11 @@ func (p *Publisher) lastChecks(ctx context.Context, j *job) error {
 		return fmt.Errorf("the bundle would be %w, which no verifier reads; split the release", input.ErrTooLarge)
 	}
 	for _, log := range p.Logs {
-		if j.entries[log.Name()] != nil {
+		if _, isEmbedded := log.(*rekor.Embedded); isEmbedded || len(p.TrustedLogs) == 0 || j.entries[log.Name()] != nil {
 			continue
 		}
-		if err := p.checkTrusted(ctx, log); err != nil {
-			return err
+		if err := log.CheckListed(ctx, p.TrustedLogs); err != nil {
+			return fmt.Errorf("nothing was logged, because %w", err)
 		}
 	}
 	if p.BeforeLog == nil {

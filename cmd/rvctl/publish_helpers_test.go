@@ -221,7 +221,8 @@ func (l realLog) trust(k keyPair) []string {
 // holds checks how many entries a key has, by reading the whole log.
 func (l realLog) holds(t testing.TB, want int, k keyPair) {
 	t.Helper()
-	mark, entries := must(x509.MarshalPKIXPublicKey(k.key.Public())), []byte(nil)
+	var entries []byte
+	mark := must(x509.MarshalPKIXPublicKey(k.key.Public()))
 	if l.tiles != "" {
 		entries, _ = os.ReadFile(fmt.Sprintf("%s/tile/entries/000.p/%d", l.tiles, treeSize(l.tiles)))
 	} else {

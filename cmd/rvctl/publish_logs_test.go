@@ -115,6 +115,8 @@ func testOtherRoot(t *testing.T, log realLog) {
 	r.ok("trust", "export", "own")
 	log.root = r.path("own/trusted_root.json")
 	r.fails(1, "(unknown-log): nothing was logged", releaseApp(log.flags(key)...)...)
+	r.fails(1, "(unknown-log): nothing was logged, because --import would fail",
+		releaseApp("--sign-key", key.private, "--rekor-url", log.url, "--rekor-read-url", log.tiles, "--import", "--key", key.public)...)
 	log.holds(t, 0, key)
 	r.lacks("out")
 	if log.tiles != "" { // a log that cannot be read gives itself away only by its reply

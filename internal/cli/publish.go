@@ -245,10 +245,20 @@ func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy,
 	into := p.flags.into
 	into.options.DryRun = true
 	_, err := p.importBundle(ctx, policy, unlogged, verify.Options{InsecureAllowUnlogged: true}, into)
-	if err == nil || slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
-		return nil // these come only of the rehearsal
+	if slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
+		err = nil // these come only of the rehearsal
 	}
-	return fmt.Errorf("nothing was logged, because --import would fail: %w", err)
+	if err == nil && len(signed.Entries()) == 0 {
+		for _, log := range p.publisher.Logs {
+			if err = log.CheckListed(ctx, policy.Logs()); err == nil {
+				break // the policy need know only one
+			}
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("nothing was logged, because --import would fail: %w", err)
+	}
+	return nil
 }
 
 func (p *publication) importBundle(ctx context.Context, policy *verify.Policy, b *manifest.Bundle, o verify.Options, into importFlags) ([]store.Event, error) {
