@@ -132,11 +132,15 @@ func (a *Auditor) recall(texts []string, latest []signed) (known []signed, err e
 	return known, nil
 }
 
-// missingShard returns a shard among known that its Rekor v1 log no longer lists in latest.
+// missingShard returns a tree among known that its log no longer lists in latest.
+// Otherwise a log could shed its past by signing under another origin.
 func missingShard(known, latest []signed) (gone, other signed, found bool) {
 	for _, k := range known {
-		i := slices.IndexFunc(latest, func(l signed) bool { return l.Version() == 1 && l.sameLog(k) })
-		if i >= 0 && k.Version() == 1 && k.Size > 0 && !slices.ContainsFunc(latest, k.sameTree) {
+		i := slices.IndexFunc(latest, func(l signed) bool {
+			// Tiled logs with one key and different names are separate shards, each at its own address.
+			return l.sameLog(k) && (l.log.URL == k.log.URL || l.Version() == 1 && k.Version() == 1)
+		})
+		if i >= 0 && k.Size > 0 && !slices.ContainsFunc(latest, k.sameTree) {
 			return k, latest[i], true
 		}
 	}

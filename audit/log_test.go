@@ -153,6 +153,14 @@ func TestEachShardAndLogHasItsOwnState(t *testing.T) {
 	expect(t, "rollback")(at(p.auditor(t, first), wiped).Releases(t.Context(), release))
 }
 
+func TestALogCannotStartOverUnderAnotherOrigin(t *testing.T) {
+	log := logtest.New(t).Grow(5)
+	a := newPublisher().auditor(t, log)
+	expect(t, "pass")(a.Log(t.Context()))
+	defer keepsState(t, a)()
+	expect(t, "rollback")(at(a, log.Shard(2).Grow(9).Dir).Log(t.Context()))
+}
+
 func TestBadCheckpointsAreLies(t *testing.T) {
 	log := logtest.New(t).Grow(5)
 	a, good := newPublisher().auditor(t, log), log.Checkpoint(5)
