@@ -1,12 +1,14 @@
 package main
 
 import (
+	"bufio"
 	"crypto/ed25519"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"maps"
 	"net/http/httptest"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -57,6 +59,7 @@ func TestPushFollowsAReleaseToItsRevocation(t *testing.T) {
 	u.exits(0, "Changed 0 of 1 name", push...)
 
 	u.revokeOne()
+	u.exits(0, "will be absent for a moment", append(push, "--dry-run")...)
 	out := u.exits(0, "absent for a moment: app", append(push, "--json")...)
 	if !strings.Contains(out, `"action": "withdraw"`) || !strings.Contains(out, emptyFileDigest) {
 		t.Errorf("got %s", out)
@@ -80,6 +83,37 @@ func TestPushSaysWhenTheTargetDoesNotHoldTheValues(t *testing.T) {
 	u.rejects("is not HOST:PORT", "values", "push", "--rvps", "127.0.0.1")
 	u.rejects("push to its RVPS", "values", "push", "--kbs", stopped.URL, "--trustee", "v0.13")
 	u.refuses("no-value", "values", "push", "--kbs", stopped.URL, "--store", "mistyped.db")
+}
+
+func TestPushToServe(t *testing.T) {
+	t.Parallel()
+	u, admin := pusher(t)
+	u.write("admin.pub", pemText("PUBLIC KEY", orFatal(x509.MarshalPKIXPublicKey(admin))(t)))
+	server := exec.CommandContext(t.Context(), "rvctl", "serve", "--home", "served", "--store", "served.db",
+		"--listen", "off", "--grpc-listen", "127.0.0.1:0", "--admin-key", "admin.pub", "--insecure-allow-unsigned")
+	server.Dir = u.dir
+	announced := bufio.NewReader(orFatal(server.StdoutPipe())(t))
+	if err := server.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = server.Wait() })
+	var address string
+	for found := false; !found; {
+		address, found = strings.CutPrefix(strings.TrimSpace(orFatal(announced.ReadString('\n'))(t)), "gRPC  ")
+	}
+
+	push := []string{"values", "push", "--rvps", address, "--trustee", "v0.21"}
+	u.refuses("denied", push...)
+	for _, want := range []string{emptyFileDigest, allWithdrawn} {
+		u.succeeds(append(push, "--admin-key", "admin.key")...)
+		got := u.succeeds("values", "get", "app", "--json", "--store", "served.db")
+		if strings.Trim(got, "[]\" \n") != want {
+			t.Fatalf("the server holds %s, want %s", got, want)
+		}
+		if want == emptyFileDigest {
+			u.revokeOne()
+		}
+	}
 }
 
 func TestPushOverTLS(t *testing.T) {

@@ -86,14 +86,14 @@ Export again after each import, and before a value expires.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.format, "format", "", "the `FORMAT`, as listed above")
 	flags.StringVarP(&f.out, "out", "o", "", "replace `FILE` in one step (default standard output)")
-	flags.StringVar(&f.trustee, "trustee", "", trusteeUsage)
+	flags.StringVar(&f.trustee, "trustee", "", trusteeUsage())
 	flags.StringVar(&f.at, "at", "", "judge expiry at `TIME` instead of now")
 	flags.BoolVar(&f.keepRecords, "keep-records", false, "for localjson and configmap: give no record an expiry, so that Trustee drops none")
 	flags.StringVar(&f.name, "name", rvps.DefaultConfigMap, "for configmap: its `NAME`")
 	flags.StringVar(&f.namespace, "namespace", rvps.DefaultNamespace, "for configmap: its `NAMESPACE`")
 	flags.StringVar(&f.manifest, "manifest", "", "for contrast: the manifest `FILE` to merge into")
 	flags.BoolVar(&f.exclusive, "exclusive", false, "for contrast: also remove the entries that the store knows nothing of")
-	flags.StringVar(&f.profile, "profile", "", "for corim: `snp` or psa (default the one that the store has values for)")
+	flags.StringVar(&f.profile, "profile", "", "`snp|psa`: for corim, the profile (default the one that the store has values for)")
 	flags.StringVar(&f.validUntil, "valid-until", "", "for corim: end its validity at `TIME`, if no value expires before")
 	flags.StringVar(&f.certificate, "certificate", "", "for corim: the key's certificate, and then its issuers, in this `PEM` file")
 	f.key.register(cmd, "for corim: sign with the private key in this `PEM` file")
@@ -101,7 +101,9 @@ Export again after each import, and before a value expires.`,
 	return cmd
 }
 
-const trusteeUsage = "for Trustee `VERSION`: v0.13 to v0.21, or anolis (default the newest)"
+func trusteeUsage() string {
+	return fmt.Sprintf("for Trustee `VERSION`: %s to %s, or %s (default %[2]s)", trustee.V013, trustee.Newest, trustee.Anolis)
+}
 
 func checkExportFlags(cmd *cobra.Command, format string) error {
 	formats := exportFormats()
@@ -174,7 +176,9 @@ func (a *app) writeExport(f *exportFlags, e export) error {
 		return err
 	}
 	a.hint("Exported %s.", e.summary)
-	if !expires.IsZero() {
+	if !expires.IsZero() && expires.Before(time.Now()) {
+		a.warn("--at has let in values that expired at %s", timeText(expires))
+	} else if !expires.IsZero() {
 		a.hint("Export again after each import, and by %s, when the first value expires.", timeText(expires))
 	}
 	if !a.json || f.out == "" {
@@ -193,7 +197,7 @@ func replaceFile(path string, data []byte) error {
 	mode := fs.FileMode(0o644)
 	if info, err := os.Stat(path); err == nil {
 		if !info.Mode().IsRegular() {
-			return fmt.Errorf("%s is no regular file; name one, or leave --out away for standard output", path)
+			return fmt.Errorf("%s is no regular file; name one, or omit --out for standard output", path)
 		}
 		if path, err = filepath.EvalSymlinks(path); err != nil {
 			return err

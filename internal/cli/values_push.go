@@ -53,7 +53,7 @@ expires, so push after each import and on a schedule.`,
 	flags.StringVar(&f.rvps, "rvps", "", "push over gRPC to `HOST:PORT`, or https://HOST:PORT for TLS")
 	flags.StringVar(&f.kbs, "kbs", "", "push to the admin API of the KBS at `URL`")
 	flags.StringVar(&f.gateway, "gateway", "", "push to the Anolis gateway at `URL`; makes anolis the default version")
-	flags.StringVar(&f.trustee, "trustee", "", trusteeUsage)
+	flags.StringVar(&f.trustee, "trustee", "", trusteeUsage())
 	flags.BoolVar(&f.dryRun, "dry-run", false, "read the target and print what would change")
 	flags.BoolVar(&f.renew, "renew", false, "also write the names that are right, since Anolis drops them after 12 months")
 	flags.StringVar(&f.adminKey.reference, "admin-key", "", "sign admin tokens with the Ed25519 private key in this `PEM` file")
@@ -245,6 +245,9 @@ func (a *app) printPush(plan *push.Plan, dryRun bool, insecure []string) error {
 	}
 	if dryRun {
 		a.hint("Dry run, so the target is as it was. A push would have changed %s.", summary)
+		if plan.MayLeaveGap() {
+			a.hint("If the target is Anolis before v1.9, each name that loses a value or is renewed will be absent for a moment.")
+		}
 	} else {
 		a.hint("Changed %s; the target reads back as it should.", summary)
 	}

@@ -189,10 +189,12 @@ func (m *merger) firstEmpty(e entry) guests.Field {
 	return ""
 }
 
-// isWithdrawn does not count zeros, which any register has that nothing extended.
+// isUnused reports a register that nothing extended, which belongs to no release in particular.
+func isUnused(digest string) bool { return strings.Trim(digest, "0") == "" }
+
 func (m *merger) isWithdrawn(f guests.Field, digest string) bool {
 	live, known := m.set.Known[f][digest]
-	return known && !live && strings.Trim(digest, "0") != ""
+	return known && !live && !isUnused(digest)
 }
 
 func (m *merger) hasWithdrawn(e entry) bool {
@@ -218,11 +220,17 @@ func (m *merger) cleared(e entry) entry {
 	return e
 }
 
-// templates returns the entries that differ in more than their launch.
+// templates returns the distinct entries without the store's measurements, so
+// that no copy joins the software of two releases.
 func (m *merger) templates() (templates []entry) {
 	seen := map[string]bool{}
 	for _, e := range m.old {
 		e = m.cleared(e).withDigest(m.shape.Launch, "")
+		for _, f := range m.shape.Software {
+			if m.set.Known[f][e.digests[f]] && !isUnused(e.digests[f]) {
+				e = e.withDigest(f, "")
+			}
+		}
 		if key := string(encode(m.render(e).without("CPUs"))); !seen[key] {
 			seen[key], templates = true, append(templates, e)
 		}

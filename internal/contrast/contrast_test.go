@@ -156,6 +156,12 @@ func TestTDXReleasesDoNotMix(t *testing.T) {
 	merge(t, text, slices.Concat(one, release("app 2", store.Revoked, "12", "21"), three), "d1 11 21 5e", "d1 12 22 5e", "d1 ee f2 5e")
 }
 
+func TestACopyTakesNoRTMRFromAnotherRelease(t *testing.T) {
+	values := slices.Concat(rt.Release(t, "app 1", store.Live, rt.Names{"mr_td": h("d1"), "rtmr_1": h("11")}),
+		rt.Release(t, "app 2", store.Live, rt.Names{"mr_td": h("d2")}))
+	wantWarning(t, merge(t, document("tdx", tdxEntry(h("d1"), h("11"))), values, "d1 11 f2 5e"), "left out app 2")
+}
+
 func TestTDXFromSeveralReleases(t *testing.T) {
 	text := document("tdx", tdxEntry("", ""))
 	firmware := rt.Release(t, "firmware 1", store.Live, rt.Names{"mr_td": h("d1")})

@@ -141,6 +141,9 @@ func Build(values []rvps.Value, o Options) (*Result, error) {
 	result := &Result{Profile: p.uri, Expires: o.ValidUntil, Used: set.Used(), Withdrawn: set.Withdrawn, Warnings: set.Warnings}
 	var comids []comid
 	for _, g := range set.Guests {
+		if len(g.Items[guests.HostData]) == 0 && len(set.Known[guests.HostData]) > 0 {
+			result.Warnings = append(result.Warnings, fmt.Sprintf("%s passes with any host data, since it gives none where other releases do", g.Release))
+		}
 		var c comid
 		if c.Triples.References, err = p.triples(g, result); err != nil {
 			return nil, err

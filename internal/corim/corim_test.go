@@ -64,6 +64,9 @@ func TestSNP(t *testing.T) {
 	if !slices.Equal(result.Withdrawn, []string{"app 0 (expired)"}) {
 		t.Errorf("withdrawn: %q", result.Withdrawn)
 	}
+	if len(result.Warnings) != 1 || !strings.HasPrefix(result.Warnings[0], "app 2 passes with any host data") {
+		t.Errorf("warnings: %q", result.Warnings)
+	}
 }
 
 // Given the values in Veraison's own samples, each part that we write stands in those samples.

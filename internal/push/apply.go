@@ -101,6 +101,11 @@ func (p *Plan) merge(ctx context.Context, changes []*Change) error {
 	return nil
 }
 
+// MayLeaveGap reports whether [Plan.Apply] would have to delete a name on a target that takes only strings.
+func (p *Plan) MayLeaveGap() bool {
+	return p.Merges && slices.ContainsFunc(p.Changes, (*Change).needsFiller)
+}
+
 // needsFiller reports whether Anolis would merge the value, or skip it as unchanged.
 func (c *Change) needsFiller() bool {
 	return c.Action == Renew || rvps.IsStringList(c.have) && rvps.IsStringList(c.want) && len(missing(c.have, c.want)) > 0

@@ -331,7 +331,7 @@ func TestCredentialsAndConnections(t *testing.T) {
 	roots := x509.NewCertPool()
 	roots.AddCert(server.Certificate())
 	r.target, _ = push.RVPS(server.URL, push.Access{TLS: &tls.Config{RootCAs: roots}})
-	defer r.target.Close()
+	defer func() { _ = r.target.Close() }()
 	r.push(values)
 }
 

@@ -39,7 +39,8 @@ func (p *Provider) GRPC() http.Handler {
 			_, n := binary.Uvarint(frame[6:])
 			argument = string(frame[6+n:])
 		}
-		status, err := "10", error(nil) // ABORTED
+		var err error
+		status := "10" // ABORTED
 		switch method := strings.TrimPrefix(r.URL.Path, "/reference.ReferenceValueProviderService/"); {
 		case method == "QueryReferenceValue":
 			result, err = p.query(argument)
