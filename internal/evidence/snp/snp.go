@@ -1,9 +1,10 @@
 // Package snp verifies AMD SEV-SNP attestation reports of Milan, Genoa and Turin
 // processors, signed by a chip's key (VCEK) or a cloud provider's (VLEK).
 //
-// AMD's certificates come from go-sev-guest. Its verifier is not used, because
-// v0.15.0 rejects Turin's certificates and Genoa's model A0, and would fetch
-// whatever is missing.
+// AMD's certificates and the certificate table's layout come from go-sev-guest.
+// Its verifier is not used, because v0.15.0 rejects Turin's certificates and
+// Genoa's model A0, and reads Turin's patch levels at Milan's offsets. Tests hold
+// this package's claims and verdicts to the library's wherever it has them.
 package snp
 
 import (
