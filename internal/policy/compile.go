@@ -7,6 +7,7 @@
 package policy
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -46,6 +47,10 @@ func Compile(file string, source []byte) (*Program, error) {
 		return nil, fmt.Errorf("%s: is empty, but should hold a Rego policy", file)
 	}
 
+	if line := tooDeep(text); line > 0 {
+		return nil, fmt.Errorf("%s:%d: is nested deeper than the limit of %d levels", file, line, input.MaxDepth)
+	}
+
 	var syntaxErr, compileErr error
 	for _, dialect := range []ast.ParserOptions{
 		{RegoVersion: ast.RegoV1},
@@ -73,6 +78,34 @@ func Compile(file string, source []byte) (*Program, error) {
 		return nil, compileErr
 	}
 	return nil, syntaxErr
+}
+
+// tooDeep returns the line on which brackets pass [input.MaxDepth], or 0. OPA's
+// own limit is thousands of levels, and its compiler cannot be interrupted.
+func tooDeep(text []byte) int {
+	depth := 0
+	var until byte // what ends the string or comment that the scan is in
+	for i := 0; i < len(text); i++ {
+		switch c := text[i]; {
+		case until == '"' && c == '\\':
+			i++
+		case until != 0:
+			if c == until {
+				until = 0
+			}
+		case c == '"' || c == '`':
+			until = c
+		case c == '#':
+			until = '\n'
+		case c == '(' || c == '[' || c == '{':
+			if depth++; depth > input.MaxDepth {
+				return 1 + bytes.Count(text[:i], []byte("\n"))
+			}
+		case c == ')' || c == ']' || c == '}':
+			depth--
+		}
+	}
+	return 0
 }
 
 func compile(file string, module *ast.Module) (*Program, error) {

@@ -120,6 +120,17 @@ func TestAnEndlessPolicyIsStopped(t *testing.T) {
 	}
 }
 
+func TestNestingIsBounded(t *testing.T) {
+	nested := func(depth int) string { return strings.Repeat("[", depth) + strings.Repeat("]", depth) }
+	open := strings.Repeat("{", 100)
+	if _, err := run(t.Context(), "package policy\n# "+open+"\nallow if "+nested(64)+"\na := \"\\\""+open+"\"\nb := `\\`\nc := `"+open+"`"); err != nil {
+		t.Errorf("at the limit: %v", err)
+	}
+	if _, err := run(t.Context(), "package policy\nallow if "+nested(65)); err == nil || !strings.Contains(err.Error(), "p.rego:2: is nested deeper than the limit of 64") {
+		t.Errorf("past the limit: got %v", err)
+	}
+}
+
 func FuzzPolicy(f *testing.F) {
 	for body := range verdicts {
 		f.Add("package policy\n" + body)
