@@ -148,6 +148,13 @@ func TestBuiltinPolicyObjections(t *testing.T) {
 	noSoftware := et.PSAClaims(guest)
 	noSoftware[2399] = []any{}
 	nvidia := func(changes object) []byte { return nras.NVIDIA(nonce, map[string]object{"GPU-0": changes}) }
+	migratable := guest
+	migratable.Migratable = true
+	const anolisTCB, annotated = "tdx.tcb_verification.", "ear.veraison.annotated-evidence"
+	affirmed := func(name string, value object) []byte {
+		submod := object{"ear.status": "affirming", "ear.appraisal-policy-id": "strict", name: value}
+		return issuer.JWT(object{"eat_profile": "p", "eat_nonce": nonce, "submods": object{"cpu0": submod}})
+	}
 	ctx := evidence.WithTestRoots(t.Context(), slices.Concat(intel.Roots(), stale.Roots(), gpu.Roots())...)
 
 	for _, test := range []struct {
@@ -158,6 +165,22 @@ func TestBuiltinPolicyObjections(t *testing.T) {
 	}{
 		{"tdx", intel.Evidence(guest), nil, appraise.Warning, "the TCB was not checked"},
 		{"tdx", stale.Evidence(guest), stale.Collateral(), appraise.Warning, "the TCB status is OutOfDate"},
+		{"tdx", intel.Evidence(migratable), intel.Collateral(), appraise.Contraindicated, "can be migrated"},
+		{"az-tdx-vtpm", et.NewTPM(t).AzureTDX(intel, 1, migratable), intel.Collateral(), appraise.Contraindicated, "can be migrated"},
+		{"alibaba", issuer.Alibaba(guest, object{"tdx.quote.body.td_attributes": "0000003000000000"}), nil, appraise.Contraindicated, "can be migrated"},
+		{"alibaba", issuer.Alibaba(guest, object{"tdx.quote.body.td_attributes": "1000001000000000"}), nil, appraise.Contraindicated, "debugging"},
+		{"alibaba", issuer.Alibaba(guest, object{"tdx.tcb_status": "UpToDate", "tdx.collateral_expiration_status": "1"}), nil, appraise.Warning, "the TCB was not checked"},
+		{"alibaba", issuer.Alibaba(guest, object{anolisTCB + "tcb_status": "UpToDate", anolisTCB + "collateral_expired": true}), nil, appraise.Warning, "the TCB was not checked"},
+		{"alibaba", issuer.Alibaba(guest, object{anolisTCB + "tcb_status": "Revoked", anolisTCB + "collateral_expired": false}), nil, appraise.Contraindicated, "is Revoked"},
+		{"alibaba", issuer.Alibaba(guest, object{anolisTCB + "tcb_status": "UpToDate", anolisTCB + "collateral_expired": false}), nil, appraise.Affirming, ""},
+		{"ear", affirmed(annotated, object{"snp": object{"policy_debug_allowed": false}}), nil, appraise.Affirming, ""},
+		{"ear", affirmed(annotated, object{"snp": object{"policy_debug_allowed": true}}), nil, appraise.Contraindicated, "debugging"},
+		{"ear", affirmed(annotated, object{"azsnpvtpm": object{"policy_debug_allowed": "1"}}), nil, appraise.Contraindicated, "debugging"},
+		{"ear", affirmed(annotated, object{"tdx": object{"quote": object{"body": object{"td_attributes": "0100001000000000"}}}}), nil, appraise.Contraindicated, "debugging"},
+		{"ear", affirmed("ear.trustworthiness-vector", object{"file-system": 96}), nil, appraise.Contraindicated, "file-system 96"},
+		{"ear", affirmed("ear.trustworthiness-vector", object{"hardware": -40}), nil, appraise.Warning, "hardware -40"},
+		{"ear", affirmed("ear.rvctl.caveats", object{"insecure-values": []string{"mr_td"}}), nil, appraise.Warning, "insecure values"},
+		{"ear", affirmed("ear.rvctl.caveats", object{"valid-at": "2020-01-01T00:00:00Z"}), nil, appraise.Warning, "as of 2020"},
 		{"alibaba", issuer.Alibaba(guest, nil), nil, appraise.Warning, "the TCB was not checked"},
 		{"alibaba", issuer.Alibaba(guest, object{"nvgpu.gpu.x-acs-overall-att-result": false}), nil, appraise.Contraindicated, "GPUs"},
 		{"maa", azure.MAA("azurevm", guest), nil, appraise.Warning, "no PCR values"},
@@ -201,5 +224,26 @@ func TestAReportAboveVMPL0(t *testing.T) {
 		if got := must(compile(source).Appraise(t.Context(), attester, nil)).Unchecked; !slices.Equal(got, want) {
 			t.Errorf("%s: unchecked is %q, want %q", source, got, want)
 		}
+	}
+}
+
+// The guest chooses which PCRs it has quoted, and would leave out the one that gives it away.
+func TestAPCRThatIsNotQuotedDoesNotMatch(t *testing.T) {
+	tpm, amd, intel := et.NewTPM(t), et.NewAMD(t, et.Turin), et.NewIntel(t)
+	tpm.Selection[7], tpm.Unquoted = 0x7f, []int{7}
+	g := guest
+	g.ReportData, g.PCRs = evidence.Fit(nonce, 32), map[int][]byte{11: must(hex.DecodeString(pcr11[0]))}
+	all, _ := subjects(t)
+	ctx := evidence.WithTestRoots(t.Context(), slices.Concat(amd.Roots(), intel.Roots())...)
+	for _, request := range []appraise.Request{
+		{TEE: "tpm", Evidence: tpm.Evidence(g), Keys: tpm.Keys()},
+		{TEE: "az-snp-vtpm", Evidence: tpm.AzureSNP(amd, 1, g), Certs: amd.Certs()},
+		{TEE: "az-tdx-vtpm", Evidence: tpm.AzureTDX(intel, 1, g), Collateral: intel.Collateral()},
+	} {
+		request.RuntimeRaw = g.ReportData
+		attester, stored := must(appraise.Verify(ctx, request))[0], all[request.TEE].required
+		wantStatus(t, must(appraise.Builtin().Appraise(ctx, attester, references(loose(stored)))), appraise.Affirming, "")
+		stored = with(stored, object{"pcr07": other32})
+		wantStatus(t, must(appraise.Builtin().Appraise(ctx, attester, references(loose(stored)))), appraise.Warning, "pcr07 does not match")
 	}
 }

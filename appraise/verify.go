@@ -10,6 +10,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/internal/evidence/tdx"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/policy"
@@ -114,7 +115,9 @@ func Verify(ctx context.Context, request Request) ([]*Attester, error) {
 		Trustee:    version,
 		TestRoots:  evidence.TestRootsFrom(ctx),
 	})
-	if err != nil {
+	if _, ok := errors.AsType[*tdx.CollateralError](err); ok {
+		return nil, &RequestError{"Collateral", err}
+	} else if err != nil {
 		return nil, &RequestError{"Evidence", err}
 	}
 	devices := proof.Devices

@@ -80,3 +80,22 @@ func TestBadRequestsNameTheirField(t *testing.T) {
 	_, err := appraise.Verify(t.Context(), appraise.Request{TEE: "sample", Evidence: []byte(`{"svn": "1"}`)})
 	et.WantRefusal(t, err, "sample-evidence")
 }
+
+func TestBadCollateralIsNotBlamedOnTheEvidence(t *testing.T) {
+	intel, revoked := et.NewIntel(t), et.NewIntel(t)
+	revoked.Revoked = append(revoked.Revoked, revoked.PCK.Cert)
+	ctx := evidence.WithTestRoots(t.Context(), intel.Root.Cert, revoked.Root.Cert)
+	for _, test := range []struct {
+		field                string
+		evidence, collateral []byte
+	}{
+		{"Collateral", intel.Evidence(guest), []byte("{")},
+		{"Collateral", intel.Evidence(guest), revoked.Collateral()},
+		{"Evidence", revoked.Evidence(guest), revoked.Collateral()},
+	} {
+		_, err := appraise.Verify(ctx, appraise.Request{TEE: "tdx", Evidence: test.evidence, Collateral: test.collateral})
+		if failure, ok := errors.AsType[*appraise.RequestError](err); !ok || failure.Field != test.field {
+			t.Errorf("%v does not name the field %s", err, test.field)
+		}
+	}
+}

@@ -15,3 +15,5 @@ objections contains ["hardware", 97, "the service did not accept the guest's GPU
 	startswith(name, "nvgpu.")
 	not claim("nvgpu.gpu.x-acs-overall-att-result") in {true, "true"}
 }
+
+objections contains ["configuration", 96, "the guest can be migrated"] if migratable(claim("tdx.quote.body.td_attributes"))

@@ -13,3 +13,5 @@ platform := {
 settings := {"xfam": claim(["quote", "body", "xfam"])}
 
 required := {"mr_td", "tdx_pcr11", "xfam"}
+
+objections contains ["configuration", 96, "the guest can be migrated"] if migratable(claim(["quote", "body", "td_attributes"]))

@@ -15,7 +15,11 @@ off(flag) if flag in {false, "false", "0"}
 
 init_data := {"init_data": facts.init_data, "initdata": facts.init_data}
 
-pcrs := {name: value | some name, value in facts.digests; startswith(name, "pcr")}
+# All of them, since the guest chooses which it has quoted.
+pcrs := {name: digest(name) | some n in numbers.range(0, 23); name := sprintf("pcr%02d", [n])}
+
+# Bit 29 of a TD's attributes lets a migration TD of the host's choice export its memory.
+migratable(td_attributes) if regex.match(`^.{6}[2367abefABEF]`, sprintf("%v", [td_attributes]))
 
 checked := object.union_n([software, platform, settings])
 

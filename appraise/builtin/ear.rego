@@ -28,11 +28,18 @@ objections contains ["executables", object.get(tiers, status, 96), sprintf("the 
 	not status in {null, "affirming"}
 }
 
-objections contains [name, value, sprintf("%s has the claim %s %d", [module, name, value])] if {
+tier(value) := 96 if value >= 96
+
+else := 96 if value <= -97
+
+else := 32 if value >= 32
+
+else := 32 if value <= -33
+
+objections contains [own, tier(value), sprintf("%s has the claim %s %v", [module, name, value])] if {
 	some module, submod in submods
-	some name in ["executables", "hardware", "configuration", "instance-identity"]
-	value := submod["ear.trustworthiness-vector"][name]
-	value >= 32
+	some name, value in submod["ear.trustworthiness-vector"]
+	own := object.get({n: n | some n in ["hardware", "configuration", "instance-identity"]}, name, "executables")
 }
 
 # An EAR of rvctl's own says what went unchecked, whatever its policy made of that.
@@ -40,4 +47,14 @@ objections contains ["hardware", 32, sprintf("the issuer did not check the %v of
 	some name, submod in submods
 	some check in submod["ear.rvctl.caveats"].unchecked
 	check in {"signature", "tcb", "vmpl"}
+}
+
+objections contains ["executables", 32, sprintf("the issuer judged %s by insecure values", [name])] if {
+	some name, submod in submods
+	submod["ear.rvctl.caveats"]["insecure-values"]
+}
+
+objections contains ["instance-identity", 32, sprintf("the issuer judged %s as of %v", [name, at])] if {
+	some name, submod in submods
+	at := submod["ear.rvctl.caveats"]["valid-at"]
 }

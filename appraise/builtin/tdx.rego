@@ -12,3 +12,5 @@ platform := {
 settings := {"xfam": claim(["quote", "body", "xfam"])}
 
 required := {"mr_td", "rtmr_1", "rtmr_2", "xfam"}
+
+objections contains ["configuration", 96, "the guest can be migrated"] if migratable(claim(["quote", "body", "td_attributes"]))

@@ -3,8 +3,10 @@
 package alibaba
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
@@ -31,9 +33,7 @@ func Verify(token []byte, opts evidence.Options) (*evidence.Result, error) {
 		}
 	}
 	result.Debug = !debugIsOff(status)
-	// The service checks signatures. Only a status in the token shows that it rated the platform.
-	rating := claims.String(status, "tdx.tcb_status")
-	result.TCB = &evidence.TCB{Checked: rating != "", Status: rating}
+	result.TCB = rating(status)
 
 	reportData := claims.String(status, "tdx.quote.body.report_data")
 	if reportData == "" {
@@ -62,6 +62,18 @@ func tcbStatus(set map[string]any) (map[string]any, error) {
 	return nil, errors.New("the token has no tcb-status; for an EAR, use --tee ear")
 }
 
+// rating reads upstream Trustee's claims or Anolis's. The service checks signatures;
+// only a status from current collateral shows that it also rated the platform.
+func rating(status map[string]any) *evidence.TCB {
+	word := cmp.Or(claims.String(status, "tdx.tcb_status"), claims.String(status, "tdx.tcb_verification.tcb_status"))
+	current := slices.Contains([]any{nil, "0"}, status["tdx.collateral_expiration_status"]) &&
+		slices.Contains([]any{nil, false, "false"}, status["tdx.tcb_verification.collateral_expired"])
+	if word == "" || word == evidence.UpToDate && !current {
+		return &evidence.TCB{}
+	}
+	return &evidence.TCB{Checked: true, Status: word}
+}
+
 // debugIsOff wants the attributes or the flag to say so, and neither to say otherwise.
 func debugIsOff(status map[string]any) bool {
 	flag, hasFlag := status["tdx.td_attributes.debug"]
@@ -69,7 +81,7 @@ func debugIsOff(status map[string]any) bool {
 		return false
 	}
 	if attributes := jwt.Hex(claims.String(status, "tdx.quote.body.td_attributes")); len(attributes) > 0 {
-		return attributes[0]&1 == 0
+		return attributes[0] == 0 // the whole byte is for debugging and profiling
 	}
 	if attributes := jwt.Hex(claims.String(status, "sgx.body.attributes.flags")); len(attributes) > 0 {
 		return attributes[0]&2 == 0

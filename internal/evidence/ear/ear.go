@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	"github.com/rvctl/rvctl/internal/evidence/tpm"
 )
 
 // dotted gives the name that Trustee uses for each name of the newer drafts.
@@ -21,6 +23,9 @@ var dotted = map[string]string{
 	"ear_trustworthiness_vector": "ear.trustworthiness-vector",
 	"ear_attester_claims":        "ear.veraison.annotated-evidence",
 }
+
+// withTPM lists the TEEs whose init_data is a PCR.
+var withTPM = []string{"tpm", "az-snp-vtpm", "azsnpvtpm", "az-tdx-vtpm", "aztdxvtpm"}
 
 // Verify is an [evidence.Verifier]. The claims are the token's own; each that has
 // a name with underscores is there under its dotted name too.
@@ -48,6 +53,7 @@ func Verify(token []byte, opts evidence.Options) (*evidence.Result, error) {
 		if claims.String(submod, "ear.status") == "" {
 			return nil, fmt.Errorf("the token's submodule %q has no status", name)
 		}
+		result.Debug = result.Debug || showsDebug(submod["ear.veraison.annotated-evidence"])
 	}
 	result.Claims = set
 
@@ -57,6 +63,9 @@ func Verify(token []byte, opts evidence.Options) (*evidence.Result, error) {
 	initData := field(claims.String(annotated, "init_data"))
 	if opts.ReportData != nil && hasNonce(set, opts.ReportData) {
 		reportData = opts.ReportData
+	}
+	if opts.InitData != nil && slices.ContainsFunc(withTPM, func(tee string) bool { return claims.Get(annotated, tee) != nil }) {
+		opts.InitData = tpm.InitDataPCR(opts.InitData)
 	}
 	opts.ReportData, opts.InitData = jwt.Padded(opts.ReportData, reportData), jwt.Padded(opts.InitData, initData)
 	if len(initData) == 32 && len(opts.InitData) > 32 {
@@ -85,6 +94,23 @@ func addDottedNames(set map[string]any) error {
 		set["ear.appraisal-policy-id"] = ids[0]
 	}
 	return nil
+}
+
+// showsDebug looks for Trustee's claims of a debug guest, which the issuer's policy may have let pass.
+func showsDebug(annotated any) bool {
+	byTEE, _ := annotated.(map[string]any)
+	for tee, own := range byTEE {
+		if strings.HasSuffix(tee, "_claims") {
+			continue // the guest's own data
+		}
+		if slices.Contains([]any{true, "true", "1"}, claims.Get(own, "policy_debug_allowed")) {
+			return true
+		}
+		if attributes := jwt.Hex(claims.String(own, "quote", "body", "td_attributes")); len(attributes) > 0 && attributes[0] != 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // primary returns the CPU's submodule, or the only one.

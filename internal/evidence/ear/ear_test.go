@@ -2,6 +2,7 @@ package ear_test
 
 import (
 	"encoding/base64"
+	"encoding/hex"
 	"strings"
 	"testing"
 
@@ -76,4 +77,26 @@ func TestMalformedResults(t *testing.T) {
 		_, err := ear.Verify(issuer.JWT(object{"eat_profile": "p", "submods": submods}), evidence.Options{Keys: issuer.Keys(), Issuer: et.IssuerName})
 		et.WantBadInput(t, err, want)
 	}
+}
+
+func TestInitDataInAPCR(t *testing.T) {
+	issuer, digest := et.NewIssuer(t, "ES256"), evidence.Fit([]byte("digest"), 32)
+	annotated := object{"az-snp-vtpm": object{}, "init_data": hex.EncodeToString(et.InitDataPCR(digest))}
+	token := issuer.JWT(object{"eat_profile": "p", "submods": object{"cpu0": object{"ear.status": "affirming", "ear_attester_claims": annotated}}})
+	opts := evidence.Options{Keys: issuer.Keys(), Issuer: et.IssuerName, InitData: digest}
+	if result, err := ear.Verify(token, opts); err != nil || !result.InitDataChecked {
+		t.Errorf("got %+v, %v", result, err)
+	}
+	opts.InitData = et.Flip(digest, 0)
+	_, err := ear.Verify(token, opts)
+	et.WantRefusal(t, err, evidence.InitDataMismatch)
+}
+
+func TestATokenHasOneSpellingAndABoundedSize(t *testing.T) {
+	issuer := et.NewIssuer(t, "ES256")
+	opts := evidence.Options{Keys: issuer.Keys(), Issuer: et.IssuerName}
+	_, err := ear.Verify([]byte(strings.Replace(string(issuer.EAR("affirming", false, et.Guest{})), ".", ".\r", 1)), opts)
+	et.WantRefusal(t, err, evidence.BadSignature)
+	_, err = ear.Verify(make([]byte, 4<<20+1), opts)
+	et.WantBadInput(t, err, "limit of 4 MiB")
 }

@@ -38,6 +38,7 @@ type Guest struct {
 	HostData    []byte // HOST_DATA, or MRCONFIGID
 	ReportData  []byte // REPORT_DATA, or the nonce of a TPM quote
 	Debug       bool
+	Migratable  bool // TDX only
 
 	VMPL   uint32         // SNP only
 	Events []Event        // TDX only: the event log, from which the RTMRs follow

@@ -133,6 +133,9 @@ func (i *Intel) Quote(g Guest) []byte {
 	if g.Debug {
 		body[120] = 1
 	}
+	if g.Migratable {
+		body[123] |= 0x20
+	}
 	copy(body[128:], []byte{0xe7, 0x02, 0x06}) // XFAM
 	copy(body[136:184], g.Measurement)
 	copy(body[184:232], g.HostData)

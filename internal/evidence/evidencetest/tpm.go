@@ -19,6 +19,8 @@ import (
 type TPM struct {
 	// Selection is the TPML_PCR_SELECTION of its quotes: at first, all 24 PCRs of the SHA-256 bank.
 	Selection []byte
+	// Unquoted lists the PCRs whose values it leaves out.
+	Unquoted []int
 
 	t   testing.TB
 	key *rsa.PrivateKey
@@ -41,8 +43,9 @@ func InitDataPCR(digest []byte) []byte {
 
 func (m *TPM) quote(g Guest) (message, signature []byte, pcrs [][]byte) {
 	for n := range 24 {
-		pcrs = append(pcrs, make([]byte, 32))
-		copy(pcrs[n], g.PCRs[n])
+		if !slices.Contains(m.Unquoted, n) {
+			pcrs = append(pcrs, widened(g.PCRs[n], 32))
+		}
 	}
 	pcrDigest := sha256.Sum256(slices.Concat(pcrs...))
 	name := append([]byte{0, 0x0b}, make([]byte, 32)...)

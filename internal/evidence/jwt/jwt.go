@@ -25,6 +25,9 @@ import (
 // clockSkew is how far ahead an issuer's clock may be. Expiry gets no such grace.
 const clockSkew = time.Minute
 
+// maxSize bounds a token, which is hashed again for each pinned key.
+const maxSize = 4 << 20
+
 // A Profile is what one kind of issuer is known to do.
 type Profile struct {
 	Algorithms []jose.SignatureAlgorithm
@@ -45,6 +48,9 @@ func Asymmetric() []jose.SignatureAlgorithm {
 func (p Profile) Verify(token []byte, opts evidence.Options, result *evidence.Result) (map[string]any, error) {
 	if len(opts.Keys) == 0 {
 		return nil, errors.New("no key is pinned for the token; give its issuer's key set with --evidence-key")
+	}
+	if len(token) > maxSize {
+		return nil, fmt.Errorf("is larger than the limit of %d MiB for a token", maxSize>>20)
 	}
 	text, err := input.Text(token)
 	if err != nil {

@@ -23,6 +23,9 @@ const (
 	untagged    = 0x84
 )
 
+// maxSize bounds a token, which is hashed again for each pinned key.
+const maxSize = 1 << 20
+
 // Verify is an [evidence.Verifier]. The claims have Veraison's names, with bytes in base64.
 func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 	if len(opts.Keys) == 0 {
@@ -31,6 +34,9 @@ func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 	data, _, err := evidence.Unwrap(data)
 	if err != nil {
 		return nil, err
+	}
+	if len(data) > maxSize {
+		return nil, fmt.Errorf("is larger than the limit of %d MiB for a PSA token", maxSize>>20)
 	}
 	payload, err := open(data, opts.Keys)
 	if err != nil {

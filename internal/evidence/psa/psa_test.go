@@ -132,3 +132,8 @@ func FuzzParseClaims(f *testing.F) {
 		}
 	})
 }
+
+func TestAHugeTokenIsRefusedUnread(t *testing.T) {
+	_, err := Verify(append([]byte{0xd2}, make([]byte, 1<<20)...), evidence.Options{Keys: et.NewIssuer(t, "ES256").Keys()})
+	et.WantBadInput(t, err, "limit of 1 MiB")
+}

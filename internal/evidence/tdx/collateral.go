@@ -14,6 +14,11 @@ import (
 
 const tcbSignerName = "Intel SGX TCB Signing"
 
+// A CollateralError is a fault of the collateral, and says nothing of the quote.
+type CollateralError struct{ error }
+
+func (e *CollateralError) Unwrap() error { return e.error }
+
 // collateralJSON is the file that the dcap-qvl tools write. Its member
 // pck_crl_issuer_chain is not read: that issuer must be the one in the quote.
 type collateralJSON struct {

@@ -48,6 +48,10 @@ func checkLogs(doc *evidenceJSON, q *Quote, result *evidence.Result, version tru
 		_, extends := event.RTMR()
 		return !extends
 	})
+	// Policies read the text of the agent's events, and a replay sees only digests.
+	if i := slices.IndexFunc(events, uefi.Rewritten); i >= 0 {
+		return fault.Refuse(evidence.EventLogMismatch, "the text of the attestation agent's event with digest %x is not the text that was measured", events[i].Digest)
+	}
 	if version.TDXSummarisesLog() {
 		result.Claims["ccel"] = uefi.Summary(events)
 	} else if hasFirmwareLog {

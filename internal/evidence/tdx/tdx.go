@@ -1,9 +1,10 @@
 // Package tdx verifies Intel TDX quotes of versions 4 and 5, replays their event
 // logs, and rates the platform from Intel's collateral.
 //
-// go-tdx-guest v0.3.1 is not used: it cannot read version 5, rejects real
-// collateral over the letter case of the FMSPC, and treats every status but
-// UpToDate as an error, where Trustee leaves that to the policy.
+// go-tdx-guest v0.3.1 cannot read version 5, and without collateral it accepts a
+// quote from any enclave. It rejects real collateral over the letter case of the
+// FMSPC, and treats every status but UpToDate as an error, where Trustee leaves
+// that to the policy. So only tests use it, to cross-check quotes of version 4.
 package tdx
 
 import (
@@ -12,6 +13,7 @@ import (
 	"maps"
 
 	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 )
 
@@ -67,8 +69,10 @@ func VerifyQuote(raw []byte, opts evidence.Options) (*Quote, *evidence.Result, e
 		return quote, result, nil
 	}
 	collateral, err := verifyCollateral(opts.Collateral, quote, now)
-	if err != nil {
+	if fault.Reason(err) == evidence.CertificateRevoked {
 		return nil, nil, err
+	} else if err != nil {
+		return nil, nil, &CollateralError{err}
 	}
 	result.Passed("revocation")
 	if quote.rating, err = rate(quote, collateral); err != nil {

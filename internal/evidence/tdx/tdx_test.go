@@ -101,6 +101,21 @@ func TestEventLog(t *testing.T) {
 	et.WantClaims(t, mustVerify(t, intel.Evidence(guest), opts).Claims, map[string]any{"uefi_event_logs": nil, "ccel": map[string]any{}})
 }
 
+// A replay sees only digests, and policies read the text of the agent's events.
+func TestRewrittenAgentEvent(t *testing.T) {
+	const eventTag, pulled = 6, "LEAA\x15\x00\x00\x00example.com Pull evil"
+	intel := et.NewIntel(t)
+	data := intel.Evidence(et.Guest{Events: []et.Event{{Index: 4, Type: eventTag, Data: []byte(pulled)}}})
+	opts := evidence.Options{TestRoots: intel.Roots()}
+	event := mustVerify(t, data, opts).Claims["uefi_event_logs"].([]any)[0].(map[string]any)
+	et.WantClaims(t, event, map[string]any{"details.data.content": "evil"})
+
+	digest := sha512.Sum384([]byte(pulled))
+	rewritten := et.Event{Index: 4, Type: eventTag, Data: []byte(strings.Replace(pulled, "evil", "good", 1)), Digest: digest[:]}
+	_, err := Verify(et.Edit(t, data, "cc_eventlog", et.EventLog([]et.Event{rewritten})), opts)
+	et.WantRefusal(t, err, evidence.EventLogMismatch)
+}
+
 func TestAgentLog(t *testing.T) {
 	lines := []string{"INIT sha384/" + strings.Repeat("00", 48), "example.com Pull alpine", "example.com Pull busybox"}
 	var rtmr [48]byte

@@ -126,8 +126,13 @@ func (q *Quote) Record(result *evidence.Result, initData []byte) error {
 	case !quoted:
 		return fault.Refuse(evidence.InitDataMismatch, "the TPM quote leaves out PCR %d, which holds the init data", initDataPCR)
 	}
-	want := sha256.Sum256(append(make([]byte, sha256.Size), initData...))
-	return result.BindInitData("PCR 8", pcr, want[:])
+	return result.BindInitData("PCR 8", pcr, InitDataPCR(initData))
+}
+
+// InitDataPCR returns the value of a PCR that was extended with digest alone.
+func InitDataPCR(digest []byte) []byte {
+	sum := sha256.Sum256(append(make([]byte, sha256.Size), digest...))
+	return sum[:]
 }
 
 // PCRClaims returns the quoted PCRs in hex, as pcr00 to pcr23.

@@ -46,6 +46,13 @@ func Claims(events []eventlog.Event) []any {
 	return list
 }
 
+// Rewritten reports whether an event passes for the attestation agent's, whose
+// digest covers all of its data, with data that the digest does not cover.
+func Rewritten(event eventlog.Event) bool {
+	return event.Type.String() == "EV_EVENT_TAG" && len(event.Data) >= 4 &&
+		binary.LittleEndian.Uint32(event.Data) == agentTag && sha512.Sum384(event.Data) != event.Digest
+}
+
 // details returns nil for data that does not have the shape of its type.
 func details(event eventlog.Event) map[string]any {
 	data := event.Data
