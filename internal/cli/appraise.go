@@ -39,8 +39,10 @@ reference values through a Rego policy, and print the result as a signed EAR.
 The exit status is 0 only if the result is "affirming". Evidence with a bad
 signature or binding gets no token.`,
 		Example: `  rvctl appraise --tee snp --evidence report.bin --certs vcek.der --runtime-raw "$nonce" --explain
-  rvctl appraise --tee tdx --evidence evidence.json --collateral collateral.json --policy policy.rego --claims
-  rvctl appraise --tee maa --evidence token.jwt --evidence-key certs.json --issuer https://example.attest.azure.net`,
+  rvctl appraise --tee tdx --evidence evidence.json --collateral collateral.json \
+    --policy policy.rego --claims
+  rvctl appraise --tee maa --evidence token.jwt --evidence-key certs.json \
+    --issuer https://example.attest.azure.net`,
 		Args: operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			f.evidence.flags = cmd.Flags()

@@ -70,6 +70,7 @@ func (f *evidenceFlags) check() error {
 		flag string
 		tees []string
 	}{
+		{"certs", []string{"snp", "azsnpvtpm", "nvidia"}},
 		{"crl", []string{"snp", "azsnpvtpm"}},
 		{"collateral", []string{"tdx", "aztdxvtpm"}},
 		{"evidence-key", append([]string{"tpm", "psa"}, tokens...)},
@@ -103,9 +104,14 @@ func (f *evidenceFlags) verify(ctx context.Context, stdin io.Reader) ([]*apprais
 	attesters, err := appraise.Verify(ctx, f.request)
 	if fault.Reason(err) == evidence.ReportDataMismatch && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {
 		err = fmt.Errorf("%w\nthe runtime data ends with a newline, which counts", err)
+	} else if _, notHex := input.Hex(f.runtimeRaw); fault.Reason(err) == evidence.ReportDataMismatch && notHex == nil && f.runtimeRaw != "" {
+		err = fmt.Errorf("%w\n--runtime-raw is literal text, not hex; put the bytes in a file for --runtime-raw-file", err)
 	}
 	if failure, ok := errors.AsType[*appraise.RequestError](err); ok {
-		files := map[string]string{"Evidence": f.path, "RuntimeRaw": f.runtimeFile, "RuntimeJSON": f.runtimeDoc, "InitDataTOML": f.initDataTOML}
+		files := map[string]string{
+			"Evidence": f.path, "Collateral": f.collateral,
+			"RuntimeRaw": f.runtimeFile, "RuntimeJSON": f.runtimeDoc, "InitDataTOML": f.initDataTOML,
+		}
 		if file := files[failure.Field]; file != "" {
 			err = input.FileError(file, err)
 		}

@@ -2,16 +2,22 @@ package cli
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/hex"
+	"encoding/pem"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
+
 	"github.com/rvctl/rvctl/internal/evidence"
 	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/testkit"
 )
 
@@ -149,4 +155,27 @@ func TestStoredSNPDigestsUnderAnyName(t *testing.T) {
 	for _, version := range []string{"v0.13", "v0.17", "v0.21", "anolis"} {
 		r.run(0, appraiseSNP+"first.json --policy mine.rego --trustee "+version, "mine: match")
 	}
+}
+
+func TestTokenKeysThatAreEncryptedOrInTheEnvironment(t *testing.T) {
+	r := newRoad(t)
+	key, keyErr := keyfile.NewP256()
+	der, derErr := x509.MarshalPKCS8PrivateKey(key)
+	sealed, sealErr := encrypted.Encrypt(der, []byte("pass word"))
+	public, publicErr := keyfile.PublicPEM(key.Public())
+	if err := errors.Join(keyErr, derErr, sealErr, publicErr); err != nil {
+		t.Fatal(err)
+	}
+	r.write("sealed.key", string(pem.EncodeToMemory(&pem.Block{Type: "ENCRYPTED SIGSTORE PRIVATE KEY", Bytes: sealed})))
+	r.write("password", "pass word\n")
+	t.Setenv("KEY", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})))
+	t.Setenv("RVCTL_KEY_PASSWORD", "other")
+	for _, flags := range []string{"env://KEY", "sealed.key --password-file password"} {
+		if got := r.run(0, "appraise --print-key --sign-key "+flags); strings.TrimSpace(got) != strings.TrimSpace(string(public)) {
+			t.Errorf("%s: got the key %s", flags, got)
+		}
+	}
+	r.run(2, "appraise --print-key --sign-key sealed.key", "is the password right?")
+	r.run(2, "appraise --print-key --sign-key env://NO_SUCH_KEY", "is not set")
+	r.run(2, "appraise --print-key --sign-key vault://key", "not signed in a KMS")
 }

@@ -1,10 +1,17 @@
 package cli
 
 import (
+	"bytes"
+	"context"
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
+	"errors"
 	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -17,12 +24,16 @@ import (
 
 // tokenFlags says how results are signed.
 type tokenFlags struct {
-	format, key, issuer, lifetime string
+	format, issuer, lifetime string
+
+	key    keyFlags
+	loaded crypto.Signer // so that a password is asked for once
 }
 
 func (f *tokenFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.format, "token", "ear", "the token's `FORMAT`: ear, or simple for Trustee's older one")
-	flags.StringVar(&f.key, "sign-key", "", "sign the token with the private key in `FILE` (default: a key kept in the home)")
+	flags.StringVar(&f.key.reference, "sign-key", "", "sign the token with `KEY`: a PEM file or env://NAME (default: a key kept in the home)")
+	flags.StringVar(&f.key.passwordFile, "password-file", "", "read an encrypted key's password from `FILE` (default $COSIGN_PASSWORD, or a prompt)")
 	flags.StringVar(&f.issuer, "token-issuer", "rvctl", "the `ISSUER` that the token names")
 	flags.StringVar(&f.lifetime, "token-lifetime", "5m", "the token is valid for this `DURATION`")
 }
@@ -38,9 +49,12 @@ func (f *tokenFlags) check() error {
 }
 
 // tokenKey returns the key given, or the home's own for the format, which it makes on first use.
-func (a *app) tokenKey(f *tokenFlags) (crypto.Signer, error) {
-	if f.key != "" {
-		return keyfile.ReadPrivate(f.key, nil)
+func (a *app) tokenKey(f *tokenFlags) (_ crypto.Signer, err error) {
+	if f.key.reference != "" {
+		if f.loaded == nil {
+			f.loaded, err = a.localKey(&f.key)
+		}
+		return f.loaded, err
 	}
 	dir, err := a.home()
 	if err != nil {
@@ -58,6 +72,40 @@ func (a *app) tokenKey(f *tokenFlags) (crypto.Signer, error) {
 		a.hint("made the key %s to sign tokens; rvctl appraise --token %s --print-key prints its public half", path, f.format)
 	}
 	return key, err
+}
+
+// localKey reads a key that signs in this process. A KMS would be asked for every token.
+func (a *app) localKey(f *keyFlags) (crypto.Signer, error) {
+	password := func() ([]byte, error) {
+		if f.passwordFile != "" {
+			text, err := a.readText(f.passwordFile)
+			return bytes.TrimRight(text, "\n"), err
+		}
+		for _, name := range []string{"RVCTL_KEY_PASSWORD", "COSIGN_PASSWORD"} {
+			if password, set := os.LookupEnv(name); set {
+				return []byte(password), nil
+			}
+		}
+		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		return a.promptPassword(ctx)
+	}
+	switch name, inEnv := strings.CutPrefix(f.reference, "env://"); {
+	case strings.Contains(f.reference, "-----BEGIN"):
+		return nil, errors.New("the signing key is given as text, where others can see it; put it in a file, or in a variable and use env://NAME")
+	case !f.isLocal():
+		return nil, fmt.Errorf("%s: tokens are not signed in a KMS; give a PEM file or env://NAME", f.reference)
+	case !inEnv:
+		return keyfile.ReadPrivate(strings.TrimPrefix(f.reference, "file://"), password)
+	case os.Getenv(name) == "":
+		return nil, fmt.Errorf("%s: the environment variable is not set, or is empty", f.reference)
+	default:
+		key, err := keyfile.ParsePrivate([]byte(os.Getenv(name)), password)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", f.reference, err)
+		}
+		return key, nil
+	}
 }
 
 func (a *app) tokenSigner(f *tokenFlags) (*appraise.Signer, crypto.PublicKey, error) {
@@ -79,10 +127,10 @@ func (a *app) tokenSigner(f *tokenFlags) (*appraise.Signer, crypto.PublicKey, er
 }
 
 func (f *tokenFlags) keyError(err error) error {
-	if err == nil || f.key == "" {
+	if err == nil || f.key.reference == "" {
 		return err
 	}
-	return input.FileError(f.key, err)
+	return input.FileError(f.key.reference, err)
 }
 
 func (a *app) issueToken(f *tokenFlags, results []*appraise.Result) (string, error) {
