@@ -15,6 +15,7 @@ import (
 
 const (
 	benchConnections = 4
+	benchImports     = 20
 	benchCallers     = 16
 	namesPerRelease  = 10_000
 )
@@ -102,7 +103,7 @@ func BenchmarkServe(b *testing.B) {
 		var importer sync.WaitGroup
 		first := version
 		importer.Go(func() {
-			for ; !done.Load(); time.Sleep(100 * time.Millisecond) {
+			for ; !done.Load() && version-first < benchImports; time.Sleep(100 * time.Millisecond) {
 				if _, err := importOne(); err != nil {
 					b.Error(err)
 				}

@@ -17,7 +17,10 @@ import (
 
 const (
 	// maxLag is how long after a commit an answer may still come from before it.
-	maxLag       = time.Second
+	maxLag = time.Second
+	// minService is how long a snapshot serves however long it took to read. Without
+	// it, a large store under constant writes would be read for ever and never served.
+	minService   = maxLag / 2
 	pollInterval = 100 * time.Millisecond
 	// A SQLite file that has not told its revision after lockSuspected is locked by a writer.
 	lockSuspected = 250 * time.Millisecond
@@ -51,6 +54,8 @@ type state struct {
 	snapshot *snapshot
 	// asOf is a time up to which the snapshot has every commit.
 	asOf time.Time
+	// until is when the snapshot is too old to answer from.
+	until time.Time
 	// locked says that a writer has SQLite's lock. Until it lets go, nothing is
 	// committed, so the snapshot does not age.
 	locked bool
@@ -79,21 +84,25 @@ func (f *follower) close() error {
 	return f.store.Close()
 }
 
-// current returns a snapshot that lags by at most maxLag, and waits for one if it must.
+// current returns a snapshot that is not too old, and waits for one if it must.
 func (f *follower) current(ctx context.Context) (*snapshot, error) {
-	return f.since(ctx, time.Now().Add(-maxLag), true)
+	now := time.Now()
+	return f.await(ctx, func(s *state) bool { return now.Before(s.until) || s.locked })
 }
 
 // catchUp lets a caller read what it has just written. If it gives up, reads fail or wait.
-func (f *follower) catchUp(ctx context.Context) { _, _ = f.since(ctx, time.Now(), false) }
+func (f *follower) catchUp(ctx context.Context) {
+	now := time.Now()
+	_, _ = f.await(ctx, func(s *state) bool { return !s.asOf.Before(now) })
+}
 
-func (f *follower) since(ctx context.Context, t time.Time, orLocked bool) (*snapshot, error) {
+func (f *follower) await(ctx context.Context, serves func(*state) bool) (*snapshot, error) {
 	for {
 		s := f.state.Load()
 		switch {
 		case s.err != nil:
 			return nil, errStoreDown
-		case !s.asOf.Before(t), s.locked && orLocked:
+		case serves(s):
 			return s.snapshot, nil
 		}
 		select {
@@ -151,7 +160,7 @@ func (f *follower) poll(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	next := last.snapshot
+	next, lasts := last.snapshot, maxLag
 	if next == nil || next.revision != revision || next.store != f.store {
 		f.publish(last) // no longer locked, and ageing
 		ctx, cancel := context.WithTimeout(ctx, loadTimeout)
@@ -159,9 +168,10 @@ func (f *follower) poll(ctx context.Context) error {
 		if next, err = load(ctx, f.store, revision, f.version, last.snapshot); err != nil {
 			return err
 		}
+		lasts = max(maxLag, time.Since(start)+minService)
 		f.log.Info("read the store", "revision", revision, "values", len(next.values), "seconds", time.Since(start).Seconds())
 	}
-	f.publish(state{snapshot: next, asOf: start})
+	f.publish(state{snapshot: next, asOf: start, until: start.Add(lasts)})
 	return nil
 }
 
