@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -133,5 +134,23 @@ func TestLogKeyValidityAtTheTimestamp(t *testing.T) {
 		policy := newPolicy(t, []string{logRoot, a.tsa.TrustedRoot}, verify.PublisherRule{Keys: keys(alice)})
 		_, err := policy.Verify(bundle, verify.Options{At: now.Add(c.at)})
 		wantReason(t, err, c.reason)
+	}
+}
+
+// With no CT log in the root, only the chain stands between a forged certificate and trust.
+func TestAuthorityWithNoCTLog(t *testing.T) {
+	a := newAuthorities(t)
+	forger := authorities{t, testserver.Fulcio(t), a.tsa}
+	issuing := must(root.NewTrustedRootFromPath(a.ca.TrustedRoot)).FulcioCertificateAuthorities()
+	private := must(root.NewTrustedRoot(root.TrustedRootMediaType01, issuing, nil, nil, nil))
+	policy := newPolicy(t, []string{logA.Root(), a.tsa.TrustedRoot, string(must(private.MarshalJSON()))},
+		verify.PublisherRule{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, Subject: ci}}})
+
+	_, err := policy.Verify(appWith(forger.sign(testserver.Identity{Subject: ci})), verify.Options{})
+	wantReason(t, err, "untrusted-certificate")
+	v, err := policy.Verify(appWith(a.sign(testserver.Identity{Subject: ci})), verify.Options{})
+	wantReason(t, err, "")
+	if slices.Contains(v.Checks(), "certificate transparency") {
+		t.Errorf("the checks are %q, but the root lists no CT log", v.Checks())
 	}
 }
