@@ -55,7 +55,7 @@ func attestationDescription(version trustee.Version) *grpc.ServiceDesc {
 	}
 	service.Methods = slices.Clone(service.Methods)
 	i := slices.IndexFunc(service.Methods, func(m grpc.MethodDesc) bool { return m.MethodName == "AttestationEvaluate" })
-	service.Methods[i].Handler = func(a any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's order
+	service.Methods[i].Handler = func(a any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
 		var request pb.FlatAttestationRequest
 		if err := decode(&request); err != nil {
 			return nil, err

@@ -131,7 +131,7 @@ func TestCallWhoseMessageNeverComesIsEnded(t *testing.T) {
 	s.adjust = func(server *Server) { server.lanes.query.timeout = 100 * time.Millisecond }
 	r := s.start()
 	silent, writer := io.Pipe()
-	defer writer.Close()
+	defer func() { check(t, writer.Close()) }()
 	response, err := h2c(t).Do(r.rawRequest(rvpsAPI+"QueryReferenceValue", silent))
 	check(t, err)
 	defer response.Body.Close()

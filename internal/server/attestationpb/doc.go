@@ -1,5 +1,5 @@
 // Package attestationpb holds the gRPC service of Trustee's Attestation Service.
-// All but this file is generated from attestation.proto.
+// Its source is attestation.proto.
 package attestationpb
 
 //go:generate ../../../scripts/generate-proto.sh attestation.proto
