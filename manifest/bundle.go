@@ -169,7 +169,7 @@ func (b *Bundle) Marshal() ([]byte, error) {
 
 func (b *Bundle) firstDSSEEntry(version string) *rekorpb.TransparencyLogEntry {
 	for _, entry := range b.Entries() {
-		if kind := entry.GetKindVersion(); kind.GetKind() == "dsse" && kind.GetVersion() == version {
+		if kind := entry.GetKindVersion(); kind.GetKind() == "dsse" && kind.GetVersion() == version && len(entry.GetCanonicalizedBody()) > 0 {
 			return entry
 		}
 	}

@@ -114,7 +114,14 @@ func parseDocument(document jsontext.Value) (*Bundle, error) {
 	if err != nil {
 		return nil, err
 	}
+	first := slices.IndexFunc(signatures, func(s *Signature) bool { return s.Bytes != nil })
+	if first < 0 {
+		return bundle, nil
+	}
 	for _, signature := range signatures {
+		if signature.Bytes == nil {
+			signature.Bytes = signatures[first].Bytes
+		}
 		if err := bundle.Add(signature); err != nil {
 			return nil, err
 		}

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
+
 	"github.com/rvctl/rvctl/internal/fault"
 )
 
@@ -43,6 +45,8 @@ var trusteeShapes = map[string]struct{ signatures, entries int }{
 	`{"releasePayload":GOOD,"dsseEnvelope":ENV,"rekorEntryV1":{"uuid":{"body":"e30="}}}`:                     {1, 1},
 	`{"dsseEnvelope":ENV,"rekorEntryV1":{"body":"e30="},"rekorEntryV2":null}`:                                {1, 1},
 	`{"dsseEnvelope":ENV,"rekorEntryV2":{"logIndex":"7"},"sigstoreBundles":[{"dsseEnvelope":ENV,MATERIAL}]}`: {1, 1},
+	`{"dsseEnvelope":ENV,"sourceBundle":{MATERIAL}}`:                                                         {1, 1},
+	`{"releasePayload":GOOD,MATERIAL}`:                                                                       {0, 0},
 	// A lookalike is compared, but lends no signature.
 	`{"releasePayload":GOOD,"DsseEnvelope":ENV}`: {0, 0},
 }
@@ -64,21 +68,22 @@ func TestParseBundleShapes(t *testing.T) {
 func TestEveryOtherCopyOfThePayloadIsCompared(t *testing.T) {
 	good := fill("ENV")
 	for shape, reason := range map[string]string{
-		`{"releasePayload":EVIL,"dsseEnvelope":ENV}`:                                        "payload-mismatch",
-		`{"releasePayload":EVIL,"releasepayload":GOOD,"dsseEnvelope":ENV}`:                  "payload-mismatch",
-		`{"releasePayload":GOOD,"RELEASEPAYLOAD":EVIL,"dsseEnvelope":ENV}`:                  "payload-mismatch",
-		`{"relea\u017fePayload":EVIL,"dsseEnvelope":ENV}`:                                   "payload-mismatch",
-		`{"release_payload":EVIL,"dsseEnvelope":ENV}`:                                       "payload-mismatch",
-		strings.TrimSuffix(evilPayload, "}") + `,"dsseEnvelope":ENV}`:                       "payload-mismatch",
-		`{"subject":[],"predicateType":"slsa","dsseEnvelope":ENV}`:                          "payload-mismatch",
-		`{"dsseEnvelope":ENV,"content":{"dsseEnvelope":EVILENV}}`:                           "envelope-mismatch",
-		`{"dsseEnvelope":ENV,"sourceBundle":EVILENV}`:                                       "envelope-mismatch",
-		`{"dsseEnvelope":ENV,"sourceBundle":{"content":{"dsseEnvelope":EVILENV}}}`:          "envelope-mismatch",
-		`{"dsseEnvelope":EVILENV,"sigstoreBundles":[{"dsseEnvelope":ENV}]}`:                 "envelope-mismatch",
-		`{"dsseEnvelope":ENV,"dsse_envelope":EVILENV}`:                                      "envelope-mismatch",
-		strings.TrimSuffix(fill("EVILENV"), "}") + `,"dsseEnvelope":ENV}`:                   "envelope-mismatch",
-		strings.TrimSuffix(good, "}") + `,"Payload":"e30="}`:                                "envelope-mismatch",
-		`{"dsseEnvelope":ENV,"sourceBundle":` + envelopeOf("text/plain", goodPayload) + `}`: "payload-type",
+		`{"releasePayload":EVIL,"dsseEnvelope":ENV}`:                                                        "payload-mismatch",
+		`{"releasePayload":EVIL,"releasepayload":GOOD,"dsseEnvelope":ENV}`:                                  "payload-mismatch",
+		`{"releasePayload":GOOD,"RELEASEPAYLOAD":EVIL,"dsseEnvelope":ENV}`:                                  "payload-mismatch",
+		`{"relea\u017fePayload":EVIL,"dsseEnvelope":ENV}`:                                                   "payload-mismatch",
+		`{"release_payload":EVIL,"dsseEnvelope":ENV}`:                                                       "payload-mismatch",
+		strings.TrimSuffix(evilPayload, "}") + `,"dsseEnvelope":ENV}`:                                       "payload-mismatch",
+		`{"subject":[],"predicateType":"slsa","dsseEnvelope":ENV}`:                                          "payload-mismatch",
+		`{"dsseEnvelope":ENV,"content":{"dsseEnvelope":EVILENV}}`:                                           "envelope-mismatch",
+		`{"dsseEnvelope":ENV,"sourceBundle":EVILENV}`:                                                       "envelope-mismatch",
+		`{"dsseEnvelope":ENV,"sourceBundle":{"content":{"dsseEnvelope":EVILENV}}}`:                          "envelope-mismatch",
+		`{"dsseEnvelope":EVILENV,"sigstoreBundles":[{"dsseEnvelope":ENV}]}`:                                 "envelope-mismatch",
+		`{"dsseEnvelope":{"$serde_json::private::RawValue":"{}"},"sigstoreBundles":[{"dsseEnvelope":ENV}]}`: "envelope-mismatch",
+		`{"dsseEnvelope":ENV,"dsse_envelope":EVILENV}`:                                                      "envelope-mismatch",
+		strings.TrimSuffix(fill("EVILENV"), "}") + `,"dsseEnvelope":ENV}`:                                   "envelope-mismatch",
+		strings.TrimSuffix(good, "}") + `,"Payload":"e30="}`:                                                "envelope-mismatch",
+		`{"dsseEnvelope":ENV,"sourceBundle":` + envelopeOf("text/plain", goodPayload) + `}`:                 "payload-type",
 	} {
 		if _, err := ParseBundles([]byte(fill(shape))); fault.Reason(err) != reason {
 			t.Errorf("%.150s\n got %v\nwant %s", shape, err, reason)
@@ -109,14 +114,33 @@ func TestMalformedBundles(t *testing.T) {
 		envelopeOf(ReleaseType, goodPayload, signatures(0, 33)...): "at most 32 signers",
 		`{"dsseEnvelope":` + envelopeOf(ReleaseType, goodPayload, signatures(0, 20)...) +
 			`,"sourceBundle":` + envelopeOf(ReleaseType, goodPayload, signatures(20, 13)...) + `}`: "at most 32 signers",
-		`{"sigstoreBundles":[` + strings.Repeat("{},", 256) + `{}]}`:      "at most 256 log entries",
-		`[` + strings.Repeat("ENV,", 256) + `ENV]`:                        "at most 256 envelopes",
-		`{"x":` + strings.Repeat("[", 64) + strings.Repeat("]", 64) + `}`: "limit of 64 levels",
-		strings.Repeat(" ", 32<<20) + "ENV":                               "limit of 32 MiB",
+		`{"dsseEnvelope":ENV,"rekorEntryV2":{"inclusionProof":{"hashes":[` + strings.Repeat(`"",`, 40_000) + `""]}}}`: "limit of 32768 values",
+		`{"sigstoreBundles":[` + strings.Repeat("{},", 256) + `{}]}`:                                                  "at most 256 log entries",
+		`[` + strings.Repeat("ENV,", 256) + `ENV]`:                                                                    "at most 256 envelopes",
+		`{"x":` + strings.Repeat("[", 64) + strings.Repeat("]", 64) + `}`:                                             "limit of 64 levels",
+		strings.Repeat(" ", 32<<20) + "ENV":                                                                           "limit of 32 MiB",
 	} {
 		if _, err := ParseBundles([]byte(fill(shape))); err == nil || !strings.Contains(err.Error(), want) || fault.Reason(err) != "" {
 			t.Errorf("%.100s\n got %v\nwant %s", shape, err, want)
 		}
+	}
+}
+
+func TestEntriesStayWithTheirSignerWhenWrittenAgain(t *testing.T) {
+	entry := func(version, body string) []*rekorpb.TransparencyLogEntry {
+		return []*rekorpb.TransparencyLogEntry{{KindVersion: &rekorpb.KindVersion{Kind: "dsse", Version: version}, CanonicalizedBody: []byte(body)}}
+	}
+	written := &Bundle{PayloadType: ReleaseType, Payload: []byte(goodPayload), Signatures: []*Signature{
+		{Bytes: []byte("first"), Entries: entry("0.0.1", "")}, // junk, which anyone can add
+		{Bytes: []byte("second"), Entries: entry("0.0.2", "{}")},
+	}}
+	file, err := written.Marshal()
+	if err != nil {
+		t.Fatal(err)
+	}
+	read, err := ParseBundle(file)
+	if err != nil || len(read.Signatures[0].Entries) != 1 || len(read.Signatures[1].Entries) != 1 || !strings.Contains(string(file), "rekorEntryV2") {
+		t.Fatalf("%v\n%s", err, file)
 	}
 }
 

@@ -1,7 +1,6 @@
 package manifest
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/base64"
 	"errors"
@@ -11,12 +10,9 @@ import (
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
-	bundlepb "github.com/sigstore/protobuf-specs/gen/pb-go/bundle/v1"
-	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
-	"google.golang.org/protobuf/encoding/protojson"
 
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/rekorv1"
 )
 
 const (
@@ -73,6 +69,12 @@ func (f *findings) walk(raw jsontext.Value, at place) ([]*Signature, error) {
 	if err := input.JSON(raw, &o); err != nil {
 		return nil, err
 	}
+	for name := range o {
+		// Trustee's JSON library can replace an object with such a member by the JSON in its text.
+		if strings.HasPrefix(name, "$serde_json::") {
+			return nil, fault.Refuse("envelope-mismatch", "%s has the member %.60q, which can hide another payload; the bundle was edited", at, name)
+		}
+	}
 	f.noteBarePayloads(raw, o, at)
 	signatures, err := f.readEnvelope(o, at)
 	if err != nil {
@@ -87,10 +89,13 @@ func (f *findings) walk(raw jsontext.Value, at place) ([]*Signature, error) {
 			signatures = append(signatures, inner...)
 		}
 	}
-	if at.lookalike || len(signatures) == 0 {
+	if at.lookalike {
 		return nil, nil
 	}
-	if err := readMaterial(o, signatures[0]); err != nil {
+	if len(signatures) == 0 {
+		signatures = []*Signature{{}} // holds material whose envelope stands elsewhere
+	}
+	if err := readMaterial(o, signatures); err != nil {
 		return nil, fmt.Errorf("%s: %w", at, err)
 	}
 	return signatures, nil
@@ -116,6 +121,9 @@ func (f *findings) descend(raw jsontext.Value, at place) ([]*Signature, error) {
 	}
 	var signatures []*Signature
 	for i, item := range items {
+		if len(signatures) > 2*maxEntries {
+			return nil, errTooManyEntries
+		}
 		inner, err := f.descend(item, place{fmt.Sprintf("%s[%d]", at.path, i), at.depth + 1, at.lookalike})
 		if err != nil {
 			return nil, err
@@ -206,60 +214,4 @@ func decodeBase64(raw jsontext.Value) ([]byte, error) {
 		}
 	}
 	return nil, errors.New("is not base64 text")
-}
-
-var lenientProto = protojson.UnmarshalOptions{DiscardUnknown: true}
-
-// readMaterial files o's log entries, certificate and timestamps under s. Which
-// signature an entry is really for, verification reads from the entry itself.
-func readMaterial(o object, s *Signature) error {
-	if o.has("rekorEntryV1") {
-		entry, err := rekorv1.Parse(o["rekorEntryV1"])
-		if err != nil {
-			return fmt.Errorf("rekorEntryV1: %w", err)
-		}
-		s.Entries = append(s.Entries, entry.Entry)
-	}
-	if o.has("rekorEntryV2") {
-		entry := &rekorpb.TransparencyLogEntry{}
-		if err := lenientProto.Unmarshal(o["rekorEntryV2"], entry); err != nil {
-			return fmt.Errorf("rekorEntryV2: %w", err)
-		}
-		s.Entries = append(s.Entries, entry)
-	}
-	if !o.has("verificationMaterial") {
-		return nil
-	}
-	if err := readSigstoreMaterial(o["verificationMaterial"], s); err != nil {
-		return fmt.Errorf("verificationMaterial: %w", err)
-	}
-	return nil
-}
-
-func readSigstoreMaterial(raw jsontext.Value, s *Signature) error {
-	// Real material has a few dozen values for each entry. This bounds what protojson allocates.
-	if bytes.Count(raw, []byte(",")) > 128*maxEntries {
-		return errTooManyEntries
-	}
-	var material bundlepb.VerificationMaterial
-	if err := lenientProto.Unmarshal(raw, &material); err != nil {
-		return err
-	}
-	timestamps := material.GetTimestampVerificationData().GetRfc3161Timestamps()
-	switch {
-	case len(material.GetTlogEntries()) > maxEntries:
-		return errTooManyEntries
-	case len(timestamps) > maxTimestamps:
-		return errTooManyTimestamps
-	}
-	s.Entries = append(s.Entries, material.GetTlogEntries()...)
-	s.KeyHint = material.GetPublicKey().GetHint()
-	s.Certificate = material.GetCertificate().GetRawBytes()
-	if chain := material.GetX509CertificateChain().GetCertificates(); len(chain) > 0 {
-		s.Certificate = chain[0].GetRawBytes()
-	}
-	for _, timestamp := range timestamps {
-		s.Timestamps = append(s.Timestamps, timestamp.GetSignedTimestamp())
-	}
-	return nil
 }

@@ -33,6 +33,11 @@ type Statement struct {
 	IndexHash string
 }
 
+// IsStatement reports whether b's payload type is one of in-toto's for a statement.
+func (b *Bundle) IsStatement() bool {
+	return b.PayloadType == StatementType || b.PayloadType == "application/vnd.in-toto.provenance+json"
+}
+
 // IndexHash returns the SHA-256, in hex, under which Rekor v1 finds a statement.
 func IndexHash(id, version string) string {
 	sum := sha256.Sum256([]byte(id + version))

@@ -14,31 +14,34 @@ import (
 )
 
 // Again measures an artifact as a manifest recorded it, and refuses with the reason
-// artifact-mismatch unless every value and input digest comes out the same.
+// artifact-mismatch unless every value and input digest comes out the same. Its
+// warnings tell, among other things, of parts that the value does not cover.
 //
 // recorded holds the artifact's measurements by key. paths holds the file for each
 // input by name, with "" for the kind's operand. Only these files are read, and none is written.
-func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string) error {
+func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string) (warnings []string, err error) {
 	if len(recorded) == 0 {
-		return errors.New("there is no measurement to compare the artifact with")
+		return nil, errors.New("there is no measurement to compare the artifact with")
 	}
 	var batches []*batch
 	byID := map[string]*batch{}
 	for _, key := range slices.Sorted(maps.Keys(recorded)) {
 		m := recorded[key]
 		if m.Kind == "" {
-			if err := againWithoutKind(ctx, key, m, paths); err != nil {
-				return err
+			said, err := againWithoutKind(ctx, key, m, paths)
+			if err != nil {
+				return nil, err
 			}
+			warnings = append(warnings, said...)
 			continue
 		}
 		kind, err := Lookup(m.Kind)
 		if err != nil {
-			return fmt.Errorf("measurement %q may need a newer rvctl: %w", key, err)
+			return nil, fmt.Errorf("measurement %q may need a newer rvctl: %w", key, err)
 		}
 		id, err := batchID(kind, m)
 		if err != nil {
-			return fmt.Errorf("measurement %q: %w", key, err)
+			return nil, fmt.Errorf("measurement %q: %w", key, err)
 		}
 		if byID[id] == nil {
 			byID[id] = &batch{kind: kind, recorded: recorded}
@@ -48,10 +51,11 @@ func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths 
 	}
 	for _, b := range batches {
 		if err := b.check(ctx, paths); err != nil {
-			return err
+			return nil, err
 		}
+		warnings = append(warnings, b.warnings...)
 	}
-	return nil
+	return warnings, nil
 }
 
 // A batch is the measurements that differ only in the items of List flags, so that one run gives them all.
@@ -59,6 +63,7 @@ type batch struct {
 	kind     Kind
 	keys     []string
 	recorded map[string]manifest.Measurement
+	warnings []string
 }
 
 // batchID is equal for the measurements of one batch. It also keeps a manifest
@@ -172,6 +177,8 @@ func (b *batch) check(ctx context.Context, paths map[string]string) error {
 		return mismatch("%s", strings.Join(j.result.Objections, "; "))
 	}
 
+	b.warnings = j.result.Warnings
+
 	values := map[string][]Value{}
 	for _, v := range j.result.Values {
 		id := b.items(v.Parameters)
@@ -203,10 +210,10 @@ func (b *batch) items(parameters map[string]string) string {
 
 // againWithoutKind checks a measurement that Trustee's rv-release-tool wrote. That
 // script knows three kinds and records none, so the path has to tell.
-func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, paths map[string]string) error {
+func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, paths map[string]string) (warnings []string, err error) {
 	path := paths[""]
 	if path == "" || len(paths) > 1 {
-		return fmt.Errorf("%s has one input; give it as --artifact %[1]s=PATH", key)
+		return nil, fmt.Errorf("%s has one input; give it as --artifact %[1]s=PATH", key)
 	}
 	algorithm := map[string][]string{"algorithm": {m.Algorithm}}
 	tries := []Request{{Kind: "binary", Flags: algorithm}, {Kind: "uki", Flags: algorithm}}
@@ -222,24 +229,24 @@ func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, p
 		req.Path = path
 		j, err := newJob(req)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		j.checking = true
 		err = j.run(ctx)
 		result := j.result
 		switch {
 		case err != nil && (i == 0 || ctx.Err() != nil):
-			return err
+			return nil, err
 		case err != nil: // most files are no UKI
 		case !agrees(result.Values[0], m):
 			got = append(got, fmt.Sprintf("%s:%s as %s", result.Values[0].Algorithm, result.Values[0].Digest, req.Kind))
 		case len(result.Objections) > 0:
-			return mismatch("%s", strings.Join(result.Objections, "; "))
+			return nil, mismatch("%s", strings.Join(result.Objections, "; "))
 		default:
-			return nil
+			return result.Warnings, nil
 		}
 	}
-	return mismatch("%s measures %s, but the release says %s is %s:%s", path, strings.Join(got, " or "), key, m.Algorithm, m.Value)
+	return nil, mismatch("%s measures %s, but the release says %s is %s:%s", path, strings.Join(got, " or "), key, m.Algorithm, m.Value)
 }
 
 func agrees(v Value, m manifest.Measurement) bool {

@@ -86,10 +86,10 @@ func TestDMVerityIsVerifiedFromTheImageAlone(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if err := measure.Again(t.Context(), recorded, map[string]string{"": dir + "/image"}); err != nil {
+	if err := again(t, recorded, map[string]string{"": dir + "/image"}); err != nil {
 		t.Error(err)
 	}
-	if err := measure.Again(t.Context(), recorded, map[string]string{"": dir + "/other"}); fault.Reason(err) != "artifact-mismatch" {
+	if err := again(t, recorded, map[string]string{"": dir + "/other"}); fault.Reason(err) != "artifact-mismatch" {
 		t.Errorf("another image: got %v", err)
 	}
 
@@ -103,7 +103,7 @@ func TestDMVerityIsVerifiedFromTheImageAlone(t *testing.T) {
 	}
 	salt := "salt=" + recorded["root"].Parameters["salt"]
 	wantRootHash(t, recorded["root"].Value, verityRequest("dm-verity", dir+"/top", salt))
-	if err := measure.Again(t.Context(), recorded, map[string]string{"": dir + "/top"}); err == nil {
+	if err := again(t, recorded, map[string]string{"": dir + "/top"}); err == nil {
 		t.Error("a block of the tree passed for the image")
 	}
 }

@@ -114,7 +114,7 @@ func TestAgainAcceptsEveryVector(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", line, err)
 		}
-		if err := measure.Again(t.Context(), parsed.Measurements, guestPaths(files)); err != nil {
+		if err := again(t, parsed.Measurements, guestPaths(files)); err != nil {
 			t.Errorf("%s: %v", line, err)
 		}
 	}
@@ -126,7 +126,7 @@ func TestAgainChecksEveryValue(t *testing.T) {
 		edited := maps.Clone(recorded)
 		m.Value = strings.Repeat("0", 96)
 		edited[key] = m
-		wantMismatch(t, measure.Again(t.Context(), edited, guestPaths("ovmf.fd")), "the release says "+key+" is")
+		wantMismatch(t, again(t, edited, guestPaths("ovmf.fd")), "the release says "+key+" is")
 	}
 }
 
@@ -161,7 +161,7 @@ func TestAgainWithOtherFiles(t *testing.T) {
 		{line: "rtmr ccel.bin", files: "", misuse: "add --artifact x.event-log=PATH"},
 	} {
 		t.Run(c.line+" with "+c.files, func(t *testing.T) {
-			switch err := measure.Again(t.Context(), released(t, "x", c.line), guestPaths(c.files)); {
+			switch err := again(t, released(t, "x", c.line), guestPaths(c.files)); {
 			case c.mismatch != "":
 				wantMismatch(t, err, c.mismatch)
 			case c.misuse != "":
@@ -188,9 +188,9 @@ func TestAgainDistrustsTheManifest(t *testing.T) {
 	} {
 		m := released(t, "x", milan)["x"]
 		edit(&m)
-		wantErrorWith(t, measure.Again(t.Context(), map[string]manifest.Measurement{"x": m}, guestPaths("ovmf.fd")), want)
+		wantErrorWith(t, again(t, map[string]manifest.Measurement{"x": m}, guestPaths("ovmf.fd")), want)
 	}
-	wantErrorWith(t, measure.Again(t.Context(), nil, guestPaths("ovmf.fd")), "no measurement")
+	wantErrorWith(t, again(t, nil, guestPaths("ovmf.fd")), "no measurement")
 }
 
 func TestAgainWithoutKind(t *testing.T) {
@@ -201,15 +201,20 @@ func TestAgainWithoutKind(t *testing.T) {
 	for line, file := range map[string]string{
 		"binary kernel": "kernel", "uki uki.efi": "uki.efi", "uki uki.json": "uki.json", "model-dir .": ".",
 	} {
-		if err := measure.Again(t.Context(), bare(line), guestPaths(file)); err != nil {
+		if err := again(t, bare(line), guestPaths(file)); err != nil {
 			t.Errorf("%s: %v", line, err)
 		}
-		wantMismatch(t, measure.Again(t.Context(), bare(line), guestPaths("pe32.efi")), "as binary or ")
-		wantMismatch(t, measure.Again(t.Context(), bare(line), guestPaths("initrd")), "as binary, but")
+		wantMismatch(t, again(t, bare(line), guestPaths("pe32.efi")), "as binary or ")
+		wantMismatch(t, again(t, bare(line), guestPaths("initrd")), "as binary, but")
 	}
 
 	// A file that only quotes a program's digest is not that program.
 	recorded := bare("binary kernel")
 	quote := bytes.ReplaceAll([]byte(`{"measurement.uki.SHA-256": ["V"]}`), []byte("V"), []byte(recorded["x"].Value))
-	wantMismatch(t, measure.Again(t.Context(), recorded, map[string]string{"": fileWith(t, quote)}), "as binary")
+	wantMismatch(t, again(t, recorded, map[string]string{"": fileWith(t, quote)}), "as binary")
+}
+
+func again(t *testing.T, recorded map[string]manifest.Measurement, paths map[string]string) error {
+	_, err := measure.Again(t.Context(), recorded, paths)
+	return err
 }

@@ -142,7 +142,11 @@ func (r *snpRun) load(ctx context.Context) (err error) {
 		return input.FileError(files, err)
 	}
 	if g.FirmwareHash != nil && !bytes.Equal(g.FirmwareHash, r.launch.FileHash()) {
-		r.warn("--snp-ovmf-hash is not the hash of %s, so the digest is for another firmware with the same tables", r.path())
+		report := r.warn
+		if r.checking { // the file would be taken as proof of a firmware that nobody has seen
+			report = r.object
+		}
+		report("--snp-ovmf-hash is not the hash of %s, so the digest is for another firmware with the same tables", r.path())
 	}
 	return nil
 }

@@ -93,15 +93,13 @@ func (a Artifact) storeName(m manifest.Measurement) (string, error) {
 
 // MeasureAgain checks that files are the artifact that m records under name.
 // paths has a file for each of its inputs, with "" for the main one.
-func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string) error {
+func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string) (warnings []string, err error) {
+	// Every value that a store would hold under name counts, or a second one could hide behind the first.
+	_, exact := m.Measurements[name]
 	recorded := map[string]manifest.Measurement{}
-	if exact, ok := m.Measurements[name]; ok {
-		recorded[name] = exact
-	} else {
-		for key, measurement := range m.Measurements {
-			if strings.HasPrefix(key, name+"/") || measurement.Reference == name {
-				recorded[key] = measurement
-			}
+	for key, measurement := range m.Measurements {
+		if key == name || measurement.Reference == name || !exact && strings.HasPrefix(key, name+"/") {
+			recorded[key] = measurement
 		}
 	}
 	if len(recorded) == 0 {
@@ -110,10 +108,10 @@ func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths 
 			first, _, _ := strings.Cut(key, "/")
 			names[first] = true
 		}
-		return input.Unknown("artifact", name, slices.Sorted(maps.Keys(names)))
+		return nil, input.Unknown("artifact", name, slices.Sorted(maps.Keys(names)))
 	}
-	if err := measure.Again(ctx, recorded, paths); err != nil {
-		return fmt.Errorf("artifact %q: %w", name, err)
+	if warnings, err = measure.Again(ctx, recorded, paths); err != nil {
+		return nil, fmt.Errorf("artifact %q: %w", name, err)
 	}
-	return nil
+	return warnings, nil
 }

@@ -103,8 +103,8 @@ func (t *tx) saveEvidence(e *Evidence) error {
 	if err != nil {
 		return err
 	}
-	if len(content) > input.MaxSize { // it could never be checked again
-		return fmt.Errorf("with its copies of the payload, the bundle is %w", input.ErrTooLarge)
+	if _, err := manifest.ParseBundle(content); err != nil { // a later recheck would withdraw its values
+		return fmt.Errorf("the bundle cannot be kept in a form that can be checked again: %w", err)
 	}
 	signers, err := json.Marshal(e.Signers)
 	if err != nil {

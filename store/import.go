@@ -15,8 +15,9 @@ import (
 type Change struct {
 	Selection *verify.Selection
 	// Refresh replaces instead of adding. For all of a release that signs a
-	// version, it replaces that release's other versions. Otherwise it replaces
-	// the publisher's other values under the selection's names.
+	// version, it replaces that release's other versions, and what has no version
+	// under its names. Otherwise it replaces all of the publisher's other values
+	// under the selection's names.
 	Refresh bool
 	// Label names the change in errors, such as by its file.
 	Label string

@@ -113,10 +113,10 @@ func (t trial) apply(publisher string, s step) (reason string) {
 		return ""
 	}
 	for _, key := range t.withdraw(Replaced, func(k entryKey) bool {
-		if s.whole && p.rank > 0 {
-			return k.publisher == publisher && k.payload.id == p.id && k.payload != p
-		}
 		content, named := s.values[k.name]
+		if s.whole && p.rank > 0 {
+			return k.publisher == publisher && (k.payload.id == p.id && k.payload != p || named && k.payload.rank == 0)
+		}
 		return k.publisher == publisher && named && (k.payload != p || k.content != content)
 	}) {
 		t.takenOut[key] = s

@@ -34,7 +34,8 @@ func (im *importer) release(c claim) error {
 	if !c.Refresh {
 		return nil
 	}
-	if c.Selection.Whole() && c.evidence.Version != "" {
+	byVersion := c.Selection.Whole() && c.evidence.Version != ""
+	if byVersion {
 		others, err := im.records(`WHERE release_id = $1 AND withdrawn = ''`, c.evidence.ReleaseID)
 		if err != nil {
 			return err
@@ -42,10 +43,14 @@ func (im *importer) release(c claim) error {
 		if err := im.replace(c, others, func(r Record) bool { return r.payload == c.evidence.Payload }); err != nil {
 			return err
 		}
-		return im.setFloor(c)
+	}
+	// Other releases may share a name, but what has no version can only be replaced by name.
+	underName := `WHERE name = $1 AND withdrawn = ''`
+	if byVersion {
+		underName += ` AND version_key = ''`
 	}
 	for _, name := range names {
-		others, err := im.records(`WHERE name = $1 AND withdrawn = ''`, name)
+		others, err := im.records(underName, name)
 		if err != nil {
 			return err
 		}

@@ -34,7 +34,7 @@ CREATE TABLE reference_values (
 	payload TEXT NOT NULL, release_id TEXT NOT NULL, version_key TEXT NOT NULL,
 	evidence BIGINT NOT NULL, expires BIGINT NOT NULL, withdrawn TEXT NOT NULL
 );
-CREATE INDEX values_by_name ON reference_values (name, withdrawn);
+CREATE INDEX values_by_name ON reference_values (name, withdrawn, version_key);
 CREATE INDEX values_by_payload ON reference_values (payload, name);
 CREATE INDEX values_by_release ON reference_values (release_id, withdrawn, version_key, payload);
 

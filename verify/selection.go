@@ -53,13 +53,13 @@ func (s *Selection) PolicyDigest() string {
 }
 
 // ErrUnnamed reports values that only [Verified.Select] can give names to.
-var ErrUnnamed = errors.New("the SLSA statement gives no artifact type to name its values by; import it with set-reference-value-list")
+var ErrUnnamed = errors.New("the SLSA statement has several subjects, or no artifact type to name its values by; import it with set-reference-value-list")
 
-// All selects everything in the bundle. A SLSA subject is named measurement.TYPE.SUBJECT.
+// All selects everything in the bundle. A SLSA statement's one subject is named measurement.TYPE.SUBJECT.
 func (v *Verified) All() (*Selection, error) {
 	values := v.values
 	if v.statement != nil {
-		if v.statement.ArtifactType == "" {
+		if v.statement.ArtifactType == "" || len(v.byID) > 1 { // each subject is a release, with its own order
 			return nil, ErrUnnamed
 		}
 		values = slices.Clone(values)

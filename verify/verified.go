@@ -148,10 +148,12 @@ func (v *Verified) Checks() []string {
 
 func knownType(b *manifest.Bundle) bool {
 	switch b.PayloadType {
-	case manifest.ReleaseType, manifest.RevocationType, manifest.StatementType:
+	case manifest.ReleaseType, manifest.RevocationType:
 		return true
+	case plainValuesType, datedValuesType:
+		return len(b.Signatures) == 0
 	}
-	return (b.PayloadType == plainValuesType || b.PayloadType == datedValuesType) && len(b.Signatures) == 0
+	return b.IsStatement()
 }
 
 func (v *Verified) readPayload() (err error) {
@@ -160,16 +162,16 @@ func (v *Verified) readPayload() (err error) {
 		if v.manifest, err = manifest.Parse(payload); err == nil {
 			v.values = v.manifest.ReferenceValues()
 		}
-	case manifest.StatementType:
-		if v.statement, err = manifest.ParseStatement(payload); err == nil {
-			v.values = v.statement.Values
-		}
 	case manifest.RevocationType:
 		v.revocation, err = manifest.ParseRevocation(payload)
 	case plainValuesType:
 		v.values, err = parsePlainValues(payload)
 	case datedValuesType:
 		v.values, v.expires, err = parseDatedValues(payload)
+	default: // knownType leaves only statements
+		if v.statement, err = manifest.ParseStatement(payload); err == nil {
+			v.values = v.statement.Values
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("the payload: %w", err)

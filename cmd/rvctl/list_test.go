@@ -140,7 +140,10 @@ func logInToto(t *testing.T, rekorURL string, key testbundle.Key, statement []by
 	request := fmt.Appendf(nil, `{"kind":"intoto","apiVersion":"0.0.2","spec":{"content":{"hash":{"algorithm":"sha256","value":%q},`+
 		`"envelope":{"payloadType":%q,"payload":%q,"signatures":[{"sig":%q,"publicKey":%q}]}}}}`,
 		testbundle.Digest(string(signature)), manifest.StatementType, twice(statement), twice(signature), b64([]byte(key.PublicPEM())))
-	reply := orFatal(http.Post(rekorURL+"/api/v1/log/entries", "application/json", bytes.NewReader(request)))(t)
+	reply, err := http.Post(rekorURL+"/api/v1/log/entries", "application/json", bytes.NewReader(request))
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer reply.Body.Close()
 	if reply.StatusCode != http.StatusCreated {
 		t.Fatalf("Rekor answered %s", reply.Status)
@@ -167,4 +170,30 @@ func testSLSAThroughTheIndex(t *testing.T, log *testserver.LogV1) {
 	u.holds("legacy", "good")
 	u.refuses("no-value", "values", "get", "artifact-index-hash")
 	u.succeeds("values", "recheck")
+}
+
+func TestStatementsAndArraysInLists(t *testing.T) {
+	t.Parallel()
+	key, log, u := testbundle.NewKey(), testbundle.NewLog("log.test"), newUser(t)
+	u.trusts(key, log.Root())
+	run := []string{"set-reference-value-list", "--rv-list", "list.json"}
+
+	// Each subject is a release with an order of its own, so only a list can import one of several.
+	twoSubjects := bytes.Replace(slsaStatement("app", "1.0", "app"), []byte("artifact-index-hash"), []byte("lib"), 1)
+	u.write("two.json", string(testbundle.File(key.Sign(&manifest.Bundle{PayloadType: "application/vnd.in-toto.provenance+json", Payload: twoSubjects}, log))))
+	if report := u.succeeds("verify", "two.json"); strings.Contains(report, "names") {
+		t.Errorf("the report claims a check of names that no one has given:\n%s", report)
+	}
+	u.rejects("several subjects", "import", "two.json")
+	u.write("list.json", listOf(map[string]any{
+		"id": "app", "provenance_source": from("file", "two.json"), "provenance_info": map[string]any{"type": "slsa-intoto-statements"},
+	}))
+	u.succeeds(run...)
+	u.holds("measurement.binary.app", "app")
+
+	release := testbundle.Release(manifest.Release{ID: "app2", Version: "1.0"}, map[string]string{"proxy": "p"})
+	u.write("array.json", fmt.Sprintf("[%s,%s]", testbundle.File(key.Sign(release, log)), testbundle.File(key.Sign(testbundle.Revocation(release, "why"), log))))
+	u.write("list.json", listOf(map[string]any{"id": "proxy", "provenance_source": from("file", "array.json")}))
+	u.succeeds(run...)
+	u.exits(1, "its last one is revoked", "values", "get", "proxy")
 }

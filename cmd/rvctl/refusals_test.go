@@ -209,12 +209,17 @@ var refusals = []struct {
 		return k.withCheckpoint(func(text string) string { return strings.Replace(text, "\n", "\n1", 1) })
 	}},
 	{name: "unsigned checkpoint", reason: "unsigned-checkpoint", file: func(k refusalKit) []byte {
-		return k.withCheckpoint(func(text string) string { return text[:strings.Index(text, "—")] })
+		return k.withCheckpoint(func(text string) string {
+			body, _, _ := strings.Cut(text, "—")
+			return body
+		})
 	}},
 	{name: "checkpoint signed by a stranger", reason: "unsigned-checkpoint", file: func(k refusalKit) []byte {
 		stranger := testbundle.NewLog("stranger.test").Append(nil).InclusionProof.Checkpoint.Envelope
 		return k.withCheckpoint(func(text string) string {
-			return text[:strings.Index(text, "—")] + stranger[strings.Index(stranger, "—"):]
+			body, _, _ := strings.Cut(text, "—")
+			_, signature, _ := strings.Cut(stranger, "\n\n")
+			return body + signature
 		})
 	}},
 	{name: "altered time", reason: "bad-entry-timestamp", file: func(k refusalKit) []byte {

@@ -31,16 +31,16 @@ func (a *app) readDocument(ctx context.Context, source string) (*document, error
 }
 
 func (d *document) parse() (err error) {
-	switch payload := d.bundle.Payload; d.bundle.PayloadType {
-	case manifest.ReleaseType:
+	switch payload := d.bundle.Payload; {
+	case d.bundle.PayloadType == manifest.ReleaseType:
 		if d.manifest, err = manifest.Parse(payload); err == nil {
 			d.release = d.manifest.Release
 		}
-	case manifest.RevocationType:
+	case d.bundle.PayloadType == manifest.RevocationType:
 		if d.revocation, err = manifest.ParseRevocation(payload); err == nil {
 			d.release = d.revocation.Release
 		}
-	case manifest.StatementType:
+	case d.bundle.IsStatement():
 		var statement *manifest.Statement
 		if statement, err = manifest.ParseStatement(payload); err == nil {
 			d.release = manifest.Release{ID: statement.Values[0].Name, Version: statement.Version}

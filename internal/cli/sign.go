@@ -44,7 +44,7 @@ Your signature vouches for the values. With --artifact, they are measured again 
 				return err
 			}
 			a.printDocument(d)
-			names, err := measureAgain(ctx, d.manifest, artifacts)
+			names, err := a.measureAgain(ctx, d.manifest, artifacts)
 			if err != nil {
 				return err
 			}

@@ -40,7 +40,7 @@ func (a *app) verifyCommand() *cobra.Command {
 			}
 			reports := make([]verifyReport, len(verified))
 			for i, v := range verified {
-				if reports[i], err = reportOn(cmd.Context(), v, artifacts); err != nil {
+				if reports[i], err = a.reportOn(cmd.Context(), v, artifacts); err != nil {
 					return fmt.Errorf("%s: %w", args[0], err)
 				}
 			}
@@ -80,13 +80,13 @@ type publisherJSON struct {
 	Signers []verify.Attestation `json:"signers"`
 }
 
-func reportOn(ctx context.Context, v *verify.Verified, artifacts []string) (verifyReport, error) {
+func (a *app) reportOn(ctx context.Context, v *verify.Verified, artifacts []string) (verifyReport, error) {
 	r := verifyReport{
 		Verified: v.Insecure() == "", Insecure: v.Insecure(), PayloadType: v.Bundle().PayloadType, Payload: v.Digest(),
 		Release: v.Release(), Revocation: v.Revocation(), Checks: v.Checks(), values: v.Values(),
 	}
 	vouchers := v.Vouchers()
-	// A SLSA statement with no artifact type has no names to check until a list gives them.
+	// Some SLSA statements have no names to check until a list gives them.
 	if selection, err := v.All(); err == nil {
 		if vouchers, r.values = selection.Vouchers(), selection.Values(); len(vouchers) > 0 && len(r.values) > 0 {
 			r.Checks = append(r.Checks, "names")
@@ -104,7 +104,7 @@ func reportOn(ctx context.Context, v *verify.Verified, artifacts []string) (veri
 	if m == nil {
 		m = asManifest(v.Release(), v.Values())
 	}
-	names, err := measureAgain(ctx, m, artifacts)
+	names, err := a.measureAgain(ctx, m, artifacts)
 	for _, name := range names {
 		r.Checks = append(r.Checks, "artifact "+name)
 	}
@@ -112,7 +112,7 @@ func reportOn(ctx context.Context, v *verify.Verified, artifacts []string) (veri
 }
 
 // measureAgain checks each --artifact flag, and returns the artifacts' names.
-func measureAgain(ctx context.Context, m *manifest.Manifest, flags []string) ([]string, error) {
+func (a *app) measureAgain(ctx context.Context, m *manifest.Manifest, flags []string) ([]string, error) {
 	if len(flags) > 0 && (m == nil || len(m.Measurements) == 0) {
 		return nil, errors.New("--artifact has nothing to compare with: the payload holds no measurements")
 	}
@@ -133,8 +133,12 @@ func measureAgain(ctx context.Context, m *manifest.Manifest, flags []string) ([]
 	}
 	names := slices.Sorted(maps.Keys(byName))
 	for _, name := range names {
-		if err := release.MeasureAgain(ctx, m, name, byName[name]); err != nil {
+		warnings, err := release.MeasureAgain(ctx, m, name, byName[name])
+		if err != nil {
 			return nil, err
+		}
+		for _, warning := range warnings {
+			a.warn("%s: %s", name, warning)
 		}
 	}
 	return names, nil

@@ -125,5 +125,14 @@ func (r Resolver) selections(ctx context.Context, item Item, from *source) ([]*v
 			return nil, fmt.Errorf("%s: %w", item.Source, err)
 		}
 	}
+	for _, v := range from.bundles { // a revocation that came along must not be dropped
+		if v.Revocation() != nil {
+			revocation, err := v.All()
+			if err != nil {
+				return nil, err
+			}
+			selections = append(selections, revocation)
+		}
+	}
 	return selections, nil
 }
