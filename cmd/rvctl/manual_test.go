@@ -1,0 +1,117 @@
+package main
+
+import (
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/rvctl/rvctl/internal/testkit"
+)
+
+var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)```")
+
+// The sh blocks of each page run in order, as one script, beside a copy of examples/.
+func TestCommandsInTheManual(t *testing.T) {
+	t.Parallel()
+	guides := orFatal(filepath.Glob(filepath.Join(testkit.Root(), "docs", "guides", "*.md")))(t)
+	for _, page := range append(guides, filepath.Join(testkit.Root(), "README.md")) {
+		t.Run(filepath.Base(page), func(t *testing.T) {
+			t.Parallel()
+			var script string
+			for _, block := range shellBlock.FindAllSubmatch(orFatal(os.ReadFile(page))(t), -1) {
+				script += string(block[1])
+			}
+			if strings.Contains(script, "openssl") {
+				testkit.Tool(t, "openssl")
+			}
+			// This test is what "go test" runs, and its binary is what the other two build.
+			script = strings.NewReplacer("go run ./cmd/rvctl", "rvctl", "go test ./...\n", "", "go install ./cmd/rvctl\n", "").Replace(script)
+
+			dir := t.TempDir()
+			if err := os.CopyFS(filepath.Join(dir, "examples"), os.DirFS(filepath.Join(testkit.Root(), "examples"))); err != nil {
+				t.Fatal(err)
+			}
+			shell := exec.Command("sh", "-euxc", script)
+			shell.Dir, shell.Env = dir, append(os.Environ(), "RVCTL_HOME="+filepath.Join(dir, "home"), "RVCTL_STORE=")
+			if out, err := shell.CombinedOutput(); err != nil || !strings.Contains(string(out), "+ rvctl ") {
+				t.Fatalf("%v\n%s", err, out)
+			}
+		})
+	}
+}
+
+var (
+	localLink = regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`)
+	heading   = regexp.MustCompile(`(?m)^#+ (.*)$`)
+	notInSlug = regexp.MustCompile(`[^a-z0-9 _-]`)
+)
+
+func TestLinksInTheManual(t *testing.T) {
+	t.Parallel()
+	err := filepath.WalkDir(testkit.Root(), func(page string, _ fs.DirEntry, err error) error {
+		if err != nil || filepath.Ext(page) != ".md" {
+			return err
+		}
+		for _, link := range localLink.FindAllStringSubmatch(string(orFatal(os.ReadFile(page))(t)), -1) {
+			target := page
+			if link[1] != "" {
+				target = filepath.Join(filepath.Dir(page), link[1])
+			}
+			if _, err := os.Stat(target); err != nil || link[2] != "" && !slices.Contains(anchors(t, target), link[2]) {
+				t.Errorf("%s links to %s, which does not exist", page, link[0])
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func anchors(t *testing.T, page string) (slugs []string) {
+	for _, match := range heading.FindAllStringSubmatch(string(orFatal(os.ReadFile(page))(t)), -1) {
+		slugs = append(slugs, strings.ReplaceAll(notInSlug.ReplaceAllString(strings.ToLower(match[1]), ""), " ", "-"))
+	}
+	return slugs
+}
+
+var packageRow = regexp.MustCompile("(?m)^\\| `([a-z]+)` \\| [^|]+ \\|([^|\n]*)\\|$")
+
+// Indirect imports count too, so that internal packages are no way round the table.
+func TestImportsFollowTheArchitecture(t *testing.T) {
+	t.Parallel()
+	rows := packageRow.FindAllStringSubmatch(string(orFatal(os.ReadFile(filepath.Join(testkit.Root(), "docs", "architecture.md")))(t)), -1)
+	allowed := map[string]string{}
+	for _, row := range rows {
+		allowed[row[1]] = row[2]
+	}
+	var mayReach func(from, to string) bool
+	mayReach = func(from, to string) bool {
+		return from == to || slices.ContainsFunc(strings.Fields(allowed[from]), func(next string) bool { return mayReach(strings.Trim(next, "`,"), to) })
+	}
+
+	const module = "github.com/rvctl/rvctl/"
+	list := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./...")
+	list.Dir = testkit.Root()
+	public := func(path string) (string, bool) {
+		name, ours := strings.CutPrefix(path, module)
+		return name, ours && !strings.Contains(name, "/")
+	}
+	for line := range strings.Lines(string(orFatal(list.Output())(t))) {
+		paths := strings.Fields(line)
+		from, ok := public(paths[0])
+		if _, listed := allowed[from]; ok && !listed {
+			t.Errorf("the architecture page does not list the package %s", from)
+		}
+		for _, path := range paths[1:] {
+			if to, isPublic := public(path); ok && isPublic && !mayReach(from, to) {
+				t.Errorf("%s imports %s", from, to)
+			}
+		}
+	}
+}
