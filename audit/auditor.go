@@ -147,6 +147,20 @@ func missingShard(known, latest []signed) (gone, other signed, found bool) {
 	return signed{}, signed{}, false
 }
 
+// checkOrigins refuses a latest checkpoint that bears the origin of another log's.
+// Any trusted key can sign any origin of Rekor v1, and so could replace that log's past.
+// A new key at the same URL is still the same log.
+func checkOrigins(known []signed, latest ...signed) error {
+	for _, k := range known {
+		for _, l := range latest {
+			if l.Origin == k.Origin && !l.sameLog(k) && l.log.URL != k.log.URL {
+				return fault.Refuse("bad-checkpoint", "%s has signed a checkpoint of %s, which is a tree of %s", l.log.Name(), k.Origin, k.log.Name())
+			}
+		}
+	}
+	return nil
+}
+
 func originOf(checkpoint string) string {
 	origin, _, _ := strings.Cut(checkpoint, "\n")
 	return origin

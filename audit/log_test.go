@@ -161,6 +161,17 @@ func TestALogCannotStartOverUnderAnotherOrigin(t *testing.T) {
 	expect(t, "rollback")(at(a, log.Shard(2).Grow(9).Dir).Log(t.Context()))
 }
 
+func TestOneTrustedLogCannotStandInForAnother(t *testing.T) {
+	p, log, other := newPublisher(), logtest.NewV1(t).Grow(5), logtest.NewV1(t).Grow(9) // of one origin and history
+	file := p.policyFile(log.TrustedRoot(), strings.Replace(other.TrustedRoot(), "v1.test", "other.test", 1))
+	a, usurper := newAuditor(t, file, logtest.ServeV1(log).URL), newAuditor(t, file, logtest.ServeV1(other).URL)
+	far := &farSide{Auditor: newAuditor(t, file)}
+	expectError(t, "pass", far.receive(makePack(t, a, of())))
+	defer keepsState(t, a)()
+	t.Run("live", func(t *testing.T) { expect(t, "bad-checkpoint")(at(a, usurper.Locations...).Log(t.Context())) })
+	expectError(t, "bad-checkpoint", far.receive(makePack(t, usurper, audit.PackOptions{Since: []uint64{5}})))
+}
+
 func TestBadCheckpointsAreLies(t *testing.T) {
 	log := logtest.New(t).Grow(5)
 	a, good := newPublisher().auditor(t, log), log.Checkpoint(5)

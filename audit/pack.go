@@ -73,8 +73,7 @@ func (a *Auditor) Pack(ctx context.Context, path string, o PackOptions) (*Report
 	packed := map[string]bool{}
 	for _, v := range verdicts {
 		if fault.Reason(v.refusal) == "expired" {
-			s.report.add(v.Name, "", checkValue.skip("left out: %v", v.refusal))
-			s.report.Subjects[len(s.report.Subjects)-1].Result = Skipped
+			s.report.leaveOut(v.Name, checkValue.skip("left out: %v", v.refusal))
 			continue
 		}
 		var text []byte

@@ -212,11 +212,12 @@ func (p *Pack) add(text []byte) error {
 	}
 	for _, logged := range loggedEntries(v) {
 		_, inclusion := logged.Proof()
-		t := p.treeOf(signed{inclusion.Checkpoint, inclusion.Log})
+		c := signed{inclusion.Checkpoint, inclusion.Log}
+		t := p.treeOf(c)
 		if t == nil {
-			return fault.Refuse("missing-proof", "the pack has no checkpoint of %s, which logged it; make the pack with a --rekor-url for that log", inclusion.Checkpoint.Origin)
+			return fault.Refuse("missing-proof", "the pack has no checkpoint of %s, which logged it; make the pack with a --rekor-url for that log", c.Origin)
 		}
-		if err := p.extends(t, inclusion.Checkpoint, "the bundle"); err != nil {
+		if err := p.extends(t, c, "the bundle"); err != nil {
 			return err
 		}
 	}
@@ -225,7 +226,10 @@ func (p *Pack) add(text []byte) error {
 }
 
 // extends checks that the pack's checkpoint is c, or has grown from it.
-func (p *Pack) extends(t *openTree, c *rekor.Checkpoint, holder string) error {
+func (p *Pack) extends(t *openTree, c signed, holder string) error {
+	if err := checkOrigins([]signed{c}, t.signed); err != nil {
+		return err
+	}
 	if c.Size > t.Size {
 		return fault.Refuse("stale-pack", "the pack has %s at size %d, and is older than %s, which has it at size %d; bring a newer pack", c.Origin, t.Size, holder, c.Size)
 	}
@@ -238,7 +242,7 @@ func (p *Pack) extends(t *openTree, c *rekor.Checkpoint, holder string) error {
 			holder, c.Origin, c.Size, c.Size)
 	}
 	if !bytes.Equal(prefix.Root, c.Root[:]) {
-		_, refusal := fork(c, t.Checkpoint, prefix).save(filepath.Dir(p.auditor.StateFile))
+		_, refusal := fork(c.Checkpoint, t.Checkpoint, prefix).save(filepath.Dir(p.auditor.StateFile))
 		return refusal
 	}
 	return nil
@@ -269,7 +273,7 @@ func (p *Pack) Advance(held []string) ([]*rekor.Checkpoint, error) {
 	}
 	for _, c := range known {
 		if t := p.treeOf(c); t != nil {
-			if err := p.extends(t, c.Checkpoint, "the store"); err != nil {
+			if err := p.extends(t, c, "the store"); err != nil {
 				return nil, err
 			}
 		}

@@ -16,7 +16,7 @@ const reportVersion = 1
 type Status string
 
 // The outcomes. A report or a subject is Incomplete if nothing failed, but a
-// step that was needed could not run. A subject is Skipped if a pack left it out.
+// step that was needed could not run. A subject is Skipped if the audit left it out.
 const (
 	Pass       Status = "PASS"
 	Fail       Status = "FAIL"
@@ -118,6 +118,11 @@ func (r *Report) add(name, digest string, steps ...Step) {
 	if r.Subjects = append(r.Subjects, subject); r.Result != Fail && subject.Result != Pass {
 		r.Result = subject.Result
 	}
+}
+
+// leaveOut adds a subject that was not checked, and has no part in the result.
+func (r *Report) leaveOut(name string, why Step) {
+	r.Subjects = append(r.Subjects, Subject{Name: name, Result: Skipped, Steps: []Step{why}})
 }
 
 // A check is a kind of step.

@@ -103,6 +103,9 @@ func (s *session) open(ctx context.Context, location string) (*source, error) {
 	if err != nil {
 		return nil, err
 	}
+	if src.err = checkOrigins(known, latest...); src.err != nil {
+		return src, nil
+	}
 	for _, c := range latest {
 		t := &tree{source: src, latest: c, head: c.Checkpoint, evidenceDir: filepath.Dir(s.StateFile)}
 		if i := slices.IndexFunc(known, c.sameTree); i >= 0 {

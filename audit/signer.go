@@ -88,11 +88,28 @@ func (a *Auditor) Signer(ctx context.Context, o SignerOptions) (*Report, error) 
 			offset += t.latest.Size
 		}
 	}
+	s.noteUnsearchedLogs()
 	if err := s.relock(ctx); err != nil {
 		return nil, err
 	}
 	defer s.unlock()
 	return s.finish(ctx)
+}
+
+// noteUnsearchedLogs lists the trusted logs that were not read, as any of them would serve a thief.
+func (s *session) noteUnsearchedLogs() {
+	if slices.ContainsFunc(s.sources, func(src *source) bool { return src.err != nil }) {
+		return // it is not known which log that is, and the audit does not pass
+	}
+	var names []string
+	for _, log := range s.trustedLogs() {
+		if !slices.ContainsFunc(s.trees(), func(t *tree) bool { return sigalg.Equal(t.latest.log.Key, log.Key) }) {
+			names = append(names, log.Name())
+		}
+	}
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+		s.report.leaveOut(name, checkSearch.skip("the policy trusts this log too, and it was not named; add it with --rekor-url"))
+	}
 }
 
 // relock reads the state again, and leaves alone each tree that another audit has advanced meanwhile.

@@ -10,6 +10,7 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"encoding/asn1"
 	"encoding/base64"
 	"fmt"
@@ -19,11 +20,15 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/sigstore/sigstore-go/pkg/root"
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/logtest"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/verify"
 )
 
 func unexplained(report *audit.Report) (indexes []uint64) {
@@ -166,10 +171,12 @@ func TestNoSpellingHidesAKey(t *testing.T) {
 			`"payloadHash":{"algorithm":"sha256","value":%q}}}}`, pem, digest),
 		entry("x509Certificate", selfSigned(p, &x509.Certificate{})),
 		fmt.Appendf(nil, `{"apiVersion":"0.0.1","kind":"rekord","spec":{"signature":{"publicKey":{"content":%q}}}}`, pem),
+		edit(`"0.0.2"`, `"0.0.3"`),
+		edit("SHA2_256", "SHA3_256"),
 	}
 	log := logtest.New(t).Add(bodies...).Add(entry("publicKey", newPublisher().der()), []byte("{"), nil)
 	got := unexplained(must(p.auditor(t, log).Signer(t.Context(), audit.SignerOptions{})))
-	if !slices.Equal(got, []uint64{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10}) {
+	if !slices.Equal(got, []uint64{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12}) {
 		t.Errorf("found only %v", got)
 	}
 }
@@ -197,4 +204,52 @@ func TestTheListOfUsesIsBounded(t *testing.T) {
 	if len(report.Uses) != 10_001 || !slices.Equal(unexplained(report), []uint64{10_100}) || !strings.Contains(report.Err().Error(), "10101 entries") {
 		t.Errorf("listed %d: %v", len(report.Uses), report.Err())
 	}
+}
+
+// This takes no key: whoever serves the tiles can do it.
+func TestATiledLogCannotHideBehindAnIndex(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t).Grow(3)
+	p.release("1", log)
+	server := logtest.ServeV1(log)
+	server.SetTamper(func(request string, status int, body []byte) (int, []byte) {
+		if request == "/api/v1/index/retrieve" {
+			return http.StatusOK, []byte("[]")
+		}
+		return status, body
+	})
+	a := p.auditor(t, log)
+	expect(t, "bad-checkpoint")(at(a, server.URL).Signer(t.Context(), audit.SignerOptions{}))
+	expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{}))
+}
+
+func TestATrustedLogThatWasNotSearchedIsListed(t *testing.T) {
+	p, log, other := newPublisher(), logtest.New(t), logtest.New(t)
+	a := newAuditor(t, p.policyFile(log.TrustedRoot(), other.TrustedRoot()), log.Dir)
+	subjects := expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{})).Subjects
+	if len(subjects) != 2 || subjects[1].Name != other.Origin || subjects[1].Result != audit.Skipped {
+		t.Errorf("the report has %+v", subjects)
+	}
+}
+
+func TestABackdatedCertificateIsNoImpostor(t *testing.T) {
+	const issuer, subject = "https://issuer.test", "release@example.com"
+	ca, thief, now := newPublisher(), newPublisher(), time.Now()
+	authority := must(x509.ParseCertificate(selfSigned(ca, &x509.Certificate{
+		Subject: pkix.Name{CommonName: "authority"}, NotBefore: now.Add(-time.Hour), NotAfter: now.Add(time.Hour),
+		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
+	})))
+	certificate := must(x509.CreateCertificate(rand.Reader, &x509.Certificate{
+		SerialNumber: big.NewInt(2), NotBefore: now.Add(-5 * time.Minute), NotAfter: now.Add(5 * time.Minute),
+		EmailAddresses: []string{subject}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageCodeSigning},
+		ExtraExtensions: []pkix.Extension{{Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 57264, 1, 1}, Value: []byte(issuer)}},
+	}, authority, thief.key.Public(), ca.key))
+	trusted := must(root.NewTrustedRoot(root.TrustedRootMediaType01,
+		[]root.CertificateAuthority{&root.FulcioCertificateAuthority{Root: authority, ValidityPeriodStart: now}}, nil, nil, nil))
+
+	log := logtest.New(t).Add(logtest.HashedRekord(nil, nil, "x509Certificate", certificate))
+	a := newAuditor(t, verify.PolicyFile{
+		TrustedRoots: []string{log.TrustedRoot(), string(must(trusted.MarshalJSON()))},
+		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: issuer, Subject: subject}}}},
+	}, log.Dir)
+	expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{}))
 }

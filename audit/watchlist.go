@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/sigstore/sigstore-go/pkg/root"
@@ -113,14 +114,17 @@ func (w *watchlist) use(canonical []byte) (use Use, found bool) {
 	return use, found
 }
 
-// otherUse finds a key in Rekor v1's other kinds of entry, which all hold it as PEM in base64.
+// otherUse finds a key in an entry that ParseBody cannot read. Every kind holds
+// it in base64: as PEM in Rekor v1, and as DER in Rekor v2.
 func (w *watchlist) otherUse(canonical []byte) (Use, bool) {
 	var entry struct {
 		Kind string `json:"kind"`
 	}
+	holds := func(key []byte) bool { return bytes.Contains(canonical, base64.StdEncoding.AppendEncode(nil, key)) }
 	for _, key := range w.keys {
 		text, _ := keyfile.PublicPEM(key) // the policy has written this key already
-		if bytes.Contains(canonical, base64.StdEncoding.AppendEncode(nil, text)) && input.JSON(canonical, &entry) == nil {
+		der, _ := x509.MarshalPKIXPublicKey(key)
+		if (holds(text) || holds(der)) && input.JSON(canonical, &entry) == nil {
 			signer, _ := w.keySigner(key)
 			return Use{Signer: signer.String(), Kind: fmt.Sprintf("%.40s", entry.Kind)}, true
 		}
@@ -145,13 +149,22 @@ func (w *watchlist) signer(logged rekor.LoggedSignature) (signer verify.Signer, 
 	}
 	for _, publisher := range w.keyless {
 		if publisher.Has(signer) {
-			if _, err := sigstore.VerifyLeafCertificate(certificate.NotBefore, certificate, publisher.authorities); err == nil {
+			if publisher.certified(certificate) {
 				return signer, false, true
 			}
 			impostor = true
 		}
 	}
 	return signer, impostor, impostor
+}
+
+// certified reports whether one of p's authorities issued c. The entry does not say
+// when it was signed, and an authority's time may begin or end within c's own.
+func (p keylessPublisher) certified(c *x509.Certificate) bool {
+	return slices.ContainsFunc([]time.Time{c.NotBefore, c.NotAfter}, func(t time.Time) bool {
+		_, err := sigstore.VerifyLeafCertificate(t, c, p.authorities)
+		return err == nil
+	})
 }
 
 func (w *watchlist) keySigner(key crypto.PublicKey) (verify.Signer, bool) {

@@ -65,6 +65,9 @@ func openReaderV1(ctx context.Context, base string, trace func(string)) (Reader,
 		if err != nil {
 			return nil, err
 		}
+		if c.Version() != 1 { // or any server could pass off its index as a reading of every tile
+			return nil, fault.Refuse("bad-checkpoint", "%s answers as Rekor v1, but with the checkpoint of the tiled log %.120q", web.Redact(base), c.Origin)
+		}
 		r.shards = append(r.shards, c)
 	}
 	return r, nil
