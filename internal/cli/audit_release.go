@@ -131,12 +131,11 @@ func fetchRoot(ctx context.Context, rootURL string, logs []string) ([]byte, erro
 		return nil, err
 	}
 	u, _ := url.Parse(rootURL) // BaseURL has parsed it
-	address, _ := netip.ParseAddr(u.Hostname())
-	if u.Scheme != "https" && u.Hostname() != "localhost" && !address.IsLoopback() {
+	if u.Scheme != "https" && !onThisMachine(u) {
 		return nil, errors.New("keys are not taken over plain HTTP; " + remedy)
 	}
 	for _, location := range logs {
-		if log, err := url.Parse(location); err == nil && strings.EqualFold(log.Host, u.Host) {
+		if log, err := url.Parse(location); err == nil && sameServer(log, u) {
 			return nil, errors.New("a log cannot vouch for its own key; " + remedy)
 		}
 	}
@@ -149,6 +148,17 @@ func fetchRoot(ctx context.Context, rootURL string, logs []string) ([]byte, erro
 	}
 	_, err = trustroot.Parse(reply.Body)
 	return reply.Body, err
+}
+
+func onThisMachine(u *url.URL) bool {
+	address, _ := netip.ParseAddr(u.Hostname())
+	return u.Hostname() == "localhost" || address.IsLoopback()
+}
+
+// sameServer goes by the port only on this machine: elsewhere, one operator has them all.
+func sameServer(a, b *url.URL) bool {
+	return strings.EqualFold(strings.TrimSuffix(a.Hostname(), "."), strings.TrimSuffix(b.Hostname(), ".")) &&
+		(!onThisMachine(a) || a.Port() == b.Port())
 }
 
 func (a *app) auditEvidenceCommand() *cobra.Command {

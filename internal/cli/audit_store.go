@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -46,9 +47,10 @@ func (a *app) storeAuditor(ctx context.Context, f *storeAuditFlags) (*audit.Audi
 func (a *app) auditStoreCommand() *cobra.Command {
 	var f storeAuditFlags
 	cmd := &cobra.Command{
-		Use:   "store",
-		Short: "Audit every release behind the store's live values",
-		Args:  operands(0, 0),
+		Use:     "store",
+		Short:   "Audit every release behind the store's live values",
+		Example: "  rvctl audit store --rekor-url https://log.example.com --report audit.html",
+		Args:    operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			auditor, err := a.storeAuditor(cmd.Context(), &f)
 			if err != nil {
@@ -76,6 +78,9 @@ func (a *app) auditStoreCommand() *cobra.Command {
 // liveReleases returns each bundle that stands behind a live value, with those values.
 func (a *app) liveReleases(ctx context.Context, where *storeFlag, at time.Time) (releases []audit.Release, err error) {
 	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
+		if s.Absent() && where.named() != "" { // a mistyped path would pass every audit
+			return errors.New("there is nothing to audit; check the path in --store or RVCTL_STORE")
+		}
 		records, err := s.List(ctx, store.Query{At: at})
 		if err != nil {
 			return err
