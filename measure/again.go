@@ -19,7 +19,8 @@ import (
 //
 // recorded holds the artifact's measurements by key. paths holds the file for each
 // input by name, with "" for the kind's operand. Only these files are read, and none is written.
-func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string) (warnings []string, err error) {
+// progress is as in [Request], and may be nil.
+func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
 	if len(recorded) == 0 {
 		return nil, errors.New("there is no measurement to compare the artifact with")
 	}
@@ -28,7 +29,7 @@ func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths 
 	for _, key := range slices.Sorted(maps.Keys(recorded)) {
 		m := recorded[key]
 		if m.Kind == "" {
-			said, err := againWithoutKind(ctx, key, m, paths)
+			said, err := againWithoutKind(ctx, key, m, paths, progress)
 			if err != nil {
 				return nil, err
 			}
@@ -50,7 +51,7 @@ func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths 
 		byID[id].keys = append(byID[id].keys, key)
 	}
 	for _, b := range batches {
-		if err := b.check(ctx, paths); err != nil {
+		if err := b.check(ctx, paths, progress); err != nil {
 			return nil, err
 		}
 		warnings = append(warnings, b.warnings...)
@@ -145,11 +146,12 @@ func (b *batch) request(paths map[string]string) (Request, error) {
 	return req, nil
 }
 
-func (b *batch) check(ctx context.Context, paths map[string]string) error {
+func (b *batch) check(ctx context.Context, paths map[string]string, progress func(done, total int64)) error {
 	req, err := b.request(paths)
 	if err != nil {
 		return err
 	}
+	req.Progress = progress
 	j, err := newJob(req)
 	if err != nil {
 		return err
@@ -210,7 +212,7 @@ func (b *batch) items(parameters map[string]string) string {
 
 // againWithoutKind checks a measurement that Trustee's rv-release-tool wrote. That
 // script knows three kinds and records none, so the path has to tell.
-func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, paths map[string]string) (warnings []string, err error) {
+func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
 	path := paths[""]
 	if path == "" || len(paths) > 1 {
 		return nil, fmt.Errorf("%s has one input; give it as --artifact %[1]s=PATH", key)
@@ -226,7 +228,7 @@ func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, p
 
 	var got []string
 	for i, req := range tries {
-		req.Path = path
+		req.Path, req.Progress = path, progress
 		j, err := newJob(req)
 		if err != nil {
 			return nil, err

@@ -215,6 +215,6 @@ func TestAgainWithoutKind(t *testing.T) {
 }
 
 func again(t *testing.T, recorded map[string]manifest.Measurement, paths map[string]string) error {
-	_, err := measure.Again(t.Context(), recorded, paths)
+	_, err := measure.Again(t.Context(), recorded, paths, nil)
 	return err
 }

@@ -11,7 +11,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 
 	"github.com/sigstore/sigstore/pkg/signature/kms"
@@ -67,24 +66,11 @@ func newSigner(key crypto.PublicKey) (*Signer, error) {
 // other SCHEME://…, which the program sigstore-kms-SCHEME serves. password is
 // called only for an encrypted key, and may be nil.
 func LoadSigner(ctx context.Context, reference string, password func() ([]byte, error)) (*Signer, error) {
-	var key crypto.Signer
-	var err error
-	switch scheme, name, isURL := strings.Cut(reference, "://"); {
-	case strings.Contains(reference, "-----BEGIN"):
-		return nil, errors.New("the signing key is given as text, where others can see it; put it in a file, or in a variable and use env://NAME")
-	case !isURL:
-		key, err = keyfile.ReadPrivate(reference, password)
-	case scheme == "file":
-		key, err = keyfile.ReadPrivate(name, password)
-	case scheme != "env":
+	if keyfile.InKMS(reference) {
+		scheme, _, _ := strings.Cut(reference, "://")
 		return loadKMS(ctx, scheme, reference)
-	case os.Getenv(name) == "":
-		err = fmt.Errorf("%s: the environment variable is not set, or is empty", reference)
-	default:
-		if key, err = keyfile.ParsePrivate([]byte(os.Getenv(name)), password); err != nil {
-			err = fmt.Errorf("%s: %w", reference, err)
-		}
 	}
+	key, err := keyfile.Load(reference, password)
 	if err != nil {
 		return nil, err
 	}

@@ -92,8 +92,8 @@ func (a Artifact) storeName(m manifest.Measurement) (string, error) {
 }
 
 // MeasureAgain checks that files are the artifact that m records under name.
-// paths has a file for each of its inputs, with "" for the main one.
-func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string) (warnings []string, err error) {
+// paths has a file for each of its inputs, with "" for the main one. progress may be nil.
+func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
 	// Every value that a store would hold under name counts, or a second one could hide behind the first.
 	_, exact := m.Measurements[name]
 	recorded := map[string]manifest.Measurement{}
@@ -110,7 +110,7 @@ func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths 
 		}
 		return nil, input.Unknown("artifact", name, slices.Sorted(maps.Keys(names)))
 	}
-	if warnings, err = measure.Again(ctx, recorded, paths); err != nil {
+	if warnings, err = measure.Again(ctx, recorded, paths, progress); err != nil {
 		return nil, fmt.Errorf("artifact %q: %w", name, err)
 	}
 	return warnings, nil

@@ -16,6 +16,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/home"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/progress"
 )
 
 // app holds the streams and the flags that every command shares. All output
@@ -97,6 +98,15 @@ func (a *app) hint(format string, args ...any) {
 	if !a.quiet {
 		a.say("", fmt.Sprintf(format, args...))
 	}
+}
+
+// progress starts a bar for long work. Under --quiet, update is nil.
+func (a *app) progress(label string) (update func(done, total int64), finish func()) {
+	if a.quiet {
+		return nil, func() {}
+	}
+	bar := progress.New(a.stderr, label)
+	return bar.Update, bar.Finish
 }
 
 // warn tells of something that may make the result wrong, even under --quiet.

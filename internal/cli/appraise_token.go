@@ -1,16 +1,13 @@
 package cli
 
 import (
-	"bytes"
 	"context"
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
-	"errors"
 	"fmt"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 	"time"
 
@@ -76,36 +73,9 @@ func (a *app) tokenKey(f *tokenFlags) (_ crypto.Signer, err error) {
 
 // localKey reads a key that signs in this process. A KMS would be asked for every token.
 func (a *app) localKey(f *keyFlags) (crypto.Signer, error) {
-	password := func() ([]byte, error) {
-		if f.passwordFile != "" {
-			text, err := a.readText(f.passwordFile)
-			return bytes.TrimRight(text, "\n"), err
-		}
-		for _, name := range []string{"RVCTL_KEY_PASSWORD", "COSIGN_PASSWORD"} {
-			if password, set := os.LookupEnv(name); set {
-				return []byte(password), nil
-			}
-		}
-		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-		defer stop()
-		return a.promptPassword(ctx)
-	}
-	switch name, inEnv := strings.CutPrefix(f.reference, "env://"); {
-	case strings.Contains(f.reference, "-----BEGIN"):
-		return nil, errors.New("the signing key is given as text, where others can see it; put it in a file, or in a variable and use env://NAME")
-	case !f.isLocal():
-		return nil, fmt.Errorf("%s: tokens are not signed in a KMS; give a PEM file or env://NAME", f.reference)
-	case !inEnv:
-		return keyfile.ReadPrivate(strings.TrimPrefix(f.reference, "file://"), password)
-	case os.Getenv(name) == "":
-		return nil, fmt.Errorf("%s: the environment variable is not set, or is empty", f.reference)
-	default:
-		key, err := keyfile.ParsePrivate([]byte(os.Getenv(name)), password)
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", f.reference, err)
-		}
-		return key, nil
-	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM) // for the prompt
+	defer stop()
+	return keyfile.Load(f.reference, a.keyPassword(ctx, f))
 }
 
 func (a *app) tokenSigner(f *tokenFlags) (*appraise.Signer, crypto.PublicKey, error) {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/progress"
 	"github.com/rvctl/rvctl/measure"
 )
 
@@ -47,12 +46,10 @@ func (a *app) measureKindCommand(kind measure.Kind, explain *bool) *cobra.Comman
 				req.Path = args[0]
 			}
 			req.Explain = *explain
-			bar := progress.New(a.stderr, kind.Name)
-			if !a.quiet {
-				req.Progress = bar.Update
-			}
+			var finish func()
+			req.Progress, finish = a.progress(kind.Name)
 			result, err := measure.Measure(cmd.Context(), req)
-			bar.Finish()
+			finish()
 			if err != nil {
 				return err
 			}

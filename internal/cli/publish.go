@@ -79,7 +79,7 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 		p.publisher.TrustedLogs = append(p.publisher.TrustedLogs, root.Logs...)
 	}
 	p.publisher.TimestampURLs = p.services.timestampURLs
-	if f.sign.key.reference != "" && (!f.dryRun || f.sign.key.isLocal()) {
+	if f.sign.key.reference != "" && (!f.dryRun || !keyfile.InKMS(f.sign.key.reference)) {
 		if p.publisher.Signer, err = a.loadSigner(ctx, &f.sign.key); err != nil {
 			return nil, err
 		}

@@ -12,7 +12,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/progress"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/release"
@@ -126,14 +125,12 @@ func (f *releaseFlags) spec() (*release.Spec, error) {
 }
 
 func (a *app) measureRelease(ctx context.Context, spec *release.Spec) (*manifest.Manifest, error) {
-	bar := progress.New(a.stderr, "measuring")
+	update, finish := a.progress("measuring")
 	for i := range spec.Artifacts {
-		if !a.quiet {
-			spec.Artifacts[i].Progress = bar.Update
-		}
+		spec.Artifacts[i].Progress = update
 	}
 	m, warnings, err := spec.Measure(ctx)
-	bar.Finish()
+	finish()
 	for _, warning := range warnings {
 		a.warn("%s", warning)
 	}

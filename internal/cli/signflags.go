@@ -29,12 +29,6 @@ func (f *keyFlags) register(cmd *cobra.Command, usage string) {
 	cmd.Flags().StringVar(&f.passwordFile, "password-file", "", "read an encrypted key's password from `FILE` (default $COSIGN_PASSWORD, or a prompt)")
 }
 
-// isLocal reports whether reading the key contacts nothing, as a KMS plugin would.
-func (f *keyFlags) isLocal() bool {
-	scheme, _, isURL := strings.Cut(f.reference, "://")
-	return !isURL || scheme == "env" || scheme == "file"
-}
-
 func (a *app) loadSigner(ctx context.Context, f *keyFlags) (*release.Signer, error) {
 	return release.LoadSigner(ctx, f.reference, a.keyPassword(ctx, f))
 }

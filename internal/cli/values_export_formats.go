@@ -161,7 +161,7 @@ func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Val
 }
 
 func (a *app) signCoRIM(ctx context.Context, f *exportFlags, unsigned []byte) ([]byte, error) {
-	key, err := keyfile.ReadPrivate(f.key.reference, a.keyPassword(ctx, &f.key))
+	key, err := keyfile.Load(f.key.reference, a.keyPassword(ctx, &f.key))
 	if err != nil {
 		return nil, err
 	}

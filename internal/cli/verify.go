@@ -133,7 +133,9 @@ func (a *app) measureAgain(ctx context.Context, m *manifest.Manifest, flags []st
 	}
 	names := slices.Sorted(maps.Keys(byName))
 	for _, name := range names {
-		warnings, err := release.MeasureAgain(ctx, m, name, byName[name])
+		update, finish := a.progress(name)
+		warnings, err := release.MeasureAgain(ctx, m, name, byName[name], update)
+		finish()
 		if err != nil {
 			return nil, err
 		}

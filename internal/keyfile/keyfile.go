@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"strings"
 
 	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
@@ -23,6 +24,32 @@ import (
 
 // A Password supplies the password of an encrypted key. It is called only for one.
 type Password func() ([]byte, error)
+
+// InKMS reports whether a reference to a key is one that [Load] cannot read.
+func InKMS(reference string) bool {
+	scheme, _, isURL := strings.Cut(reference, "://")
+	return isURL && scheme != "env" && scheme != "file" && !strings.Contains(reference, "-----BEGIN")
+}
+
+// Load reads the private key that a flag names: a PEM file, or env://NAME.
+func Load(reference string, password Password) (crypto.Signer, error) {
+	name, inEnv := strings.CutPrefix(reference, "env://")
+	switch {
+	case strings.Contains(reference, "-----BEGIN"):
+		return nil, errors.New("the signing key is given as text, where others can see it; put it in a file, or in a variable and use env://NAME")
+	case InKMS(reference):
+		return nil, fmt.Errorf("%s: this is not signed in a KMS; give a PEM file or env://NAME", reference)
+	case !inEnv:
+		return ReadPrivate(strings.TrimPrefix(reference, "file://"), password)
+	case os.Getenv(name) == "":
+		return nil, fmt.Errorf("%s: the environment variable is not set, or is empty", reference)
+	}
+	key, err := ParsePrivate([]byte(os.Getenv(name)), password)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", reference, err)
+	}
+	return key, nil
+}
 
 // ReadPrivate reads a private key from a file. password may be nil.
 func ReadPrivate(path string, password Password) (crypto.Signer, error) {
