@@ -52,7 +52,7 @@ func (a *app) importFrom(ctx context.Context, f *importFlags, format string, pat
 			a.warn("%s: skipped in %q: %s", path, skip.Name, skip.Reason)
 		}
 		if len(skipped) > 0 {
-			a.hint("A name that the store lacks is in no export, and some Trustee policies pass a claim whose name they do not find.")
+			a.hint("A name whose values have all expired or were withdrawn is kept, and is exported with a value that cannot match.")
 		}
 		for _, change := range more {
 			change.Label = path

@@ -103,6 +103,9 @@ func (a *app) warnOfLostNames(f *exportFlags, values []rvps.Value) {
 }
 
 func (a *app) exportContrast(_ context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
+	if info, err := os.Stat(f.out); f.manifest == "" && err == nil && info.Mode().IsRegular() {
+		f.manifest = f.out
+	}
 	if f.manifest == "" {
 		return export{}, errors.New("--format contrast needs --manifest FILE, the manifest to merge into")
 	}

@@ -1,6 +1,7 @@
 package rvps
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -8,7 +9,9 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -18,13 +21,18 @@ type Skip struct{ Name, Reason string }
 
 // Adopt returns the changes that bring another provider's records into a store,
 // unsigned and each with its own expiry. held is what the store has, so that an
-// old export cannot bring a revoked value back.
+// old export cannot bring a revoked value back. A name whose values were all
+// withdrawn comes too, with no live value, so that no export leaves it out.
 func Adopt(records []Record, held []Value, refresh bool, now time.Time) (changes []store.Change, skipped []Skip, err error) {
 	type group struct {
 		expires int64
 		refresh bool
 	}
-	revoked := revokedValues(held, now)
+	revoked, isHeld := revokedValues(held, now), map[string]bool{}
+	for _, v := range held {
+		isHeld[v.Name] = true
+	}
+	var withdrawn []string
 	groups, order := map[group]map[string]json.RawMessage{}, []group{}
 	for _, r := range records {
 		value, reason, err := admissible(r, revoked[r.Name], now)
@@ -35,6 +43,9 @@ func Adopt(records []Record, held []Value, refresh bool, now time.Time) (changes
 			skipped = append(skipped, Skip{r.Name, reason})
 		}
 		if value == nil {
+			if reason != reasonEmpty && (refresh || !isHeld[r.Name]) {
+				withdrawn = append(withdrawn, r.Name)
+			}
 			continue
 		}
 		// A lone value replaces the last, or the name would turn into a list.
@@ -52,7 +63,41 @@ func Adopt(records []Record, held []Value, refresh bool, now time.Time) (changes
 		}
 		changes = append(changes, store.Change{Selection: selection, Refresh: g.refresh})
 	}
+	for names := range slices.Chunk(withdrawn, namesPerRelease) {
+		selection, err := expiredRelease(names)
+		if err != nil {
+			return nil, nil, err
+		}
+		changes = append(changes, store.Change{Selection: selection, Refresh: refresh})
+	}
 	return changes, skipped, nil
+}
+
+const (
+	reasonEmpty     = "it has no value"
+	namesPerRelease = 1000 // well within what a manifest holds
+)
+
+// expiredRelease gives each name a digest that matches nothing and expired long
+// ago. A store knows a name only by its values.
+func expiredRelease(names []string) (*verify.Selection, error) {
+	expires := time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
+	m := manifest.Manifest{Release: manifest.Release{ID: "withdrawn-names", Expires: expires}, Measurements: map[string]manifest.Measurement{}}
+	noMatch := manifest.Measurement{Algorithm: "sha256", Value: fmt.Sprintf("%x", sha256.Sum256([]byte(store.NoMatch)))}
+	for _, name := range names {
+		m.Measurements[name] = noMatch
+	}
+	payload, err := m.Marshal()
+	if err != nil {
+		return nil, err
+	}
+	var noPolicy *verify.Policy
+	bundle := &manifest.Bundle{PayloadType: manifest.ReleaseType, Payload: payload}
+	verified, err := noPolicy.Verify(bundle, verify.Options{At: expires.Add(-time.Second), InsecureAllowUnsigned: true})
+	if err != nil {
+		return nil, err
+	}
+	return verified.All()
 }
 
 // admissible returns what of r may enter a store, and why the rest may not.
@@ -65,7 +110,7 @@ func admissible(r Record, revoked map[string]bool, now time.Time) (value any, re
 	}
 	items := claims.List(value)
 	if value == nil || len(items) == 0 {
-		return nil, "it has no value", nil
+		return nil, reasonEmpty, nil
 	}
 	items = slices.DeleteFunc(items, func(item any) bool {
 		switch text := claims.Text(item); {
@@ -103,6 +148,20 @@ func Spellings(value Value) []string {
 		}
 	}
 	return slices.Sorted(maps.Keys(all))
+}
+
+// RefuseRevoked refuses unsigned values of which one was revoked under its name, in any spelling.
+func RefuseRevoked(unsigned []manifest.Value, held []Value, now time.Time) error {
+	revoked := revokedValues(held, now)
+	for _, v := range unsigned {
+		if revoked[v.Name] == nil {
+			continue
+		}
+		if slices.ContainsFunc(Spellings(Value{Record: store.Record{Value: v}}), func(text string) bool { return revoked[v.Name][text] }) {
+			return fault.Refuse("revoked", "the value %.100s of %.80q was revoked; only a signed release can bring it back", v.JSON, v.Name)
+		}
+	}
+	return nil
 }
 
 // revokedValues returns, by name, the values that were revoked and that no other release has live.
