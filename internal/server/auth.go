@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"crypto/tls"
 	"crypto/x509"
@@ -37,16 +38,17 @@ type Callers struct {
 
 // authenticate returns who the caller is, for the log, or "" where anyone may call.
 func (s *Server) authenticate(c call) (string, error) {
-	allowed, whose := s.config.Admins, "an admin's"
+	allowed, whose, lesser := s.config.Admins, "an admin's", s.config.Readers.Authorities
 	switch {
 	case c.lane.needs == anyone, c.lane.needs == reader && !s.config.CloseReads:
 		return "", nil
 	case c.lane.needs == reader:
 		readers := s.config.Readers
 		allowed, whose = Callers{slices.Concat(readers.Keys, allowed.Keys), slices.Concat(readers.Authorities, allowed.Authorities)}, "a reader's"
+		lesser = nil
 	}
 	now := time.Now()
-	if caller := allowed.byCertificate(c.tls, now); caller != "" {
+	if caller := allowed.byCertificate(c.tls, lesser, now); caller != "" {
 		return caller, nil
 	}
 	scheme, token, _ := strings.Cut(c.authorization, " ")
@@ -59,13 +61,20 @@ func (s *Server) authenticate(c call) (string, error) {
 	return allowed.byToken(strings.TrimSpace(token), whose, now)
 }
 
-func (c Callers) byCertificate(connection *tls.ConnectionState, now time.Time) string {
+// byCertificate counts no chain that passes through one of the lesser authorities:
+// the readers' CA may well be under the admins' root.
+func (c Callers) byCertificate(connection *tls.ConnectionState, lesser []*x509.Certificate, now time.Time) string {
 	if connection == nil {
 		return ""
 	}
-	expired := func(cert *x509.Certificate) bool { return now.After(cert.NotAfter) } // since the handshake
+	unfit := func(cert *x509.Certificate) bool {
+		sameKey := func(ca *x509.Certificate) bool {
+			return bytes.Equal(ca.RawSubjectPublicKeyInfo, cert.RawSubjectPublicKeyInfo)
+		}
+		return now.After(cert.NotAfter) || slices.ContainsFunc(lesser, sameKey) // it may have expired since the handshake
+	}
 	for _, chain := range connection.VerifiedChains {
-		if slices.ContainsFunc(c.Authorities, chain[len(chain)-1].Equal) && !slices.ContainsFunc(chain, expired) {
+		if slices.ContainsFunc(c.Authorities, chain[len(chain)-1].Equal) && !slices.ContainsFunc(chain, unfit) {
 			return fmt.Sprintf("certificate %s, serial %x", chain[0].Subject, chain[0].SerialNumber)
 		}
 	}

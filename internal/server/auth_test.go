@@ -108,12 +108,14 @@ func TestClosedReads(t *testing.T) {
 }
 
 // certify has OpenSSL write NAME.crt and NAME.key, self-signed unless there is an issuer.
+// A name that ends in -ca can issue in turn.
 func certify(t *testing.T, dir, name, issuer string) string {
 	t.Helper()
 	args := []string{"req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "1",
 		"-subj", "/CN=" + name, "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", name + ".key", "-out", name + ".crt"}
 	if issuer != "" {
-		args = append(args, "-CA", issuer+".crt", "-CAkey", issuer+".key", "-addext", "basicConstraints=CA:FALSE")
+		isCA := strings.HasSuffix(name, "-ca")
+		args = append(args, "-CA", issuer+".crt", "-CAkey", issuer+".key", "-addext", fmt.Sprint("basicConstraints=CA:", isCA))
 	}
 	cmd := exec.Command(testkit.Tool(t, "openssl"), args...)
 	cmd.Dir = dir
@@ -152,7 +154,7 @@ func TestTLSAndClientCertificates(t *testing.T) {
 	r.contains("the log", s.logged.String(), []string{`"caller":"certificate CN=admin`})
 
 	lasting := &tls.ConnectionState{VerifiedChains: [][]*x509.Certificate{s.Admins.Authorities}}
-	if s.Admins.byCertificate(lasting, time.Now()) == "" || s.Admins.byCertificate(lasting, time.Now().Add(48*time.Hour)) != "" {
+	if s.Admins.byCertificate(lasting, nil, time.Now()) == "" || s.Admins.byCertificate(lasting, nil, time.Now().Add(48*time.Hour)) != "" {
 		t.Error("a certificate must count until it expires, however long its connection lasts")
 	}
 
@@ -161,4 +163,31 @@ func TestTLSAndClientCertificates(t *testing.T) {
 
 	s.PlaintextGRPC = true
 	s.start().grpcurl(rvpsAPI+"QueryReferenceValue", "{}", "Unauthenticated")
+}
+
+// A CA's file often holds its whole chain, and so the root that it shares with others.
+func TestAReaderUnderTheAdminsRootIsNoAdmin(t *testing.T) {
+	s, dir := newSite(t), t.TempDir()
+	pem := func(name, issuer string) []byte { return must(os.ReadFile(certify(t, dir, name, issuer) + ".crt")) }
+	root := pem("root", "")
+	chains := map[string][]byte{"admin": append(pem("admin-ca", "root"), root...), "reader": append(pem("reader-ca", "root"), root...)}
+	s.Admins = Callers{Authorities: must(evidence.ParseCertificates(chains["admin"]))}
+	s.Readers, s.CloseReads = Callers{Authorities: must(evidence.ParseCertificates(chains["reader"]))}, true
+	own := certify(t, dir, "server", "")
+	s.Certificate = must(LoadCertificate(own+".crt", own+".key"))
+	r := s.start()
+	r.rest = strings.Replace(r.rest, "http:", "https:", 1)
+	as := func(name string) *replica {
+		path, client := filepath.Join(dir, name), *r
+		check(t, os.WriteFile(path+".crt", append(pem(name, name+"-ca"), chains[name]...), 0o600))
+		client.curlArgs = []string{"--cacert", own + ".crt", "--cert", path + ".crt", "--key", path + ".key"}
+		client.rpcArgs = []string{"-cacert", own + ".crt", "-cert", path + ".crt", "-key", path + ".key"}
+		return &client
+	}
+	asAdmin, asReader := as("admin"), as("reader")
+
+	asAdmin.curl("DELETE /api/rvps/delete/a", "", 200)
+	asReader.serves(`{}`)
+	asReader.curl("DELETE /api/rvps/delete/a", "", 401, "needs an admin's")
+	asReader.grpcurl(rvpsAPI+"DeleteReferenceValue", `{"name":"a"}`, "Unauthenticated")
 }

@@ -25,7 +25,8 @@ type lane struct {
 
 // Each sort of call has its own lane, so that a flood of one leaves room for the others.
 type lanes struct {
-	probe    *lane // health and the key set
+	probe    *lane // health and the key set, over REST
+	check    *lane // health over gRPC, where a call can keep its place by sending no message
 	watch    *lane // gRPC's streams: reflection and health
 	scrape   *lane // metrics
 	get      *lane // reads over REST, which have no body
@@ -41,6 +42,8 @@ const (
 
 	// maxMessage bounds a gRPC message, as Trustee's servers do, and any body that is not a write's.
 	maxMessage = 4 << 20
+	// maxFetched bounds the sources of one list together, as all are held until it is stored.
+	maxFetched = 512 << 20
 )
 
 func newLanes() lanes {
@@ -49,6 +52,7 @@ func newLanes() lanes {
 	}
 	return lanes{
 		probe:    newLane(anyone, readTimeout, 16, 256),
+		check:    newLane(anyone, readTimeout, 16, 256),
 		watch:    newLane(anyone, watchTimeout, 16, 16),
 		scrape:   newLane(reader, readTimeout, 4, 16),
 		get:      newLane(reader, readTimeout, 512, 512),

@@ -78,7 +78,7 @@ func (l lanes) laneOf(method string) *lane {
 		attestationpb.AttestationService_ListAttestationPolicies_FullMethodName:
 		return l.appraise
 	case grpc_health_v1.Health_Check_FullMethodName, grpc_health_v1.Health_List_FullMethodName:
-		return l.probe
+		return l.check
 	case grpc_health_v1.Health_Watch_FullMethodName,
 		"/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
 		"/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo":

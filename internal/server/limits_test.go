@@ -12,6 +12,9 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+
 	"github.com/rvctl/rvctl/internal/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 )
@@ -71,6 +74,33 @@ func TestFullLaneTurnsCallsAwayAndSparesTheOthers(t *testing.T) {
 			t.Errorf("a call that had its place got %d", status)
 		}
 	}
+}
+
+func TestStalledHealthCallsSpareTheRESTProbe(t *testing.T) {
+	r := newSite(t).start()
+	conn := must(grpc.NewClient(r.grpc, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy()))
+	defer func() { check(t, conn.Close()) }()
+	const method = "/grpc.health.v1.Health/Check"
+	lane := r.server.lanes.laneOf(method)
+	for range cap(lane.running) { // each call's message never comes
+		must(conn.NewStream(t.Context(), &grpc.StreamDesc{ClientStreams: true}, method))
+	}
+	eventually(t, "the lane is full", func() bool { return len(lane.running) == cap(lane.running) })
+	r.curlArgs = []string{"--max-time", "10"}
+	r.curl("GET /healthz", "", 200)
+	r.curl("GET /jwks", "", 200)
+}
+
+func TestAListFetchesOnlySoMuch(t *testing.T) {
+	s := newSite(t)
+	release := s.release("1.0", "proxy", "one")
+	name := s.file(release)
+	s.adjust = func(server *Server) { server.maxFetched = int64(2 * len(testbundle.File(release))) }
+	r := s.start().asAdmin()
+	item := func(prefix string) string { return listItem("proxy", "1.0", "add", "file", prefix+name) }
+	r.curl(setList, list(item(""), item("./"), item("././")), 413, "split the list")
+	r.serves(`{}`)
+	r.curl(setList, list(item(""), item("./"), item("")), 200)
 }
 
 func TestUnreadRepliesDoNotPileUp(t *testing.T) {

@@ -66,6 +66,8 @@ type Server struct {
 	lanes    lanes
 	builtin  *appraise.Policy
 	stopping chan struct{}
+
+	maxFetched int64
 }
 
 // New opens the store and reads it. The caller closes the server.
@@ -74,9 +76,12 @@ func New(ctx context.Context, config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	if first := follower.state.Load().snapshot; first != nil && len(first.values) == 0 {
+		config.Log.Warn("the store has never held a value, and some policies pass a claim that has none; check --store and --home", "store", first.store.String())
+	}
 	return &Server{
 		config: config, follower: follower, metrics: newMetrics(follower), lanes: newLanes(),
-		builtin: appraise.Builtin(), stopping: make(chan struct{}),
+		builtin: appraise.Builtin(), stopping: make(chan struct{}), maxFetched: maxFetched,
 	}, nil
 }
 

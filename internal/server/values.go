@@ -5,12 +5,15 @@ import (
 	"fmt"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -73,9 +76,12 @@ func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver
 		if err != nil {
 			return serverSide(err)
 		}
-		changes, err := resolve(rvlist.Resolver{Policy: policy, Options: s.config.Verify, Fetch: fetch, Skipped: func(item rvlist.Item, count int) {
+		changes, err := resolve(rvlist.Resolver{Policy: policy, Options: s.config.Verify, Fetch: fetchAtMost(s.maxFetched), Skipped: func(item rvlist.Item, count int) {
 			s.config.Log.Warn("skipped hits in the log's index that did not verify", "item", item.Label, "hits", count)
 		}})
+		if err == nil {
+			err = s.refuseRevoked(ctx, changes)
+		}
 		if err != nil {
 			return err
 		}
@@ -85,6 +91,26 @@ func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver
 		}
 		return serverSide(err)
 	})
+}
+
+// refuseRevoked keeps a job that still registers an old digest from undoing its
+// revocation. The store bars a revoked payload, but anyone can put its values in another.
+func (s *Server) refuseRevoked(ctx context.Context, changes []store.Change) error {
+	var unsigned []manifest.Value
+	for _, change := range changes {
+		if change.Selection.Source().Insecure() == verify.Unsigned {
+			unsigned = append(unsigned, change.Selection.Values()...)
+		}
+	}
+	if len(unsigned) == 0 {
+		return nil
+	}
+	s.follower.catchUp(ctx)
+	snapshot, err := s.follower.current(ctx)
+	if err != nil {
+		return err
+	}
+	return rvps.RefuseRevoked(unsigned, snapshot.values, time.Now())
 }
 
 func (s *Server) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {
@@ -104,6 +130,18 @@ func (s *Server) logImport(events []store.Event) {
 		insecure = insecure || event.Evidence.Insecure != ""
 	}
 	s.config.Log.Info("imported", "changes", count, "insecure", insecure)
+}
+
+// fetchAtMost returns a [fetch] that fails once all its calls have brought more than limit bytes.
+func fetchAtMost(limit int64) func(context.Context, string) ([]byte, error) {
+	var total atomic.Int64
+	return func(ctx context.Context, source string) ([]byte, error) {
+		data, err := fetch(ctx, source)
+		if total.Add(int64(len(data))) > limit {
+			return nil, fault.Refuse(tooLarge, "the sources together are larger than the limit of %d MiB; split the list", limit>>20)
+		}
+		return data, err
+	}
 }
 
 // fetch is [verify.Fetch] within the limits that ctx carries.

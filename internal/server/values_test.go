@@ -127,6 +127,31 @@ func TestUnsignedRegistration(t *testing.T) {
 	}
 }
 
+func TestUnsignedValuesCannotUndoARevocation(t *testing.T) {
+	s := newSite(t)
+	s.Verify.InsecureAllowUnsigned = true
+	release := s.release("1.0", "proxy", "one")
+	s.imports(release)
+	r := s.start().asAdmin()
+	s.imports(s.sign(testbundle.Revocation(release, "a flaw")))
+
+	sample := registration("sample", []byte(`{"proxy":`+digests("one")+`}`))
+	repackaged := testbundle.Release(manifest.Release{ID: "other", Version: "1.0"}, map[string]string{"proxy": "one"})
+	r.curl(register, sample, 400, `"reason":"revoked"`)
+	r.grpcurl(rvpsAPI+"RegisterReferenceValue", sample, "Aborted", "revoked: ")
+	r.curl(setList, list(listItem("proxy", "1.0", "add", "file", s.file(repackaged))), 400, `"reason":"revoked"`)
+	r.serves(`{"proxy":` + withdrawn + `}`)
+
+	r.curl(register, registration("sample", []byte(`{"proxy":`+digests("two")+`}`)), 200)
+	r.curl(register, registration("bundle", testbundle.File(s.sign(repackaged))), 200) // a publisher may vouch for it again
+	r.curl(register, sample, 200)
+}
+
+func TestAnEmptyStoreIsPointedOut(t *testing.T) {
+	s := newSite(t)
+	s.start().contains("the log", s.logged.String(), []string{"the store has never held a value"})
+}
+
 func TestNamesInPathsAreTakenLiterally(t *testing.T) {
 	s := newSite(t)
 	s.imports(s.release("1.0", "rvps:///a/b:1", "x", "rvps:/a/b:1", "kept", "a/../b", "x", "b", "kept", `50% "ü"?`, "x"))
