@@ -23,6 +23,13 @@ const (
 	releasePredicate = "https://github.com/rvctl/rvctl/release/v1"
 )
 
+//nolint:staticcheck // their protobuf successors know neither version 0.1 nor the member "subjects"
+type (
+	inTotoStatement = in_toto.Statement
+	inTotoHeader    = in_toto.StatementHeader
+	inTotoSubject   = in_toto.Subject
+)
+
 // A Statement is SLSA provenance in the shape that Trustee's older tools wrote.
 type Statement struct {
 	// Values holds each digest of each subject, named after the subject.
@@ -65,8 +72,8 @@ func ParseStatement(payload []byte) (*Statement, error) {
 	}
 
 	var body struct {
-		Subject   []in_toto.Subject `json:"subject"`
-		Subjects  []in_toto.Subject `json:"subjects"`
+		Subject   []inTotoSubject `json:"subject"`
+		Subjects  []inTotoSubject `json:"subjects"`
 		Predicate struct {
 			Invocation struct {
 				Environment struct {
@@ -92,7 +99,7 @@ func ParseStatement(payload []byte) (*Statement, error) {
 	return s, nil
 }
 
-func (s *Statement) add(subject in_toto.Subject) error {
+func (s *Statement) add(subject inTotoSubject) error {
 	if subject.Name == indexSubject {
 		s.IndexHash = strings.ToLower(subject.Digest["sha256"])
 		return nil
@@ -120,11 +127,11 @@ func (m *Manifest) Statement() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	header := in_toto.StatementHeader{Type: in_toto.StatementInTotoV1, PredicateType: releasePredicate}
+	header := inTotoHeader{Type: in_toto.StatementInTotoV1, PredicateType: releasePredicate}
 	for _, key := range slices.Sorted(maps.Keys(m.Measurements)) {
 		measurement := m.Measurements[key]
 		header.Subject = append(header.Subject,
-			in_toto.Subject{Name: key, Digest: map[string]string{measurement.Algorithm: measurement.Value}})
+			inTotoSubject{Name: key, Digest: map[string]string{measurement.Algorithm: measurement.Value}})
 	}
-	return marshalCanonical(in_toto.Statement{StatementHeader: header, Predicate: stdjson.RawMessage(payload)})
+	return marshalCanonical(inTotoStatement{StatementHeader: header, Predicate: stdjson.RawMessage(payload)})
 }

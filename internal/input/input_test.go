@@ -90,7 +90,7 @@ func TestYAML(t *testing.T) {
 		bomb += fmt.Sprintf("  a%d: &a%[1]d [%s]\n", i, strings.Repeat(fmt.Sprintf("*a%d,", i-1), 9))
 	}
 	for text, want := range map[string]string{
-		"verison: 1":                `line 1: unknown key "verison"; did you mean "version"?`,
+		"vershun: 1":                `line 1: unknown key "vershun"; did you mean "version"?`,
 		"zzz: 1":                    "use one of: extra, items, version",
 		"version: 1\nversion: 2":    `line 2: duplicate key "version"`,
 		"version: 1\n---\nitems: a": "second YAML document",

@@ -12,6 +12,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -49,8 +50,10 @@ func readSized(r io.Reader, expected int64) ([]byte, error) {
 		return nil, ErrTooLarge
 	case n == 0:
 		return rest, nil
+	case len(rest) == 0:
+		return start, nil
 	}
-	return append(start, rest...), nil
+	return slices.Concat(start, rest), nil
 }
 
 // ReadFile returns a file's exact bytes, up to [MaxSize]. Its errors name the file.

@@ -118,12 +118,13 @@ func (r Resolver) selections(ctx context.Context, item Item, from *source) ([]*v
 	if len(holders) == 0 {
 		holders = from.bundles[:1] // for its refusal
 	}
-	selections := make([]*verify.Selection, len(holders))
-	for i, holder := range holders {
-		var err error
-		if selections[i], err = holder.Select(item.Item); err != nil {
+	var selections []*verify.Selection
+	for _, holder := range holders {
+		selection, err := holder.Select(item.Item)
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", item.Source, err)
 		}
+		selections = append(selections, selection)
 	}
 	for _, v := range from.bundles { // a revocation that came along must not be dropped
 		if v.Revocation() != nil {
