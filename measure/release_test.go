@@ -114,7 +114,9 @@ func TestAgainAcceptsEveryVector(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", line, err)
 		}
-		if err := again(t, parsed.Measurements, guestPaths(files)); err != nil {
+		if err := again(t, parsed.Measurements, guestPaths(files)); req.Flags["snp-ovmf-hash"] != nil {
+			wantMismatch(t, err, "for another firmware") // the vector's hash is of no file at hand
+		} else if err != nil {
 			t.Errorf("%s: %v", line, err)
 		}
 	}

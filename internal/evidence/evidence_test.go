@@ -95,7 +95,7 @@ func TestList(t *testing.T) {
 	if err := input.JSON([]byte(`{"L": [1, 2]}`), &doc); err != nil || !slices.Equal(doc.L, []int{1, 2}) {
 		t.Errorf("got %v, error %v", doc.L, err)
 	}
-	et.WantBadInput(t, input.JSON([]byte(`{"L": [1, "2"]}`), &doc), "should be a number")
+	et.WantBadInput(t, input.JSON([]byte(`{"L": [1, "2"]}`), &doc), "should be a whole number")
 }
 
 func FuzzBytes(f *testing.F) {
