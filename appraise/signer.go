@@ -11,14 +11,14 @@ import (
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
-// DefaultLifetime is how long a token is valid, as in Trustee.
-const DefaultLifetime = 5 * time.Minute
+// defaultLifetime is how long a token is valid, as in Trustee.
+const defaultLifetime = 5 * time.Minute
 
 // SignerOptions is what tokens say about their maker. Every field has a default.
 type SignerOptions struct {
-	Issuer   string // "rvctl"
-	Build    string // "rvctl"
-	Lifetime time.Duration
+	Issuer   string        // "rvctl"
+	Build    string        // "rvctl"
+	Lifetime time.Duration // five minutes
 }
 
 // A Signer turns results into tokens.
@@ -74,7 +74,7 @@ func (s *Signer) envelope() token.Envelope {
 		Issuer:   cmp.Or(s.options.Issuer, "rvctl"),
 		Build:    cmp.Or(s.options.Build, "rvctl"),
 		Issued:   time.Now(),
-		Lifetime: cmp.Or(s.options.Lifetime, DefaultLifetime),
+		Lifetime: cmp.Or(s.options.Lifetime, defaultLifetime),
 	}
 }
 

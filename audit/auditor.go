@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -93,7 +94,7 @@ func (s signed) sameTree(other signed) bool { return s.sameLog(other) && s.SameT
 
 // openCheckpoint returns the checkpoint in text, if a trusted log signed it.
 func (a *Auditor) openCheckpoint(text string) (signed, error) {
-	origin := originOf(text)
+	origin := logname.Origin(text)
 	var refusal error
 	for _, log := range a.trustedLogs() {
 		c, err := log.OpenCheckpoint(text)
@@ -124,9 +125,9 @@ func (a *Auditor) recall(texts []string, latest []signed) (known []signed, err e
 		c, err := a.openCheckpoint(text)
 		if err == nil {
 			known = append(known, c)
-		} else if slices.ContainsFunc(latest, func(l signed) bool { return l.Origin == originOf(text) }) {
+		} else if slices.ContainsFunc(latest, func(l signed) bool { return l.Origin == logname.Origin(text) }) {
 			return nil, fmt.Errorf("no trusted log signed its checkpoint of %q; restore it from a backup, "+
-				"or if the log has a new key, keep the old one in the trusted root", originOf(text))
+				"or if the log has a new key, keep the old one in the trusted root", logname.Origin(text))
 		}
 	}
 	return known, nil
@@ -159,9 +160,4 @@ func checkOrigins(known []signed, latest ...signed) error {
 		}
 	}
 	return nil
-}
-
-func originOf(checkpoint string) string {
-	origin, _, _ := strings.Cut(checkpoint, "\n")
-	return origin
 }

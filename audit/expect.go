@@ -9,6 +9,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -72,7 +73,7 @@ func wantedValues(v *verify.Verified, want Release) ([]manifest.Value, error) {
 
 func itemFor(v *verify.Verified, want Release) verify.Item {
 	item := verify.Item{ID: want.ID, Version: want.Version, SLSA: v.Manifest() == nil}
-	if statement, err := manifest.ParseStatement(v.Bundle().Payload); item.SLSA && err == nil {
+	if statement, err := intoto.Parse(v.Bundle().Payload); item.SLSA && err == nil {
 		item.Type = statement.ArtifactType
 	}
 	return item

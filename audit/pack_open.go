@@ -13,6 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -111,7 +112,7 @@ func (a *Auditor) OpenPack(data []byte) (*Pack, error) {
 		}
 	}
 	slices.SortStableFunc(p.Bundles, func(x, y *verify.Verified) int {
-		return cmp.Or(cmp.Compare(rank(x), rank(y)), manifest.CompareVersions(x.Release().Version, y.Release().Version))
+		return cmp.Or(cmp.Compare(rank(x), rank(y)), versions.Compare(x.Release().Version, y.Release().Version))
 	})
 	return p, nil
 }
@@ -262,10 +263,10 @@ func (p *Pack) Checkpoints() []*rekor.Checkpoint {
 
 // Advance takes the checkpoints that a store holds, and returns those that it should
 // hold from now on for the pack's logs. It refuses a pack that is older, or of another history.
-func (p *Pack) Advance(held []string) ([]*rekor.Checkpoint, error) {
+func (p *Pack) Advance(held []string) (next []string, err error) {
 	latest := make([]signed, len(p.trees))
 	for i, t := range p.trees {
-		latest[i] = t.signed
+		latest[i], next = t.signed, append(next, t.Text)
 	}
 	known, err := p.auditor.recall(held, latest)
 	if err != nil {
@@ -281,5 +282,5 @@ func (p *Pack) Advance(held []string) ([]*rekor.Checkpoint, error) {
 	if gone, _, found := missingShard(known, latest); found {
 		return nil, fault.Refuse("stale-pack", "the pack lacks the shard %s, which the store knows; bring a newer pack", gone.Origin)
 	}
-	return p.Checkpoints(), nil
+	return next, nil
 }

@@ -38,10 +38,7 @@ func (f *farSide) receive(data []byte) error {
 	}
 	next, err := pack.Advance(f.held)
 	if err == nil {
-		f.held = nil
-		for _, c := range next {
-			f.held = append(f.held, c.Text)
-		}
+		f.held = next
 	}
 	return err
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -276,7 +277,7 @@ func knownDigests(documents []Document) (map[string]string, error) {
 			name := cmp.Or(document.Name, b.Digest())
 			if m, err := manifest.Parse(b.Payload); b.PayloadType == manifest.ReleaseType && err == nil {
 				name = cmp.Or(m.Release.String(), name)
-				if statement, err := m.Statement(); err == nil {
+				if statement, err := intoto.OfRelease(m); err == nil {
 					note("the in-toto statement of "+name, manifest.StatementType, statement)
 				}
 			} else if r, err := manifest.ParseRevocation(b.Payload); b.PayloadType == manifest.RevocationType && err == nil {

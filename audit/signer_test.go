@@ -25,6 +25,7 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/root"
 
 	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/logtest"
 	"github.com/rvctl/rvctl/manifest"
@@ -43,7 +44,7 @@ func unexplained(report *audit.Report) (indexes []uint64) {
 func TestAStolenKeyShowsUntilItIsExplained(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t).Grow(300)
 	first := p.release("1", log)
-	statement := must(must(manifest.Parse(payload("1", noExpiry))).Statement())
+	statement := must(intoto.OfRelease(must(manifest.Parse(payload("1", noExpiry)))))
 	p.bundle(manifest.StatementType, statement, log)
 	newPublisher().release("9", log)
 	o := audit.SignerOptions{Known: []audit.Document{first, p.revoke(first, log)}}

@@ -9,13 +9,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/go-json-experiment/json"
 	"github.com/sigstore/sigstore-go/pkg/root"
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -39,15 +39,11 @@ type keylessPublisher struct {
 }
 
 func newWatchlist(policy *verify.Policy, names []string) (*watchlist, error) {
-	var file verify.PolicyFile // its rules are in the order of the publishers, with keys and roots inline
-	if err := json.Unmarshal(policy.Marshal(), &file); err != nil {
-		return nil, err
-	}
 	w := &watchlist{}
 	var all []string
-	for i, publisher := range policy.Publishers() {
+	for _, publisher := range policy.Publishers() {
 		if all = append(all, publisher.Name()); len(names) == 0 || slices.Contains(names, publisher.Name()) {
-			if err := w.add(publisher, file.Publishers[i], file.TrustedRoots); err != nil {
+			if err := w.add(publisher); err != nil {
 				return nil, err
 			}
 		}
@@ -60,7 +56,8 @@ func newWatchlist(policy *verify.Policy, names []string) (*watchlist, error) {
 	return w, nil
 }
 
-func (w *watchlist) add(publisher *verify.Publisher, rule verify.PublisherRule, roots []string) error {
+func (w *watchlist) add(publisher *verify.Publisher) error {
+	rule := publisher.Rule()
 	w.keys = append(w.keys, publisher.Keys()...)
 	if err := w.watch(publisher.Keys(), rule.Identities); err != nil {
 		return err
@@ -76,20 +73,10 @@ func (w *watchlist) add(publisher *verify.Publisher, rule verify.PublisherRule, 
 			w.patterns = append(w.patterns, identity.SubjectRegexp)
 		}
 	}
-	if rule.TrustedRoots != nil {
-		roots = rule.TrustedRoots
-	}
-	w.scope = fmt.Appendf(w.scope, "%q%q", rule.Identities, roots)
-	keyless := keylessPublisher{Publisher: publisher}
-	for _, text := range roots {
-		parsed, err := trustroot.Parse([]byte(text))
-		if err != nil {
-			return err
-		}
-		keyless.authorities = append(keyless.authorities, parsed.TrustedRoot)
-	}
-	w.keyless = append(w.keyless, keyless)
-	return nil
+	w.scope = fmt.Appendf(w.scope, "%q%q", rule.Identities, rule.TrustedRoots)
+	authorities, err := trustroot.Material(rule.TrustedRoots)
+	w.keyless = append(w.keyless, keylessPublisher{publisher, authorities})
+	return err
 }
 
 func (w *watchlist) matches(body []byte) bool {
@@ -144,9 +131,11 @@ func (w *watchlist) signer(logged rekor.LoggedSignature) (signer verify.Signer, 
 	if signer, ok = w.keySigner(certificate.PublicKey); ok || len(w.keyless) == 0 {
 		return signer, false, ok
 	}
-	if signer, err = verify.CertificateSigner(certificate); err != nil {
+	claimed, err := signers.OfCertificate(certificate)
+	if err != nil {
 		return signer, false, false
 	}
+	signer = verify.Signer(claimed)
 	for _, publisher := range w.keyless {
 		if publisher.Has(signer) {
 			if publisher.certified(certificate) {

@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"fmt"
 	"slices"
 
@@ -14,6 +15,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/rekorv1"
 )
 
@@ -42,10 +44,11 @@ type Signature struct {
 // Digest returns "sha256:HEX" of the payload's canonical form. It is a
 // release's identity, whoever signs it and however often it is logged.
 func (b *Bundle) Digest() string {
-	if text, err := canonical(b.Payload); err == nil {
-		return sha256Digest(text)
+	text, err := canonical.JSON(b.Payload)
+	if err != nil {
+		text = b.Payload
 	}
-	return sha256Digest(b.Payload)
+	return fmt.Sprintf("sha256:%x", sha256.Sum256(text))
 }
 
 // Entries returns the log entries of all signatures.

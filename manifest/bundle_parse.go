@@ -8,6 +8,7 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 )
@@ -143,7 +144,7 @@ func (f *findings) agreedPayload() (*Bundle, error) {
 		switch {
 		case other.enveloped && !bytes.Equal(other.payload, chosen.payload):
 			return nil, fault.Refuse("envelope-mismatch", "%s holds another payload than %s; the bundle was edited", other.place, chosen.place)
-		case !other.enveloped && !sameJSON(other.payload, chosen.payload):
+		case !other.enveloped && !canonical.Same(other.payload, chosen.payload):
 			return nil, fault.Refuse("payload-mismatch", "%s differs from the payload in %s; the bundle was edited", other.place, chosen.place)
 		case other.enveloped && other.payloadType != chosen.payloadType:
 			return nil, fault.Refuse("payload-type", "%s has the payload type %.120q, but %s has %.120q; the bundle was edited",

@@ -8,6 +8,7 @@ import (
 
 	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 
+	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/fault"
 )
 
@@ -169,7 +170,7 @@ func FuzzParseBundles(f *testing.F) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if again, err := ParseBundle(file); err != nil || !sameJSON(again.Payload, b.Payload) || len(again.Signatures) != len(b.Signatures) {
+			if again, err := ParseBundle(file); err != nil || !canonical.Same(again.Payload, b.Payload) || len(again.Signatures) != len(b.Signatures) {
 				t.Fatalf("the bundle does not survive being written: %v\n%s", err, file)
 			}
 		}

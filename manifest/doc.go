@@ -3,8 +3,8 @@
 //
 // A [Manifest] lists the measurements of one release, and a [Revocation] takes
 // a release back. Either is the payload of a [Bundle], which adds signatures
-// and transparency log entries. A [Statement] is the SLSA payload that older
-// Trustee tools wrote.
+// and transparency log entries. A bundle of older Trustee tools holds SLSA
+// provenance instead, which package verify reads.
 //
 // To act on a bundle from someone else, pass what [ParseBundles] returns to
 // package verify, and take the values from there.
@@ -22,10 +22,8 @@ const (
 
 // Limits, each checked before the work it bounds.
 const (
-	maxMeasurements = 10_000
-	maxNameLength   = 1024
-	maxSigners      = 32
-	maxEntries      = 256 // in one bundle; eight logs for each signer
-	maxTimestamps   = 32  // for one signature
-	maxDocuments    = 256 // in one array or file of JSON lines
+	maxSigners    = 32
+	maxEntries    = 256 // in one bundle; eight logs for each signer
+	maxTimestamps = 32  // for one signature
+	maxDocuments  = 256 // in one array or file of JSON lines
 )

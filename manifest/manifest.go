@@ -10,7 +10,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
 )
 
 const schemaVersion = 1
@@ -75,8 +77,8 @@ func Parse(payload []byte) (*Manifest, error) {
 	if err := checkSchema(outline.SchemaVersion); err != nil {
 		return nil, err
 	}
-	if input.CountsOver(outline.Measurements, maxMeasurements) || input.CountsOver(outline.Values, maxMeasurements) {
-		return nil, errTooManyMeasurements
+	if input.CountsOver(outline.Measurements, refvalue.MaxCount) || input.CountsOver(outline.Values, refvalue.MaxCount) {
+		return nil, refvalue.ErrTooMany
 	}
 	if expires := outline.Release.Expires; expires != nil && expires.Year() < 1971 { // the zero time would read as "never"
 		return nil, errors.New("the release expires before 1971")
@@ -102,10 +104,8 @@ func (m *Manifest) Marshal() ([]byte, error) {
 	}
 	versioned := versionedManifest{schemaVersion, *m}
 	versioned.Release.Expires = m.Release.Expires.UTC().Truncate(time.Second)
-	return marshalCanonical(versioned)
+	return canonical.Marshal(versioned)
 }
-
-var errTooManyMeasurements = fmt.Errorf("a release may hold at most %d measurements and values; split it", maxMeasurements)
 
 func checkSchema(version int) error {
 	switch {
@@ -121,8 +121,8 @@ func (m *Manifest) validate() error {
 	switch {
 	case len(m.Measurements) == 0:
 		return errors.New("the release has no measurements")
-	case len(m.Measurements)+len(m.Values) > maxMeasurements:
-		return errTooManyMeasurements
+	case len(m.Measurements)+len(m.Values) > refvalue.MaxCount:
+		return refvalue.ErrTooMany
 	}
 	if err := m.Release.validate(); err != nil {
 		return err
@@ -131,7 +131,7 @@ func (m *Manifest) validate() error {
 	for _, key := range slices.Sorted(maps.Keys(m.Measurements)) {
 		measurement := m.Measurements[key]
 		name := cmp.Or(measurement.Reference, key)
-		if err := cmp.Or(CheckName(key), CheckName(name), measurement.validate()); err != nil {
+		if err := cmp.Or(refvalue.CheckName(key), refvalue.CheckName(name), measurement.validate()); err != nil {
 			return fmt.Errorf("measurement %.80q: %w", key, err)
 		}
 		measured[key], measured[name] = true, true
@@ -141,12 +141,12 @@ func (m *Manifest) validate() error {
 		if measured[name] {
 			return fmt.Errorf("%q names both a measurement and a value; rename one", name)
 		}
-		values, err := SplitValue(name, m.Values[name])
+		values, _, err := refvalue.Split(name, m.Values[name])
 		if err != nil {
 			return err
 		}
-		if count += len(values); count > maxMeasurements {
-			return errTooManyMeasurements
+		if count += len(values); count > refvalue.MaxCount {
+			return refvalue.ErrTooMany
 		}
 	}
 	return nil
@@ -157,7 +157,7 @@ func (r Release) validate() error {
 		return errors.New("the release has a version but no id")
 	}
 	for _, text := range []string{r.ID, r.Version} {
-		if err := CheckName(text); text != "" && err != nil {
+		if err := refvalue.CheckName(text); text != "" && err != nil {
 			return fmt.Errorf("release id or version %.80q: %w", text, err)
 		}
 	}
@@ -168,30 +168,5 @@ func (m Measurement) validate() error {
 	if m.Algorithm != "sha256" && m.Algorithm != "sha384" {
 		return fmt.Errorf("a manifest carries sha256 or sha384, not %.40q", m.Algorithm)
 	}
-	return checkDigest(m.Algorithm, m.Value)
-}
-
-var hexLengths = map[string]int{"sha1": 40, "sha256": 64, "sha384": 96, "sha512": 128}
-
-func checkDigest(algorithm, value string) error {
-	if value == "" || strings.Trim(value, "0123456789abcdef") != "" {
-		return errors.New("the digest is not lower-case hex")
-	}
-	if want, known := hexLengths[algorithm]; known && len(value) != want {
-		return fmt.Errorf("wrong digest length: %s has %d hex digits, not %d", algorithm, want, len(value))
-	}
-	return nil
-}
-
-// CheckName reports whether name can be a name in a store. Nearly any text can.
-func CheckName(name string) error {
-	switch {
-	case strings.TrimSpace(name) == "":
-		return errors.New("the name is empty")
-	case len(name) > maxNameLength:
-		return fmt.Errorf("the name is longer than the limit of %d bytes", maxNameLength)
-	case strings.ContainsRune(name, 0):
-		return errors.New("the name holds a NUL character")
-	}
-	return nil
+	return refvalue.CheckDigest(m.Algorithm, m.Value)
 }

@@ -3,13 +3,10 @@ package manifest
 import (
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
 	"time"
-
-	"golang.org/x/mod/semver"
 )
 
 var digest256 = strings.Repeat("ab", 32)
@@ -87,62 +84,12 @@ func TestParse(t *testing.T) {
 	}
 }
 
-func TestCompareVersions(t *testing.T) {
-	// Each group is equal within itself, and below the next. The run from
-	// 1.0.0-alpha to 1.0.0 is the example of Semantic Versioning 2.0.0, rule 11.
-	ascending := [][]string{
-		{"build-9"}, {"build-10"}, {"nightly"},
-		{"0.9"}, {"1.0.0-alpha"}, {"1.0.0-alpha.1"}, {"1.0.0-alpha.beta"}, {"1.0.0-beta"}, {"1.0.0-beta.2"}, {"1.0.0-beta.11"},
-		{"1.0.0-rc.1", "v1.0-rc.1+b"}, {"1.0.0", "v1.0.0", "V1", "1.0", "1.00.0+build.5"}, {"1.0a"}, {"1.0p2"}, {"1.0p10"},
-		{"1.0.0.1"}, {"1.2"}, {"1.10"}, {"2026.01.9", "2026.1.9"}, {"2026.01.10"}, {"99999999999999999999999"},
-	}
-	for i, lower := range ascending {
-		for j, upper := range ascending {
-			for _, a := range lower {
-				for _, b := range upper {
-					want := min(1, max(-1, i-j))
-					if got := CompareVersions(a, b); got != want || (VersionKey(a) == VersionKey(b)) != (want == 0) {
-						t.Errorf("CompareVersions(%q, %q) = %d, want %d; keys %q and %q", a, b, got, want, VersionKey(a), VersionKey(b))
-					}
-				}
-			}
-		}
-	}
-}
-
-func TestCompareVersionsAgreesWithSemver(t *testing.T) {
-	random := rand.New(rand.NewPCG(1, 2))
-	pick := func(from ...string) string { return from[random.IntN(len(from))] }
-	next := func() string {
-		return "v" + pick("0", "1", "10") + "." + pick("0", "2", "10") + "." + pick("0", "1") +
-			pick("", "", "-1", "-10", "-2", "-rc2", "-rc10", "-a.1", "-a.b", "-a", "-a-1", "-1a") + pick("", "+x")
-	}
-	for range 20_000 {
-		if a, b := next(), next(); CompareVersions(a, b) != semver.Compare(a, b) {
-			t.Fatalf("CompareVersions(%q, %q) = %d", a, b, CompareVersions(a, b))
-		}
-	}
-}
-
-func FuzzCompareVersions(f *testing.F) {
-	f.Add("1.0-rc.1", "v01.0a", "a01")
-	f.Add("1.", "1..0", "1-")
-	f.Fuzz(func(t *testing.T, a, b, c string) {
-		ab, bc := CompareVersions(a, b), CompareVersions(b, c)
-		if ab != -CompareVersions(b, a) || (ab == 0) != (VersionKey(a) == VersionKey(b)) || ab <= 0 && bc <= 0 && CompareVersions(a, c) > 0 {
-			t.Fatalf("%q, %q and %q are in no order", a, b, c)
-		}
-	})
-}
-
 func FuzzPayloads(f *testing.F) {
 	f.Add([]byte(manyMeasurements(2)))
 	f.Add([]byte(`{"schemaVersion":1,"measurements":{"a":{"algorithm":"sha256","value":"` + digest256 + `"}},"values":{"v":[1.5,{"a":null}]},"release":{"id":"a","expires":"2030-01-01T00:00:00Z"}}`))
 	f.Add([]byte(`{"schemaVersion":1,"revokes":"sha256:` + digest256 + `","reason":"why"}`))
-	f.Add([]byte(`{"predicateType":"slsa","subjects":[{"name":"a","digest":{"sha256":"` + digest256 + `"}}]}`))
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		_, _ = ParseRevocation(payload)
-		_, _ = ParseStatement(payload)
 		m, err := Parse(payload)
 		if err != nil {
 			return

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
 )
 
 // A Revocation takes one release back:
@@ -45,7 +47,7 @@ func (r *Revocation) Marshal() ([]byte, error) {
 	if err := r.validate(); err != nil {
 		return nil, err
 	}
-	return marshalCanonical(versionedRevocation{schemaVersion, *r})
+	return canonical.Marshal(versionedRevocation{schemaVersion, *r})
 }
 
 func (r *Revocation) validate() error {
@@ -53,7 +55,7 @@ func (r *Revocation) validate() error {
 	if !ok {
 		return errors.New(`the revocation's "revokes" should be sha256:HEX`)
 	}
-	if err := checkDigest("sha256", digest); err != nil {
+	if err := refvalue.CheckDigest("sha256", digest); err != nil {
 		return fmt.Errorf(`the revocation's "revokes": %w`, err)
 	}
 	if strings.TrimSpace(r.Reason) == "" || strings.ContainsRune(r.Reason, 0) {

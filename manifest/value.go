@@ -2,14 +2,11 @@ package manifest
 
 import (
 	"cmp"
-	stdjson "encoding/json"
-	"fmt"
 	"maps"
 	"slices"
 
-	"github.com/go-json-experiment/json/jsontext"
-
-	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
+	"github.com/rvctl/rvctl/internal/versions"
 )
 
 // A Value is one reference value: one of the things that a claim may equal.
@@ -34,59 +31,21 @@ func (v Value) String() string {
 	return v.JSON
 }
 
-func digestValue(name, key, algorithm, hex string) Value {
-	return Value{Name: name, Key: key, JSON: `"` + hex + `"`, Algorithm: algorithm}
-}
-
 // ReferenceValues returns every value of a valid manifest: the measurements,
 // then the others, each in the order of their keys.
 func (m *Manifest) ReferenceValues() []Value {
 	var values []Value
-	for _, key := range slices.SortedFunc(maps.Keys(m.Measurements), compareNatural) {
+	for _, key := range slices.SortedFunc(maps.Keys(m.Measurements), versions.Natural) {
 		measurement := m.Measurements[key]
-		values = append(values, digestValue(cmp.Or(measurement.Reference, key), key, measurement.Algorithm, measurement.Value))
+		values = append(values, Value{
+			Name: cmp.Or(measurement.Reference, key), Key: key, JSON: `"` + measurement.Value + `"`, Algorithm: measurement.Algorithm,
+		})
 	}
 	for _, name := range slices.Sorted(maps.Keys(m.Values)) {
-		split, _ := SplitValue(name, m.Values[name]) // validate has seen it succeed
-		values = append(values, split...)
+		texts, bare, _ := refvalue.Split(name, m.Values[name]) // validate has seen it succeed
+		for _, text := range texts {
+			values = append(values, Value{Name: name, Key: name, JSON: text, Bare: bare})
+		}
 	}
 	return values
-}
-
-// SplitValue turns the JSON given for a name into values: one for each item of
-// a list, or a bare one for anything else.
-func SplitValue(name string, raw stdjson.RawMessage) ([]Value, error) {
-	values, err := splitValue(name, jsontext.Value(raw))
-	if err != nil {
-		return nil, fmt.Errorf("value %.80q: %w", name, err)
-	}
-	return values, nil
-}
-
-func splitValue(name string, raw jsontext.Value) ([]Value, error) {
-	if err := cmp.Or(CheckName(name), checkNumbers(raw)); err != nil {
-		return nil, err
-	}
-	items, bare := []jsontext.Value{raw}, raw.Kind() != '['
-	if !bare {
-		if input.CountsOver(raw, maxMeasurements) {
-			return nil, errTooManyMeasurements
-		}
-		items = nil
-		if err := input.JSON(raw, &items); err != nil {
-			return nil, err
-		}
-	}
-	if len(items) == 0 || raw.Kind() == 'n' {
-		return nil, fmt.Errorf("it is %s, and some policies pass any claim that has no reference value; give a value or remove the name", raw)
-	}
-	values := make([]Value, len(items))
-	for i, item := range items {
-		text, err := canonical(item)
-		if err != nil {
-			return nil, err
-		}
-		values[i] = Value{Name: name, Key: name, JSON: string(text), Bare: bare}
-	}
-	return values, nil
 }

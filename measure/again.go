@@ -5,25 +5,53 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/manifest"
 )
 
-// Again measures an artifact as a manifest recorded it, and refuses with the reason
+// Again measures the artifact that m records under name, and refuses with the reason
 // artifact-mismatch unless every value and input digest comes out the same. Its
 // warnings tell, among other things, of parts that the value does not cover.
 //
-// recorded holds the artifact's measurements by key. paths holds the file for each
-// input by name, with "" for the kind's operand. Only these files are read, and none is written.
-// progress is as in [Request], and may be nil.
-func Again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
-	if len(recorded) == 0 {
-		return nil, errors.New("there is no measurement to compare the artifact with")
+// paths holds the file for each input by name, with "" for the kind's operand. Only
+// these files are read, and none is written. progress is as in [Request], and may be nil.
+func Again(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
+	recorded, err := recordedUnder(m, name)
+	if err != nil {
+		return nil, err
 	}
+	if warnings, err = again(ctx, recorded, paths, progress); err != nil {
+		return nil, fmt.Errorf("artifact %q: %w", name, err)
+	}
+	return warnings, nil
+}
+
+// recordedUnder returns every measurement that a store would hold under name, or
+// a second one could hide behind the first.
+func recordedUnder(m *manifest.Manifest, name string) (map[string]manifest.Measurement, error) {
+	_, exact := m.Measurements[name]
+	recorded, artifacts := map[string]manifest.Measurement{}, map[string]bool{}
+	for key, measurement := range m.Measurements {
+		artifact, _, _ := strings.Cut(key, "/")
+		artifacts[artifact] = true
+		if key == name || name != "" && measurement.Reference == name || !exact && strings.HasPrefix(key, name+"/") {
+			recorded[key] = measurement
+		}
+	}
+	switch {
+	case len(m.Measurements) == 0:
+		return nil, errors.New("there is no measurement to compare the artifact with")
+	case len(recorded) == 0:
+		return nil, input.Unknown("artifact", name, slices.Sorted(maps.Keys(artifacts)))
+	}
+	return recorded, nil
+}
+
+func again(ctx context.Context, recorded map[string]manifest.Measurement, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
 	var batches []*batch
 	byID := map[string]*batch{}
 	for _, key := range slices.Sorted(maps.Keys(recorded)) {
@@ -208,47 +236,6 @@ func (b *batch) items(parameters map[string]string) string {
 		}
 	}
 	return fmt.Sprintf("%q", items)
-}
-
-// againWithoutKind checks a measurement that Trustee's rv-release-tool wrote. That
-// script knows three kinds and records none, so the path has to tell.
-func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
-	path := paths[""]
-	if path == "" || len(paths) > 1 {
-		return nil, fmt.Errorf("%s has one input; give it as --artifact %[1]s=PATH", key)
-	}
-	algorithm := map[string][]string{"algorithm": {m.Algorithm}}
-	tries := []Request{{Kind: "binary", Flags: algorithm}, {Kind: "uki", Flags: algorithm}}
-	if info, err := os.Stat(path); err == nil && info.IsDir() {
-		tries = nil
-		for _, scheme := range []string{"jcs", "flatbuffers", "sha256-list"} {
-			tries = append(tries, Request{Kind: "model-dir", Flags: map[string][]string{"scheme": {scheme}}})
-		}
-	}
-
-	var got []string
-	for i, req := range tries {
-		req.Path, req.Progress = path, progress
-		j, err := newJob(req)
-		if err != nil {
-			return nil, err
-		}
-		j.checking = true
-		err = j.run(ctx)
-		result := j.result
-		switch {
-		case err != nil && (i == 0 || ctx.Err() != nil):
-			return nil, err
-		case err != nil: // most files are no UKI
-		case !agrees(result.Values[0], m):
-			got = append(got, fmt.Sprintf("%s:%s as %s", result.Values[0].Algorithm, result.Values[0].Digest, req.Kind))
-		case len(result.Objections) > 0:
-			return nil, mismatch("%s", strings.Join(result.Objections, "; "))
-		default:
-			return result.Warnings, nil
-		}
-	}
-	return nil, mismatch("%s measures %s, but the release says %s is %s:%s", path, strings.Join(got, " or "), key, m.Algorithm, m.Value)
 }
 
 func agrees(v Value, m manifest.Measurement) bool {

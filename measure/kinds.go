@@ -8,9 +8,9 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 )
 
-// kinds drives the measure command, the release file and verify --artifact.
-// A new kind is one new file and one row here.
-func kinds() []Kind {
+// Kinds returns every kind, in the order that help lists them.
+func Kinds() []Kind {
+	// This drives the measure command, the release file and verify --artifact.
 	return []Kind{
 		binaryKind(),
 		modelDirKind(),
@@ -65,13 +65,10 @@ func (t FlagType) IsSwitch() bool { return t == Switch || t == Action }
 
 func (t FlagType) isParameter() bool { return t == Text || t == Switch || t == List }
 
-// Kinds returns every kind, in the order that help lists them.
-func Kinds() []Kind { return kinds() }
-
 // Lookup returns the kind with this name. Its error suggests the nearest one.
 func Lookup(name string) (Kind, error) {
 	var names []string
-	for _, k := range kinds() {
+	for _, k := range Kinds() {
 		if k.Name == name {
 			return k, nil
 		}

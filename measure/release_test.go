@@ -217,6 +217,10 @@ func TestAgainWithoutKind(t *testing.T) {
 }
 
 func again(t *testing.T, recorded map[string]manifest.Measurement, paths map[string]string) error {
-	_, err := measure.Again(t.Context(), recorded, paths, nil)
+	var name string
+	for key := range recorded {
+		name, _, _ = strings.Cut(key, "/")
+	}
+	_, err := measure.Again(t.Context(), &manifest.Manifest{Measurements: recorded}, name, paths, nil)
 	return err
 }

@@ -60,9 +60,6 @@ func (b *Body) Covers(payloadType string, payload []byte) bool {
 	return bytes.Equal(b.Digest, h.Sum(nil))
 }
 
-// ErrOtherKind reports an entry of a kind that cannot record an envelope's signature.
-var ErrOtherKind = errors.New("is not a kind of entry that records a DSSE signature")
-
 // ParseBody reads the canonical body of a dsse, hashedrekord or intoto entry.
 // sigstore-go's reader lacks dsse 0.0.2, which Trustee's script writes.
 func ParseBody(canonical []byte) (*Body, error) {
@@ -76,7 +73,7 @@ func ParseBody(canonical []byte) (*Body, error) {
 	}
 	read, ok := specReaders[outer.Kind+" "+outer.APIVersion]
 	if !ok {
-		return nil, fmt.Errorf("%.40q %.20s %w", outer.Kind, outer.APIVersion, ErrOtherKind)
+		return nil, fmt.Errorf("%.40q %.20s is not a kind of entry that records a DSSE signature", outer.Kind, outer.APIVersion)
 	}
 	body := &Body{Kind: outer.Kind, Version: outer.APIVersion}
 	if err := read(outer.Spec, body); err != nil {

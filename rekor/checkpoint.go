@@ -10,7 +10,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/logname"
 )
 
 const maxCheckpointSize = 1 << 20
@@ -33,7 +33,7 @@ type Checkpoint struct {
 
 // Version returns 1 for a checkpoint of Rekor v1, and 2 for one of a tiled log.
 func (c *Checkpoint) Version() int {
-	if _, _, isV1 := rekorv1.SplitOrigin(c.Origin); isV1 {
+	if _, _, isV1 := logname.SplitV1(c.Origin); isV1 {
 		return 1
 	}
 	return 2
@@ -82,15 +82,4 @@ func (c *Checkpoint) keyHint() []byte {
 		}
 	}
 	return nil
-}
-
-// Cosigners counts the distinct witnesses whose cosignatures c bears.
-func (c *Checkpoint) Cosigners(witnesses []note.Verifier) int {
-	count := 0
-	for _, witness := range witnesses { // one at a time, so that a bad cosignature spoils only itself
-		if _, err := note.Open([]byte(c.Text), note.VerifierList(witness)); err == nil {
-			count++
-		}
-	}
-	return count
 }

@@ -19,7 +19,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/logname"
 )
 
 // An Entry is a log's record of a signature, with the proof that it is in the log.
@@ -98,10 +98,10 @@ func (l *Log) Prove(entry *Entry) (*Inclusion, error) {
 	return inclusion, nil
 }
 
-// CheckProof checks entry's inclusion proof against the checkpoint that came
+// checkProof checks entry's inclusion proof against the checkpoint that came
 // with it, and not that checkpoint's signature. It catches a broken server, not
 // a lying one, and is for a publisher who does not have the log's key.
-func CheckProof(entry *Entry) error {
+func checkProof(entry *Entry) error {
 	if entry.GetInclusionProof() == nil {
 		return errMissingProof(entry)
 	}
@@ -154,7 +154,7 @@ func (l *Log) checkEntryTimestamp(entry *Entry, promise []byte) error {
 // noteVerifier returns the verifier of l's checkpoints with the given origin.
 func (l *Log) noteVerifier(origin string) (note.Verifier, error) {
 	// Rekor v1 names itself as its operator likes, and has one origin for each shard.
-	if host, _, isV1 := rekorv1.SplitOrigin(origin); isV1 && len(l.ID) >= 4 {
+	if host, _, isV1 := logname.SplitV1(origin); isV1 && len(l.ID) >= 4 {
 		key, err := signature.LoadVerifier(l.Key, crypto.SHA256)
 		if err != nil {
 			return nil, err

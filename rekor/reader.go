@@ -34,6 +34,8 @@ type Reader interface {
 	// Find passes the leaves of c's tree that q asks for to found, in order and
 	// in batches. With each batch comes the leaf at which to resume.
 	Find(ctx context.Context, c *Checkpoint, q Query, found func(batch []Leaf, next uint64) error) error
+
+	sealed
 }
 
 // A Query says which entries [Reader.Find] looks for. A tiled log is read in

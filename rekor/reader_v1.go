@@ -22,7 +22,9 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/rekorv1/rest"
 	"github.com/rvctl/rvctl/internal/web"
 )
 
@@ -92,7 +94,7 @@ func (r *readerV1) Checkpoints() (texts []string) {
 }
 
 func treeID(c *Checkpoint) uint64 {
-	_, id, _ := rekorv1.SplitOrigin(c.Origin)
+	_, id, _ := logname.SplitV1(c.Origin)
 	return id
 }
 
@@ -263,7 +265,7 @@ func (r *readerV1) search(ctx context.Context, query []byte) ([]*Entry, error) {
 	r.trace("POST " + web.Redact(r.base) + "/api/v1/index/retrieve")
 	searching, stop := context.WithTimeout(ctx, searchPatience)
 	defer stop()
-	uuids, err := (&serverV1{r.base}).search(searching, query)
+	uuids, err := rest.Search(searching, r.base, query)
 	if err != nil {
 		return nil, fmt.Errorf("searching the index: %w", err)
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	commonpb "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
@@ -18,6 +17,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/web"
 )
@@ -118,7 +118,7 @@ func hashedRekordRequest(s Submission) (*tilespb.HashedRekordRequestV002, error)
 func (v *serverV2) earlierEntry(ctx context.Context, s Submission, index int64) (*Entry, error) {
 	checkpoint, err := v.awaitIndex(ctx, uint64(index))
 	for _, known := range s.Known {
-		sameLog := err != nil || strings.HasPrefix(known.GetInclusionProof().GetCheckpoint().GetEnvelope(), checkpoint.Origin+"\n")
+		sameLog := err != nil || logname.OfEntry(known) == checkpoint.Origin
 		if known.GetLogIndex() == index && sameLog {
 			return known, nil
 		}

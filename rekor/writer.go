@@ -8,15 +8,16 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/web"
 )
 
-// A Writer appends to one log.
+// A Writer appends to one log. [NewWriter] and [OpenEmbedded] make one. To change
+// what it does, embed it in a type of your own.
 type Writer interface {
 	// Name tells this log from others, in messages and in a release's progress.
 	Name() string
@@ -28,7 +29,18 @@ type Writer interface {
 	// CheckListed refuses a log that shows itself to be none of trusted, before
 	// anything is appended. One that answers no reads, as Rekor v2 may, passes.
 	CheckListed(ctx context.Context, trusted []*Log) error
+
+	sealed
 }
+
+// sealed keeps other packages from implementing an interface, which can therefore gain methods.
+type sealed interface{ seal() }
+
+func (*serverV1) seal()    {}
+func (*serverV2) seal()    {}
+func (*Embedded) seal()    {}
+func (*readerV1) seal()    {}
+func (*tiledReader) seal() {}
 
 // A Submission is one signature of one envelope.
 type Submission struct {
@@ -66,7 +78,7 @@ func (s Submission) Check(entry *Entry) error {
 	case body.Version == "0.0.2" && entry.GetInclusionProof() != nil && entry.GetInclusionProof().GetLogIndex() != entry.GetLogIndex():
 		return fault.Refuse("bad-proof", "log entry %d has the inclusion proof of another index", entry.GetLogIndex())
 	}
-	return CheckProof(entry)
+	return checkProof(entry)
 }
 
 func (s Submission) verifierDER() ([]byte, error) {
@@ -89,8 +101,7 @@ func checkListed(ctx context.Context, location string, trusted []*Log) error {
 			return nil
 		}
 	}
-	origin, _, _ := strings.Cut(latest, "\n")
-	return errNotListed(origin)
+	return errNotListed(logname.Origin(latest))
 }
 
 func errNotListed(origin string) error {

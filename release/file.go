@@ -12,6 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 )
@@ -81,7 +82,7 @@ func parseFile(text []byte, dir string) (spec *Spec, err error) {
 		if spec.Values[name], err = toJSON(&node); err != nil {
 			return nil, fmt.Errorf("value %q: %w", name, err)
 		}
-		if _, err := manifest.SplitValue(name, spec.Values[name]); err != nil {
+		if _, _, err := refvalue.Split(name, spec.Values[name]); err != nil {
 			return nil, err
 		}
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
@@ -49,16 +50,14 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 	if err != nil {
 		return nil, fmt.Errorf("no certificate from %s for the identity token: %w", web.Redact(base), err)
 	}
-	s.certificate, err = x509.ParseCertificate(der)
-	if err == nil && !sigalg.Equal(s.key, s.certificate.PublicKey) {
+	certificate, id, err := signers.ParseCertificate(der)
+	if err == nil && !sigalg.Equal(s.key, certificate.PublicKey) {
 		err = errors.New("it is for another key")
-	}
-	if err == nil {
-		s.id, err = verify.CertificateSigner(s.certificate)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the certificate from %s: %w", web.Redact(base), err)
 	}
+	s.certificate, s.id = certificate, verify.Signer(id)
 	return s, nil
 }
 

@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/logname"
+	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -59,11 +60,7 @@ func (j *job) isPlaced(e *rekor.Entry) bool {
 
 // sameEntry is true of any two proofs of one entry.
 func sameEntry(a, b *rekor.Entry) bool {
-	origin := func(e *rekor.Entry) string {
-		first, _, _ := strings.Cut(e.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
-		return first
-	}
-	return a.GetLogIndex() == b.GetLogIndex() && origin(a) == origin(b)
+	return a.GetLogIndex() == b.GetLogIndex() && logname.OfEntry(a) == logname.OfEntry(b)
 }
 
 // checkEntry also completes the log ID of an entry that was rebuilt from tiles.
@@ -75,15 +72,10 @@ func (p *Publisher) checkEntry(log rekor.Writer, s rekor.Submission, entry *reko
 	if err := s.Check(entry); err != nil || len(trusted) == 0 {
 		return err
 	}
-	var refusal error
-	for _, candidate := range trusted {
-		if candidate.Claims(entry) {
-			_, err := candidate.Prove(entry)
-			if refusal = cmp.Or(refusal, err); err == nil {
-				entry.LogId.KeyId = candidate.ID
-				return nil
-			}
-		}
+	proven, err := trustroot.Prove(trusted, entry)
+	if proven == nil {
+		return cmp.Or(err, fault.Refuse("unknown-log", "the entry is from a log with the ID %.8x, which the trusted root does not list", entry.GetLogId().GetKeyId()))
 	}
-	return cmp.Or(refusal, fault.Refuse("unknown-log", "the entry is from a log with the ID %.8x, which the trusted root does not list", entry.GetLogId().GetKeyId()))
+	entry.LogId.KeyId = proven.Log.ID
+	return nil
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -64,7 +65,7 @@ func (p *Publisher) Cosign(ctx context.Context, b *manifest.Bundle, path string)
 // PublishStatement publishes m as an in-toto Statement, in a plain Sigstore
 // bundle that cosign and sigstore-go can verify.
 func (p *Publisher) PublishStatement(ctx context.Context, m *manifest.Manifest, path string) (*Published, error) {
-	payload, err := m.Statement()
+	payload, err := intoto.OfRelease(m)
 	if err != nil {
 		return nil, err
 	}
@@ -73,8 +74,8 @@ func (p *Publisher) PublishStatement(ctx context.Context, m *manifest.Manifest, 
 	return standard.publish(ctx, &manifest.Bundle{PayloadType: manifest.StatementType, Payload: payload}, target{path: path, plain: true})
 }
 
-// Check reports what would make a log refuse the signer, or a verifier the signature.
-func (p *Publisher) Check() error {
+// check reports what would make a log refuse the signer, or a verifier the signature.
+func (p *Publisher) check() error {
 	if p.Signer == nil || len(p.Logs) == 0 {
 		return errors.New("a publisher needs a signer and a log")
 	}
@@ -104,11 +105,11 @@ func (p *Publisher) Check() error {
 	return nil
 }
 
-// hash returns the hash to sign with. Check has seen that all logs want the same.
+// hash returns the hash to sign with. check has seen that all logs want the same.
 func (p *Publisher) hash() crypto.Hash { return p.Signer.hashFor(p.Logs[0].Version()) }
 
 func (p *Publisher) publish(ctx context.Context, b *manifest.Bundle, to target) (*Published, error) {
-	if err := p.Check(); err != nil {
+	if err := p.check(); err != nil {
 		return nil, err
 	}
 	unlock, err := lockFolder(ctx, filepath.Dir(to.path))

@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -54,7 +55,7 @@ func keylessSigner(validFor time.Duration) *Signer {
 	template := &x509.Certificate{EmailAddresses: []string{"ci@example.test"}, NotAfter: time.Now().Add(validFor), ExtraExtensions: []pkix.Extension{issuer}}
 	s := must(NewSigner(key))
 	s.certificate = must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))))
-	s.id = must(verify.CertificateSigner(s.certificate))
+	s.id = verify.Signer(must(signers.OfCertificate(s.certificate)))
 	return s
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -172,11 +173,8 @@ func (s *Signer) keyOf(signature *manifest.Signature) crypto.PublicKey {
 	if s.certificate == nil {
 		return s.key
 	}
-	certificate, err := x509.ParseCertificate(signature.Certificate)
-	if err != nil {
-		return nil
-	}
-	if id, _ := verify.CertificateSigner(certificate); id != s.id {
+	certificate, id, err := signers.ParseCertificate(signature.Certificate)
+	if err != nil || verify.Signer(id) != s.id {
 		return nil
 	}
 	return certificate.PublicKey

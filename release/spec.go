@@ -5,11 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
-	"strings"
 
-	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 )
@@ -40,7 +37,7 @@ func (s *Spec) check() error {
 	}
 	seen := map[string]bool{}
 	for _, artifact := range s.Artifacts {
-		if err := manifest.CheckName(artifact.Name); err != nil {
+		if err := refvalue.CheckName(artifact.Name); err != nil {
 			return fmt.Errorf("an artifact of kind %q: %w", artifact.Kind, err)
 		}
 		if seen[artifact.Name] {
@@ -89,29 +86,4 @@ func (a Artifact) storeName(m manifest.Measurement) (string, error) {
 		return "", fmt.Errorf("artifact %q: its registers have names of their own, so it cannot have a reference; choose one register", a.Name)
 	}
 	return a.Reference, nil
-}
-
-// MeasureAgain checks that files are the artifact that m records under name.
-// paths has a file for each of its inputs, with "" for the main one. progress may be nil.
-func MeasureAgain(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
-	// Every value that a store would hold under name counts, or a second one could hide behind the first.
-	_, exact := m.Measurements[name]
-	recorded := map[string]manifest.Measurement{}
-	for key, measurement := range m.Measurements {
-		if key == name || measurement.Reference == name || !exact && strings.HasPrefix(key, name+"/") {
-			recorded[key] = measurement
-		}
-	}
-	if len(recorded) == 0 {
-		names := map[string]bool{}
-		for key := range m.Measurements {
-			first, _, _ := strings.Cut(key, "/")
-			names[first] = true
-		}
-		return nil, input.Unknown("artifact", name, slices.Sorted(maps.Keys(names)))
-	}
-	if warnings, err = measure.Again(ctx, recorded, paths, progress); err != nil {
-		return nil, fmt.Errorf("artifact %q: %w", name, err)
-	}
-	return warnings, nil
 }

@@ -38,19 +38,11 @@ func (s *Store) PutAttestationPolicy(ctx context.Context, id, rego string) error
 	})
 }
 
-// AttestationPolicy returns one policy, or a refusal with the reason "no-policy".
-func (s *Store) AttestationPolicy(ctx context.Context, id string) (policy AttestationPolicy, err error) {
-	err = s.read(ctx, func(t *tx) error {
-		policy, err = t.attestationPolicy(id)
-		return err
-	})
-	return policy, err
-}
-
 // AttestationPolicies returns every policy, by id.
 func (s *Store) AttestationPolicies(ctx context.Context) (policies []AttestationPolicy, err error) {
 	err = s.read(ctx, func(t *tx) error {
-		policies, err = t.attestationPolicies(``)
+		policies, err = query(t, func(p *AttestationPolicy) []any { return []any{&p.ID, (*micros)(&p.Time), &p.Rego} },
+			`SELECT id, changed, content FROM attestation_policies`)
 		return err
 	})
 	slices.SortFunc(policies, func(a, b AttestationPolicy) int { return cmp.Compare(a.ID, b.ID) })
@@ -60,22 +52,10 @@ func (s *Store) AttestationPolicies(ctx context.Context) (policies []Attestation
 // DeleteAttestationPolicy removes one policy, or refuses with the reason "no-policy".
 func (s *Store) DeleteAttestationPolicy(ctx context.Context, id string) error {
 	return s.write(ctx, func(t *tx) error {
-		if _, err := t.attestationPolicy(id); err != nil {
-			return err
+		deleted, err := query(t, column[string], `DELETE FROM attestation_policies WHERE id = $1 RETURNING id`, id)
+		if err == nil && len(deleted) == 0 {
+			return fault.Refuse("no-policy", "the store has no attestation policy %q", id)
 		}
-		return t.exec(`DELETE FROM attestation_policies WHERE id = $1`, id)
+		return err
 	})
-}
-
-func (t *tx) attestationPolicy(id string) (AttestationPolicy, error) {
-	policies, err := t.attestationPolicies(`WHERE id = $1`, id)
-	if len(policies) == 0 {
-		return AttestationPolicy{}, cmp.Or(err, fault.Refuse("no-policy", "the store has no attestation policy %q", id))
-	}
-	return policies[0], nil
-}
-
-func (t *tx) attestationPolicies(where string, args ...any) ([]AttestationPolicy, error) {
-	return query(t, func(p *AttestationPolicy) []any { return []any{&p.ID, (*micros)(&p.Time), &p.Rego} },
-		`SELECT id, changed, content FROM attestation_policies `+where, args...)
 }

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -12,14 +12,10 @@ import (
 type Pack interface {
 	// Policy is the one under which the checkpoints were verified.
 	Policy() *verify.Policy
-	// Advance is given the store's checkpoints, and returns those to hold from now
-	// on in their place. Its error ends the import.
-	Advance(held []string) ([]*rekor.Checkpoint, error)
+	// Advance is given the text of the store's checkpoints, and returns those to
+	// hold from now on, each in place of any with its origin. Its error ends the import.
+	Advance(held []string) (next []string, err error)
 }
-
-// Skipped is the action for an optional change that was left out, and the event's
-// Cause says why. Like [Unchanged], it is never in history.
-const Skipped Action = "skipped"
 
 // advance runs in the import's transaction, so no two packs can pass against the same checkpoint.
 func (t *tx) advance(pinned *Pin, packs []Pack) error {
@@ -35,8 +31,8 @@ func (t *tx) advance(pinned *Pin, packs []Pack) error {
 		if err != nil {
 			return err
 		}
-		for _, c := range next {
-			if err := t.exec(`INSERT INTO checkpoints VALUES ($1, $2) ON CONFLICT (origin) DO UPDATE SET content = excluded.content`, c.Origin, c.Text); err != nil {
+		for _, text := range next {
+			if err := t.exec(`INSERT INTO checkpoints VALUES ($1, $2) ON CONFLICT (origin) DO UPDATE SET content = excluded.content`, logname.Origin(text), text); err != nil {
 				return err
 			}
 		}

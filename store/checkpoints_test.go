@@ -7,7 +7,6 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -20,9 +19,9 @@ type tallyPack struct {
 
 func (p *tallyPack) Policy() *verify.Policy { return p.policy }
 
-func (p *tallyPack) Advance(held []string) ([]*rekor.Checkpoint, error) {
-	p.saw = strings.Join(held, "")
-	return []*rekor.Checkpoint{{Origin: "log.test", Text: p.saw + "|"}}, nil
+func (p *tallyPack) Advance(held []string) ([]string, error) {
+	p.saw = strings.TrimPrefix(strings.Join(held, ""), "log.test\n")
+	return []string{"log.test\n" + p.saw + "|"}, nil
 }
 
 func TestCheckpointsAdvanceOnlyWithTheirImport(t *testing.T) {

@@ -25,6 +25,10 @@ const (
 	Mended         Action = "mended" // a recheck undid an edit to its floor, revocation or bundle
 )
 
+// Skipped is the action for an optional change that was left out, and the event's
+// Cause says why. Like [Unchanged], it is never in history.
+const Skipped Action = "skipped"
+
 // An Event is one change to the store.
 type Event struct {
 	Time   time.Time

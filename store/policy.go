@@ -14,7 +14,7 @@ import (
 type Pin struct {
 	Time   time.Time
 	Policy *verify.Policy
-	// Digest is the [verify.PinDigest], which the next change must name.
+	// Digest is what the next [PolicyChange] must name.
 	Digest string
 	// Owner signed the change. It is zero for the first policy, which is taken as given.
 	Owner verify.Signer
@@ -99,18 +99,9 @@ func (t *tx) pins() (pins []*Pin, err error) {
 	return pins, nil
 }
 
-// follow returns the pin that comes after p, which is nil before the first.
-func (p *Pin) follow(next *verify.Policy, signed *manifest.Bundle, at time.Time) (*Pin, error) {
-	if p == nil {
-		return &Pin{Time: at, Policy: next, Digest: verify.PinDigest(next, "")}, nil
-	}
-	owner, err := p.Policy.CheckChange(next, p.Digest, signed)
-	return &Pin{Time: at, Policy: next, Digest: verify.PinDigest(next, p.Digest), Owner: owner}, err
-}
-
 // PinOptions adjust [Store.Pin].
 type PinOptions struct {
-	// Signed is the [verify.PolicyChange], signed by an owner of the policy in force.
+	// Signed is the [PolicyChange], signed by an owner of the policy in force.
 	Signed *manifest.Bundle
 	// Final confirms a policy with no owners, which can never be replaced.
 	Final bool
@@ -130,9 +121,9 @@ func (s *Store) Pin(ctx context.Context, policy *verify.Policy, o PinOptions) (p
 			return err
 		}
 		switch {
-		case policy.Final() && !o.Final:
+		case isFinal(policy) && !o.Final:
 			return errors.New("the policy has no owners, so nothing could ever replace it; add owners, or confirm with --final")
-		case !policy.Final() && o.Final:
+		case !isFinal(policy) && o.Final:
 			return errors.New("--final is for a policy with no owners, and this one has some")
 		}
 		if err := t.savePin(pin, o.Signed); err != nil {

@@ -11,14 +11,14 @@ import (
 
 // approval is an owner's signature on the change to next, after its trip through a file.
 func (s *site) approval(next *verify.Policy, owner testbundle.Key) *manifest.Bundle {
-	change := verify.PolicyChange(next, must(s.Pinned(s.t.Context())).Digest)
+	change := PolicyChange(next, must(s.Pinned(s.t.Context())).Digest)
 	return must(manifest.ParseBundle(must(owner.Sign(change).MarshalEnvelope())))
 }
 
 // pins pins a policy; the first needs no owner.
 func (s *site) pins(next *verify.Policy, owner *testbundle.Key) []Finding {
 	s.t.Helper()
-	options := PinOptions{Final: next.Final()}
+	options := PinOptions{Final: isFinal(next)}
 	if owner != nil {
 		options.Signed = s.approval(next, *owner)
 	}

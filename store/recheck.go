@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -237,8 +238,11 @@ func (bundle *checkedBundle) compare(r Record, imported time.Time) error {
 
 // shows reports whether the signers and their entries are in the bundle. Today's
 // policy need not count them all, and may have other names for their logs.
-func (bundle *checkedBundle) shows(signers []verify.Attestation) bool {
-	claimed := verify.ClaimedSigners(bundle.Bundle())
+func (bundle *checkedBundle) shows(recorded []verify.Attestation) bool {
+	var claimed []verify.Signer
+	for _, id := range signers.OfBundle(bundle.Bundle()) {
+		claimed = append(claimed, verify.Signer(id))
+	}
 	for _, voucher := range bundle.Vouchers() {
 		for _, attestation := range voucher.Signers {
 			claimed = append(claimed, attestation.Signer)
@@ -248,12 +252,12 @@ func (bundle *checkedBundle) shows(signers []verify.Attestation) bool {
 	for _, entry := range bundle.Bundle().Entries() {
 		indexes[uint64(entry.GetLogIndex())], indexes[uint64(entry.GetInclusionProof().GetLogIndex())] = true, true
 	}
-	for _, a := range signers {
+	for _, a := range recorded {
 		if !slices.Contains(claimed, a.Signer) || slices.ContainsFunc(a.Entries, func(e verify.LogEntry) bool { return !indexes[e.Index] }) {
 			return false
 		}
 	}
-	return len(signers) > 0 || bundle.Insecure() == verify.Unsigned
+	return len(recorded) > 0 || bundle.Insecure() == verify.Unsigned
 }
 
 // voucherFor finds the row's publisher among the bundle's, and returns whose revocations bind it.

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -104,7 +105,7 @@ func versionKey(version string) string {
 	if version == "" {
 		return ""
 	}
-	return manifest.VersionKey(version)
+	return versions.Key(version)
 }
 
 // putOne stores a value in r, which is zero if the publisher has no record of it.

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -53,11 +53,11 @@ func (im *importer) checkVersion(c claim) error {
 		return err
 	}
 	for _, f := range floors {
-		if manifest.CompareVersions(version, f.version) < 0 {
+		if versions.Compare(version, f.version) < 0 {
 			return fault.Refuse("rollback", "a refresh set the floor of %s at %s, so %s is a rollback; %s", id, f.version, version, rollbackHint)
 		}
 	}
-	if ceiling, known := im.ceilings[id]; known && manifest.CompareVersions(version, ceiling) >= 0 {
+	if ceiling, known := im.ceilings[id]; known && versions.Compare(version, ceiling) >= 0 {
 		im.ceilings[id] = version
 		return nil
 	}
@@ -91,13 +91,13 @@ func (im *importer) checkNewest(c claim) error {
 	}
 	ceiling, coming := version, im.coming()
 	for _, r := range held {
-		if manifest.CompareVersions(version, r.Evidence.Version) >= 0 || coming(r) {
+		if versions.Compare(version, r.Evidence.Version) >= 0 || coming(r) {
 			continue
 		}
 		if c.orders(r) {
 			return fault.Refuse("rollback", "the store holds %s, so a refresh to %s is a rollback; %s", r.Evidence.Release(), version, rollbackHint)
 		}
-		if manifest.CompareVersions(ceiling, r.Evidence.Version) < 0 {
+		if versions.Compare(ceiling, r.Evidence.Version) < 0 {
 			ceiling = r.Evidence.Version
 		}
 	}

@@ -111,7 +111,7 @@ func testRules(t *testing.T, newLocation locator) {
 		},
 		"a value alone stays bare until another joins it": func(s *site) {
 			plain := func(value string) Change {
-				return Change{Selection: must(verify.InsecureUnsignedValues(map[string]json.RawMessage{"svn": json.RawMessage(value)}))}
+				return Change{Selection: must(verify.InsecureUnsignedValues(map[string]json.RawMessage{"svn": json.RawMessage(value)}, time.Time{}))}
 			}
 			s.accepts(plain(`7`))
 			wantEqual(s.t, s.resolved("svn"), `7`)

@@ -26,11 +26,9 @@ func testAttestationPolicies(t *testing.T, newLocation locator) {
 		wantEqual(t, s.PutAttestationPolicy(ctx, p[0], p[1]), nil)
 	}
 	wantSame(t, must(s.AttestationPolicies(ctx)), []AttestationPolicy{{"C", "", start}, {"a'", "package a", start}, {"b", "package b", start}})
-	wantEqual(t, must(s.AttestationPolicy(ctx, "b")).Rego, "package b")
 	wantEqual(t, s.DeleteAttestationPolicy(ctx, "b"), nil)
+	wantEqual(t, len(must(s.AttestationPolicies(ctx))), 2)
 	for _, id := range []string{"b", "c", "\x00"} {
-		_, err := s.AttestationPolicy(ctx, id)
-		wantRefusal(t, err, "no-policy")
 		wantRefusal(t, s.DeleteAttestationPolicy(ctx, id), "no-policy")
 	}
 	wantFailure(t, s.PutAttestationPolicy(ctx, strings.Repeat("x", maxPolicyID+1), ""), fault.StatusBadInput, "1 to 255 bytes")

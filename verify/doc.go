@@ -10,8 +10,7 @@
 // that the publisher may set their names. What those return is the only thing
 // that package store takes.
 //
-// Keys come from the policy alone, and nothing but [Fetch] and [FindStatements]
-// opens a connection.
+// Keys come from the policy alone, and nothing but [Fetch] opens a connection.
 //
 // An error that means "checked, and the answer is no" has a [Reason]. Any other
 // means that the input could not be read or the work could not be finished.

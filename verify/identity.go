@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sigstore/sigstore-go/pkg/fulcio/certificate"
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -57,19 +56,6 @@ func wholeMatch(exact, pattern string) (*regexp.Regexp, error) {
 		return nil, fmt.Errorf("is not a regular expression: %w", err)
 	}
 	return regexp.Compile(`\A(?:` + pattern + `)\z`)
-}
-
-// CertificateSigner returns the identity that a Fulcio certificate claims. It
-// checks nothing.
-func CertificateSigner(c *x509.Certificate) (Signer, error) {
-	summary, err := certificate.SummarizeCertificate(c)
-	if err != nil {
-		return Signer{}, err
-	}
-	if summary.Issuer == "" {
-		return Signer{}, errors.New("the certificate names no OIDC issuer")
-	}
-	return Signer{Subject: summary.SubjectAlternativeName, Issuer: summary.Issuer}, nil
 }
 
 // timestamps returns the times at which trusted authorities saw a signature.

@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"crypto"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -138,6 +139,9 @@ func (p *Policy) Digest() string { return p.digest }
 // Publishers returns the policy's publishers.
 func (p *Policy) Publishers() []*Publisher { return slices.Clone(p.publishers) }
 
+// Owners returns the keys that may replace the policy once a store has pinned it.
+func (p *Policy) Owners() []crypto.PublicKey { return publicKeys(p.owners) }
+
 // Logs returns every log that the policy trusts for any publisher.
 func (p *Policy) Logs() []*rekor.Log {
 	all := slices.Clone(p.roots)
@@ -170,7 +174,7 @@ func compile(file PolicyFile, read readFunc) (p *Policy, err error) {
 	}
 	for i := range file.Publishers {
 		rule := &file.Publishers[i]
-		if rule.Name != "" && slices.ContainsFunc(p.publishers, func(other *Publisher) bool { return other.name == rule.Name }) {
+		if rule.Name != "" && slices.ContainsFunc(p.publishers, func(other *Publisher) bool { return other.rule.Name == rule.Name }) {
 			return nil, fmt.Errorf("two publishers are named %q; join them, or rename one", rule.Name)
 		}
 		publisher, err := newPublisher(rule, p.roots, read)
@@ -212,10 +216,7 @@ func (read readFunc) roots(items []string) (all roots, texts []string, err error
 		}
 		all = all.with(parsed)
 	}
-	for _, r := range all {
-		texts = append(texts, r.JSON)
-	}
-	return all, texts, nil
+	return all, all.texts(), nil
 }
 
 type roots []*trustroot.Root
@@ -227,6 +228,13 @@ func (r roots) with(more ...*trustroot.Root) roots {
 		}
 	}
 	return r
+}
+
+func (r roots) texts() (texts []string) {
+	for _, one := range r {
+		texts = append(texts, one.JSON)
+	}
+	return texts
 }
 
 func (r roots) logs() (logs []*rekor.Log) {

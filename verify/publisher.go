@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"cmp"
 	"crypto"
 	"errors"
 	"fmt"
@@ -9,22 +10,19 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/refvalue"
 	"github.com/rvctl/rvctl/internal/sigalg"
-	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )
 
 // A Publisher is one of a policy's publishers.
 type Publisher struct {
-	name         string
-	keys         []trustedKey
-	identities   []identity
-	threshold    int
-	logThreshold int
-	patterns     []string
-	names        *regexp.Regexp
-	roots        roots
-	logs         []*rekor.Log
+	rule       PublisherRule
+	keys       []trustedKey
+	identities []identity
+	names      *regexp.Regexp
+	roots      roots
+	logs       []*rekor.Log
 }
 
 type trustedKey struct {
@@ -50,24 +48,35 @@ func (s Signer) String() string {
 }
 
 // Name returns the publisher's name. One given by flags has none.
-func (p *Publisher) Name() string { return p.name }
+func (p *Publisher) Name() string { return p.rule.Name }
 
 // String returns the name, or else says who signs.
 func (p *Publisher) String() string {
 	switch {
-	case p.name != "":
-		return p.name
+	case p.rule.Name != "":
+		return p.rule.Name
 	case len(p.keys) > 0:
 		return Signer{Key: p.keys[0].fingerprint}.String()
 	}
 	return p.identities[0].label
 }
 
+// Rule returns the publisher's rule with nothing left to look up: its keys and the
+// roots that apply to it are text, and its thresholds and names are set.
+func (p *Publisher) Rule() PublisherRule { return p.rule.clone() }
+
+func (r PublisherRule) clone() PublisherRule {
+	r.Keys, r.Identities, r.Names, r.TrustedRoots = slices.Clone(r.Keys), slices.Clone(r.Identities), slices.Clone(r.Names), slices.Clone(r.TrustedRoots)
+	r.Threshold, r.LogThreshold = new(*r.Threshold), new(*r.LogThreshold)
+	return r
+}
+
 // Keys returns the publisher's public keys.
-func (p *Publisher) Keys() []crypto.PublicKey {
-	keys := make([]crypto.PublicKey, len(p.keys))
-	for i, trusted := range p.keys {
-		keys[i] = trusted.key
+func (p *Publisher) Keys() []crypto.PublicKey { return publicKeys(p.keys) }
+
+func publicKeys(trusted []trustedKey) (keys []crypto.PublicKey) {
+	for _, k := range trusted {
+		keys = append(keys, k.key)
 	}
 	return keys
 }
@@ -84,7 +93,9 @@ func (p *Publisher) Has(s Signer) bool {
 }
 
 // MaySet reports whether the publisher may set a name in the store.
-func (p *Publisher) MaySet(name string) bool { return len(p.patterns) > 0 && p.names.MatchString(name) }
+func (p *Publisher) MaySet(name string) bool {
+	return len(p.rule.Names) > 0 && p.names.MatchString(name)
+}
 
 // newPublisher also fills in rule's keys, roots and defaults.
 func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publisher, err error) {
@@ -92,10 +103,10 @@ func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publishe
 	if listed == 0 {
 		return nil, errors.New("a publisher needs keys or identities")
 	}
-	if err := manifest.CheckName(rule.Name); rule.Name != "" && err != nil {
+	if err := refvalue.CheckName(rule.Name); rule.Name != "" && err != nil {
 		return nil, err
 	}
-	p = &Publisher{name: rule.Name, roots: shared}
+	p = &Publisher{roots: shared}
 	if p.keys, rule.Keys, err = read.keys(rule.Keys); err != nil {
 		return nil, err
 	}
@@ -111,30 +122,28 @@ func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publishe
 		}
 	}
 	p.logs = p.roots.logs()
-	if p.threshold, err = threshold(&rule.Threshold, 1, listed, "keys and identities"); err != nil {
+	if rule.Threshold, err = threshold(rule.Threshold, 1, listed, "keys and identities"); err != nil {
 		return nil, err
 	}
-	if p.logThreshold, err = threshold(&rule.LogThreshold, 1, max(1, len(p.logs)), "trusted logs"); err != nil {
+	if rule.LogThreshold, err = threshold(rule.LogThreshold, 1, max(1, len(p.logs)), "trusted logs"); err != nil {
 		return nil, fmt.Errorf("logThreshold: %w", err)
 	}
 	if rule.Names == nil {
 		rule.Names = []string{"*"}
 	}
-	p.patterns = slices.Clone(rule.Names)
+	p.rule = rule.clone()
+	p.rule.TrustedRoots = p.roots.texts()
 	p.names, err = compileNames(rule.Names)
 	return p, err
 }
 
-// threshold checks *setting, and fills it in if it is not set.
-func threshold(setting **int, byDefault, most int, of string) (int, error) {
-	if *setting == nil {
-		*setting = &byDefault
-	}
-	n := **setting
+// threshold checks a setting, and returns it or its default.
+func threshold(setting *int, byDefault, most int, of string) (*int, error) {
+	n := *cmp.Or(setting, &byDefault)
 	if n < 1 || n > most {
-		return 0, fmt.Errorf("the threshold is %d, but must be from 1 to the number of %s, which is %d", n, of, most)
+		return nil, fmt.Errorf("the threshold is %d, but must be from 1 to the number of %s, which is %d", n, of, most)
 	}
-	return n, nil
+	return &n, nil
 }
 
 // compileNames gives * and ? their shell meaning, except that they match "/" too.

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/internal/testkit"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
@@ -114,7 +115,7 @@ func TestShardedPublicEntry(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	signer := verify.ClaimedSigners(bundle)[0]
+	signer := signers.OfBundle(bundle)[0]
 	policy := newPolicy(t, []string{root.JSON}, verify.PublisherRule{Identities: []verify.IdentityRule{{Issuer: signer.Issuer, Subject: signer.Subject}}})
 	v, err := policy.Verify(bundle, verify.Options{})
 	wantReason(t, err, "")

@@ -2,18 +2,16 @@ package verify
 
 import (
 	"cmp"
-	stdjson "encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/go-json-experiment/json"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/intoto"
+	"github.com/rvctl/rvctl/internal/refvalue"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -123,7 +121,7 @@ func (v *Verified) checkVersion(item Item) error {
 	case item.Version == "":
 	case signed != "" && signed != item.Version:
 		return fault.Refuse("version-mismatch", "version %q was asked for, but the signed version is %q", item.Version, signed)
-	case signed == "" && item.SLSA && v.statement.IndexHash != "" && v.statement.IndexHash != manifest.IndexHash(item.ID, item.Version):
+	case signed == "" && item.SLSA && v.statement.IndexHash != "" && v.statement.IndexHash != intoto.IndexHash(item.ID, item.Version):
 		return fault.Refuse("version-mismatch", "version %q was asked for, but the statement's index hash is of another", item.Version)
 	}
 	return nil
@@ -135,7 +133,7 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 		return nil, errors.New("verify: this Verified did not come from Policy.Verify")
 	}
 	for _, value := range s.values {
-		if err := manifest.CheckName(value.Name); err != nil {
+		if err := refvalue.CheckName(value.Name); err != nil {
 			return nil, fmt.Errorf("%.80q: %w", value.Name, err)
 		}
 	}
@@ -145,7 +143,7 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 		publisher := voucher.Publisher
 		if i := slices.IndexFunc(s.values, func(value manifest.Value) bool { return !publisher.MaySet(value.Name) }); i >= 0 {
 			refusal = cmp.Or(refusal, fault.Refuse("name-not-allowed", "%s may not set the name %q; the trust policy allows it the names [%s]",
-				publisher, s.values[i].Name, strings.Join(publisher.patterns, ", ")))
+				publisher, s.values[i].Name, strings.Join(publisher.rule.Names, ", ")))
 			continue
 		}
 		s.vouchers = append(s.vouchers, voucher)
@@ -154,75 +152,4 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 		return nil, refusal
 	}
 	return s, nil
-}
-
-// InsecureUnsignedValues admits values that come with no proof at all, such as
-// Trustee's sample provenance: any JSON for each name. A store keeps them marked.
-func InsecureUnsignedValues(byName map[string]stdjson.RawMessage) (*Selection, error) {
-	return admitUnsigned(plainValuesType, byName)
-}
-
-// InsecureUnsignedValuesUntil is [InsecureUnsignedValues] for values that come
-// with an expiry. The zero time means none.
-func InsecureUnsignedValuesUntil(byName map[string]stdjson.RawMessage, expires time.Time) (*Selection, error) {
-	if expires.IsZero() {
-		return InsecureUnsignedValues(byName)
-	}
-	values, err := json.Marshal(byName, json.Deterministic(true))
-	if err != nil {
-		return nil, err
-	}
-	return admitUnsigned(datedValuesType, datedValues{expires.UTC(), values})
-}
-
-func admitUnsigned(payloadType string, content any) (*Selection, error) {
-	payload, err := json.Marshal(content, json.Deterministic(true))
-	if err != nil {
-		return nil, err
-	}
-	var noPolicy *Policy
-	v, err := noPolicy.Verify(&manifest.Bundle{PayloadType: payloadType, Payload: payload}, Options{InsecureAllowUnsigned: true})
-	if err != nil {
-		return nil, err
-	}
-	return v.All()
-}
-
-// These label unsigned values, so that a store can keep them as it keeps any bundle.
-const (
-	plainValuesType = "application/vnd.rvctl.unsigned-values+json"
-	datedValuesType = "application/vnd.rvctl.unsigned-dated-values+json"
-)
-
-// datedValues has the expiry in the payload, where a recheck looks for it.
-type datedValues struct {
-	Expires time.Time          `json:"expires"`
-	Values  stdjson.RawMessage `json:"values"`
-}
-
-func parseDatedValues(payload []byte) ([]manifest.Value, time.Time, error) {
-	var dated datedValues
-	if err := input.JSON(payload, &dated); err != nil {
-		return nil, time.Time{}, err
-	}
-	values, err := parsePlainValues(dated.Values)
-	return values, dated.Expires, err
-}
-
-func parsePlainValues(payload []byte) (all []manifest.Value, err error) {
-	var byName map[string]stdjson.RawMessage
-	if err := input.JSON(payload, &byName); err != nil {
-		return nil, err
-	}
-	if len(byName) == 0 {
-		return nil, errors.New("there are no values")
-	}
-	for _, name := range slices.Sorted(maps.Keys(byName)) {
-		values, err := manifest.SplitValue(name, byName[name])
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, values...)
-	}
-	return all, nil
 }

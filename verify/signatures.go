@@ -4,14 +4,13 @@ import (
 	"bytes"
 	"crypto"
 	"crypto/x509"
-	"encoding/base64"
-	"encoding/hex"
 	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/signers"
+	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -23,7 +22,7 @@ type candidate struct {
 	signature   *manifest.Signature
 	key         crypto.PublicKey
 	certificate *x509.Certificate // nil for a key from the policy
-	entries     []provenEntry
+	entries     []*trustroot.Proven
 }
 
 func (p *Publisher) signatures(b *manifest.Bundle, message *sigalg.Message) (candidates []*candidate) {
@@ -33,21 +32,12 @@ func (p *Publisher) signatures(b *manifest.Bundle, message *sigalg.Message) (can
 			candidates = append(candidates, &candidate{Signer: Signer{Key: p.keys[i].fingerprint}, signature: s, key: p.keys[i].key})
 			continue
 		}
-		certificate, signer, ok := claimedIdentity(s.Certificate)
-		if ok && p.Has(signer) && message.SignedBy(certificate.PublicKey, s.Bytes) {
-			candidates = append(candidates, &candidate{Signer: signer, signature: s, key: certificate.PublicKey, certificate: certificate})
+		certificate, claimed, err := signers.ParseCertificate(s.Certificate)
+		if err == nil && p.Has(Signer(claimed)) && message.SignedBy(certificate.PublicKey, s.Bytes) {
+			candidates = append(candidates, &candidate{Signer: Signer(claimed), signature: s, key: certificate.PublicKey, certificate: certificate})
 		}
 	}
 	return candidates
-}
-
-func claimedIdentity(der []byte) (*x509.Certificate, Signer, bool) {
-	certificate, err := x509.ParseCertificate(der)
-	if err != nil {
-		return nil, Signer{}, false
-	}
-	signer, err := CertificateSigner(certificate)
-	return certificate, signer, err == nil
 }
 
 // loggedWith reports whether an entry's signature names c's key or certificate.
@@ -62,7 +52,8 @@ func (c *candidate) loggedWith(logged rekor.LoggedSignature) bool {
 // the bundle says has signed. That claim only words the refusal.
 func (p *Policy) explainNoSigner(b *manifest.Bundle) error {
 	var strangers []string
-	for _, signer := range ClaimedSigners(b) {
+	for _, claimed := range signers.OfBundle(b) {
+		signer := Signer(claimed)
 		if slices.ContainsFunc(p.publishers, func(publisher *Publisher) bool { return publisher.Has(signer) }) {
 			return fault.Refuse("bad-signature", "the signature of %s does not verify; the payload or the signature was edited", signer)
 		}
@@ -72,30 +63,4 @@ func (p *Policy) explainNoSigner(b *manifest.Bundle) error {
 		return fault.Refuse("untrusted-signer", "no trusted key made the signature; the signer is not in the trust policy, or the payload was edited")
 	}
 	return fault.Refuse("untrusted-signer", "signed by %s, whom the trust policy does not list; add the signer if you trust them", strings.Join(strangers, " and "))
-}
-
-// ClaimedSigners returns who b says has signed it. It checks nothing.
-func ClaimedSigners(b *manifest.Bundle) (signers []Signer) {
-	for _, s := range b.Signatures {
-		if signer, ok := claimedSigner(s); ok && !slices.Contains(signers, signer) {
-			signers = append(signers, signer)
-		}
-	}
-	return signers
-}
-
-func claimedSigner(s *manifest.Signature) (Signer, bool) {
-	if _, signer, ok := claimedIdentity(s.Certificate); ok {
-		return signer, true
-	}
-	if hint, err := base64.StdEncoding.DecodeString(s.KeyHint); err == nil && len(hint) == crypto.SHA256.Size() {
-		return Signer{Key: "sha256:" + hex.EncodeToString(hint)}, true
-	}
-	for _, entry := range s.Entries {
-		if body, err := rekor.ParseBody(entry.GetCanonicalizedBody()); err == nil && len(body.Signatures) > 0 {
-			fingerprint, err := keyfile.Fingerprint(body.Signatures[0].PublicKey())
-			return Signer{Key: fingerprint}, err == nil
-		}
-	}
-	return Signer{}, false
 }

@@ -8,6 +8,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rvctl/rvctl/internal/intoto"
+	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -33,7 +35,7 @@ type Verified struct {
 	// At most one of these is set.
 	manifest   *manifest.Manifest
 	revocation *manifest.Revocation
-	statement  *manifest.Statement
+	statement  *intoto.Statement
 
 	values []manifest.Value
 	// expires is set for unsigned values that came with a date.
@@ -66,8 +68,7 @@ type LogEntry struct {
 	// Time is zero unless the log signed one.
 	Time time.Time `json:"time,omitzero"`
 
-	inclusion *rekor.Inclusion
-	entry     *rekor.Entry
+	proven *trustroot.Proven
 }
 
 // String returns the log's name and the index.
@@ -75,7 +76,12 @@ func (e LogEntry) String() string { return fmt.Sprintf("%s #%d", e.Log, e.Index)
 
 // Proof returns the entry and what was proved of it. Both are nil for a
 // LogEntry that was read from a store.
-func (e LogEntry) Proof() (*rekor.Entry, *rekor.Inclusion) { return e.entry, e.inclusion }
+func (e LogEntry) Proof() (*rekor.Entry, *rekor.Inclusion) {
+	if e.proven == nil {
+		return nil, nil
+	}
+	return e.proven.Entry, e.proven.Inclusion
+}
 
 // Bundle returns the bundle, with any signatures and entries that did not count.
 func (v *Verified) Bundle() *manifest.Bundle { return v.bundle }
@@ -107,7 +113,7 @@ func (v *Verified) Release() manifest.Release {
 	case v.revocation != nil:
 		return v.revocation.Release
 	case v.statement != nil:
-		return manifest.Release{ID: v.statement.Values[0].Name, Version: v.statement.Version}
+		return v.statement.Release()
 	}
 	return manifest.Release{Expires: v.expires}
 }
@@ -153,7 +159,7 @@ func knownType(b *manifest.Bundle) bool {
 	case plainValuesType, datedValuesType:
 		return len(b.Signatures) == 0
 	}
-	return b.IsStatement()
+	return intoto.IsStatement(b)
 }
 
 func (v *Verified) readPayload() (err error) {
@@ -169,7 +175,7 @@ func (v *Verified) readPayload() (err error) {
 	case datedValuesType:
 		v.values, v.expires, err = parseDatedValues(payload)
 	default: // knownType leaves only statements
-		if v.statement, err = manifest.ParseStatement(payload); err == nil {
+		if v.statement, err = intoto.Parse(payload); err == nil {
 			v.values = v.statement.Values
 		}
 	}

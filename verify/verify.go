@@ -100,7 +100,7 @@ func (p *Policy) vouch(publisher *Publisher, b *manifest.Bundle, candidates []*c
 			voucher.Signers = append(voucher.Signers, attestation)
 		}
 	}
-	need := publisher.threshold
+	need := *publisher.rule.Threshold
 	if b.PayloadType == manifest.RevocationType {
 		need = 1 // withdrawing trust must not wait for a quorum
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	cosignature "github.com/transparency-dev/formats/note"
+	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/rekor"
@@ -30,13 +31,21 @@ func (p *Policy) setWitnesses(rule *WitnessRule) error {
 		p.witnesses = append(p.witnesses, verifier)
 	}
 	var err error
-	p.witnessThreshold, err = threshold(&rule.Threshold, len(rule.Keys), len(rule.Keys), "keys")
+	if rule.Threshold, err = threshold(rule.Threshold, len(rule.Keys), len(rule.Keys), "keys"); err == nil {
+		p.witnessThreshold = *rule.Threshold
+	}
 	return err
 }
 
 // CheckWitnesses refuses a checkpoint that fewer witnesses have cosigned than the policy asks for.
 func (p *Policy) CheckWitnesses(c *rekor.Checkpoint) error {
-	if count := c.Cosigners(p.witnesses); count < p.witnessThreshold {
+	count := 0
+	for _, witness := range p.witnesses { // one at a time, so that a bad cosignature spoils only itself
+		if _, err := note.Open([]byte(c.Text), note.VerifierList(witness)); err == nil {
+			count++
+		}
+	}
+	if count < p.witnessThreshold {
 		return fault.Refuse("witnesses", "the checkpoint of %s has cosignatures from %d of the policy's witnesses, and needs %d",
 			c.Origin, count, p.witnessThreshold)
 	}

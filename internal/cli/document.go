@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -40,10 +41,10 @@ func (d *document) parse() (err error) {
 		if d.revocation, err = manifest.ParseRevocation(payload); err == nil {
 			d.release = d.revocation.Release
 		}
-	case d.bundle.IsStatement():
-		var statement *manifest.Statement
-		if statement, err = manifest.ParseStatement(payload); err == nil {
-			d.release = manifest.Release{ID: statement.Values[0].Name, Version: statement.Version}
+	case intoto.IsStatement(d.bundle):
+		var statement *intoto.Statement
+		if statement, err = intoto.Parse(payload); err == nil {
+			d.release = statement.Release()
 			d.manifest = asManifest(d.release, statement.Values)
 		}
 	default:

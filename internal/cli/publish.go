@@ -10,11 +10,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/release"
 	"github.com/rvctl/rvctl/store"
@@ -84,16 +87,31 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 			return nil, err
 		}
 	}
-	if f.pushTo != "" && !f.dryRun {
-		if err := release.CheckPush(ctx, f.pushTo, release.Part(f.part)); err != nil {
-			return nil, fmt.Errorf("%w\nNothing was signed or logged", err)
-		}
+	if err := f.tryPush(ctx); err != nil {
+		return nil, fmt.Errorf("%w\nNothing was signed or logged", err)
 	}
 	return p, nil
 }
 
+// tryPush finds what would stop the push. A dry run may reach nothing, and so checks only the reference.
+func (f *publishFlags) tryPush(ctx context.Context) error {
+	if f.pushTo == "" {
+		return nil
+	}
+	if f.dryRun {
+		ctx = confine.With(ctx, confine.Limits{})
+	}
+	err := oci.CheckPush(ctx, f.pushTo)
+	if reason := fault.Reason(err); reason == confine.HostNotAllowed || reason == confine.FileNotAllowed {
+		return nil
+	}
+	return err
+}
+
 func (f *publishFlags) checkPush() (err error) {
-	switch {
+	switch parts := []string{string(release.WholeBundle), string(release.PayloadOnly), string(release.EnvelopeOnly)}; {
+	case !slices.Contains(parts, f.part):
+		return input.Unknown("artifact to push", f.part, parts)
 	case f.pushProtocol != "" && f.pushProtocol != "oci":
 		return fmt.Errorf("unknown --provenance-store-protocol %q; the only one is oci", f.pushProtocol)
 	case f.pushProtocol != "" && f.pushTo == "":
@@ -101,7 +119,7 @@ func (f *publishFlags) checkPush() (err error) {
 	case f.pushTo != "":
 		f.pushTo, err = rvlist.Source("oci", f.pushTo)
 	}
-	return cmp.Or(err, release.Part(f.part).Check())
+	return err
 }
 
 // checkImport keeps a flag from being ignored. cosign's users sign with --key.

@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/release"
@@ -51,8 +51,7 @@ func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishR
 func (r *publishResult) setPublished(published *release.Published, signer verify.Signer) {
 	r.published, r.Signer = published, signer
 	for _, entry := range published.Signature.Entries {
-		origin, _, _ := strings.Cut(entry.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
-		host, _, _ := rekorv1.SplitOrigin(origin)
+		host, _, _ := logname.SplitV1(logname.OfEntry(entry))
 		r.Entries = append(r.Entries, verify.LogEntry{Log: host, Index: uint64(entry.GetLogIndex())})
 	}
 }

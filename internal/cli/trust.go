@@ -132,8 +132,8 @@ func (a *app) printPolicy(pin *store.Pin) error {
 		name, _, _ := strings.Cut(witness, "+")
 		rows = append(rows, []string{"  witness", fmt.Sprintf("%s (%d must cosign)", name, *file.Witnesses.Threshold)})
 	}
-	for i, publisher := range pin.Policy.Publishers() {
-		rule := file.Publishers[i]
+	for _, publisher := range pin.Policy.Publishers() {
+		rule := publisher.Rule()
 		rows = append(append(rows, []string{"Publisher", publisher.String()}), keyRows("  key", rule.Keys)...)
 		for _, id := range rule.Identities {
 			rows = append(rows, []string{"  identity", fmt.Sprintf("%s (%s)", cmp.Or(id.Subject, "/"+id.SubjectRegexp+"/"), cmp.Or(id.Issuer, "/"+id.IssuerRegexp+"/"))})

@@ -89,7 +89,7 @@ func (a *app) signChange(ctx context.Context, key *keyFlags, next *verify.Policy
 	if err != nil {
 		return nil, err
 	}
-	change := verify.PolicyChange(next, current)
+	change := store.PolicyChange(next, current)
 	return change, signer.Sign(ctx, change)
 }
 
@@ -149,7 +149,7 @@ signature there, for rvctl trust set FILE --signature FILE.`,
 			if err := atomicfile.Write(out, envelope, 0o644); err != nil {
 				return err
 			}
-			signed := &store.Pin{Policy: policy, Digest: verify.PinDigest(policy, current)}
+			signed := &store.Pin{Policy: policy, Digest: change.Digest()}
 			if a.json {
 				return a.printJSON(toPolicyJSON(signed))
 			}

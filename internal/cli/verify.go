@@ -13,7 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/manifest"
-	"github.com/rvctl/rvctl/release"
+	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -134,7 +134,7 @@ func (a *app) measureAgain(ctx context.Context, m *manifest.Manifest, flags []st
 	names := slices.Sorted(maps.Keys(byName))
 	for _, name := range names {
 		update, finish := a.progress(name)
-		warnings, err := release.MeasureAgain(ctx, m, name, byName[name], update)
+		warnings, err := measure.Again(ctx, m, name, byName[name], update)
 		finish()
 		if err != nil {
 			return nil, err

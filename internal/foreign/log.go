@@ -5,14 +5,15 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/sigstore/sigstore-go/pkg/tlog"
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -52,18 +53,20 @@ func (b *Bundle) checkLogs(c claim, signed subject, p Policy) (*evidence, error)
 	}
 	var shortfall error
 	for _, entry := range b.entries {
-		listings := slices.DeleteFunc(c.publisher.Logs(), func(log *rekor.Log) bool { return !log.Claims(entry) })
-		if len(listings) == 0 {
-			shortfall = cmp.Or(shortfall, unknownLog(entry))
-			continue
-		}
-		inclusion, err := b.prove(entry, listings, c, signed)
+		proven, err := trustroot.Prove(c.publisher.Logs(), entry)
 		if err != nil {
 			return nil, err
 		}
-		if err := cmp.Or(checkLogKey(inclusion, listings, e.stamps, p.At), p.trust.CheckWitnesses(inclusion.Checkpoint)); err != nil {
+		if proven == nil {
+			shortfall = cmp.Or(shortfall, unknownLog(entry))
+			continue
+		}
+		if err := b.checkBinding(proven, c, signed); err != nil {
+			return nil, err
+		}
+		if err := cmp.Or(proven.CheckValidity(e.stamps, cmp.Or(p.At, time.Now())), p.trust.CheckWitnesses(proven.Checkpoint)); err != nil {
 			shortfall = err
-		} else if err := e.add(entry, inclusion); err != nil {
+		} else if err := e.add(entry, proven.Inclusion); err != nil {
 			return nil, err
 		}
 	}
@@ -106,40 +109,30 @@ func (e *evidence) add(entry *rekor.Entry, inclusion *rekor.Inclusion) error {
 }
 
 func unknownLog(entry *rekor.Entry) error {
-	origin, _, _ := strings.Cut(entry.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
 	return fault.Refuse(reasonUnknownLog, "the entry is from the unknown log %.120q (ID %.8x); if you trust that log, give its trusted root, "+
-		"which `rvctl trust update` fetches for Sigstore's", origin, entry.GetLogId().GetKeyId())
+		"which `rvctl trust update` fetches for Sigstore's", logname.OfEntry(entry), entry.GetLogId().GetKeyId())
 }
 
-// prove checks that the log includes the entry, and that the entry is for this
-// content, this signature and this signer.
-func (b *Bundle) prove(entry *rekor.Entry, listings []*rekor.Log, c claim, signed subject) (inclusion *rekor.Inclusion, err error) {
-	for _, log := range listings { // several roots may list one log
-		if inclusion, err = log.Prove(entry); err == nil {
-			break
-		}
+// checkBinding checks that the entry is for this content, this signature and this signer.
+func (b *Bundle) checkBinding(proven *trustroot.Proven, c claim, signed subject) error {
+	refuse := func(reason, why string) error {
+		return fault.Refuse(reason, "entry %d of %s %s", proven.Index, proven.Log.Name(), why)
 	}
+	body, err := rekor.ParseBody(proven.Entry.GetCanonicalizedBody())
 	if err != nil {
-		return nil, err
-	}
-	refuse := func(reason string, why any) error {
-		return fault.Refuse(reason, "entry %d of %s %v", inclusion.Index, inclusion.Log.Name(), why)
-	}
-	body, err := rekor.ParseBody(entry.GetCanonicalizedBody())
-	if err != nil {
-		return nil, refuse(reasonEntryKind, "is unreadable: "+err.Error())
+		return refuse(reasonEntryKind, "is unreadable: "+err.Error())
 	}
 	if !b.isCoveredBy(body, signed) {
-		return nil, refuse(reasonEntryPayload, "is for other content")
+		return refuse(reasonEntryPayload, "is for other content")
 	}
 	at := slices.IndexFunc(body.Signatures, func(s rekor.LoggedSignature) bool { return bytes.Equal(s.Bytes, b.signature.Signature()) })
 	if at < 0 {
-		return nil, refuse(reasonEntrySignature, "is for another signature than the bundle's")
+		return refuse(reasonEntrySignature, "is for another signature than the bundle's")
 	}
 	if !c.isSignerOf(body.Signatures[at]) {
-		return nil, refuse(reasonEntryKey, "is for another key or certificate than the one that signed")
+		return refuse(reasonEntryKey, "is for another key or certificate than the one that signed")
 	}
-	return inclusion, nil
+	return nil
 }
 
 func (b *Bundle) isCoveredBy(body *rekor.Body, signed subject) bool {
@@ -154,21 +147,4 @@ func (c claim) isSignerOf(logged rekor.LoggedSignature) bool {
 		return bytes.Equal(logged.Certificate, c.cert.Raw)
 	}
 	return logged.Certificate == nil && sigalg.Equal(c.key, logged.PublicKey())
-}
-
-// checkLogKey checks that the log's key was in use when the entry was made.
-// Where nothing proves when that was, the key must be in use still.
-func checkLogKey(inclusion *rekor.Inclusion, listings []*rekor.Log, stamps []time.Time, at time.Time) error {
-	times, hint := stamps, ""
-	if !inclusion.Time.IsZero() {
-		times = []time.Time{inclusion.Time}
-	} else if len(times) == 0 {
-		times, hint = []time.Time{cmp.Or(at, time.Now())}, "; the bundle has no trusted timestamp to show that it is from another time"
-	}
-	for _, t := range times {
-		if !slices.ContainsFunc(listings, func(log *rekor.Log) bool { return log.ValidAt(t) }) {
-			return fault.Refuse(reasonLogKey, "the trusted root says that the key of %s is not valid at %s%s", inclusion.Log.Name(), t.UTC().Format(time.RFC3339), hint)
-		}
-	}
-	return nil
 }

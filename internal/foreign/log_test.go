@@ -173,11 +173,11 @@ func TestLogKeyValidity(t *testing.T) {
 	}
 	for _, data := range [][]byte{stamped, timeless} {
 		want(t, "", data, validFor(-time.Hour, time.Hour))
-		want(t, reasonLogKey, data, validFor(-2*time.Hour, -time.Hour))
-		want(t, reasonLogKey, data, validFor(time.Hour, 2*time.Hour))
+		want(t, "log-key-validity", data, validFor(-2*time.Hour, -time.Hour))
+		want(t, "log-key-validity", data, validFor(time.Hour, 2*time.Hour))
 	}
 	retired := validFor(-time.Hour, time.Hour)
 	retired.At = time.Now().Add(2 * time.Hour)
 	want(t, "", stamped, retired)
-	want(t, reasonLogKey, timeless, retired)
+	want(t, "log-key-validity", timeless, retired)
 }

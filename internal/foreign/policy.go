@@ -5,7 +5,6 @@ import (
 
 	"github.com/sigstore/sigstore-go/pkg/root"
 
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -19,7 +18,7 @@ type Policy struct {
 	publishers []publisher
 }
 
-// A publisher adds what package verify keeps to itself.
+// A publisher has its rule at hand.
 type publisher struct {
 	*verify.Publisher
 	roots         root.TrustedMaterialCollection
@@ -29,25 +28,14 @@ type publisher struct {
 // NewPolicy trusts the signers of a trust policy's publishers, each with its own
 // roots and thresholds. Their names do not apply, since nothing is stored.
 func NewPolicy(trust *verify.Policy) (Policy, error) {
-	var file verify.PolicyFile // with its roots and defaults filled in
-	if err := input.JSON(trust.Marshal(), &file); err != nil {
-		return Policy{}, err
-	}
 	p := Policy{trust: trust}
-	for i, trusted := range trust.Publishers() {
-		rule := file.Publishers[i]
-		next := publisher{Publisher: trusted, signers: *rule.Threshold, logs: *rule.LogThreshold}
-		if len(rule.TrustedRoots) == 0 {
-			rule.TrustedRoots = file.TrustedRoots
+	for _, trusted := range trust.Publishers() {
+		rule := trusted.Rule()
+		roots, err := trustroot.Material(rule.TrustedRoots)
+		if err != nil {
+			return Policy{}, err
 		}
-		for _, text := range rule.TrustedRoots {
-			parsed, err := trustroot.Parse([]byte(text))
-			if err != nil {
-				return Policy{}, err
-			}
-			next.roots = append(next.roots, parsed.TrustedRoot)
-		}
-		p.publishers = append(p.publishers, next)
+		p.publishers = append(p.publishers, publisher{trusted, roots, *rule.Threshold, *rule.LogThreshold})
 	}
 	return p, nil
 }

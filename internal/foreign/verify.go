@@ -30,7 +30,6 @@ const (
 	reasonUnlogged        = "no-log-entry"
 	reasonUnknownLog      = "unknown-log"
 	reasonLogThreshold    = "log-threshold"
-	reasonLogKey          = "log-key-validity"
 	reasonEntryKind       = "entry-kind"
 	reasonEntryPayload    = "entry-payload"
 	reasonEntrySignature  = "entry-signature"

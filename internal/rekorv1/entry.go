@@ -9,8 +9,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -19,6 +17,7 @@ import (
 	"github.com/transparency-dev/merkle/rfc6962"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/logname"
 )
 
 type wireEntry struct {
@@ -139,16 +138,8 @@ func Marshal(entry *rekorpb.TransparencyLogEntry) ([]byte, error) {
 // uuid returns the entry's name on the server: the tree's ID, then the leaf hash.
 func uuid(entry *rekorpb.TransparencyLogEntry) string {
 	leaf := hex.EncodeToString(rfc6962.DefaultHasher.HashLeaf(entry.GetCanonicalizedBody()))
-	origin, _, _ := strings.Cut(entry.GetInclusionProof().GetCheckpoint().GetEnvelope(), "\n")
-	if _, tree, ok := SplitOrigin(origin); ok {
+	if _, tree, ok := logname.SplitV1(logname.OfEntry(entry)); ok {
 		return fmt.Sprintf("%016x%s", tree, leaf)
 	}
 	return leaf
-}
-
-// SplitOrigin reads the first line of a Rekor v1 checkpoint, "HOST - TREE".
-func SplitOrigin(origin string) (host string, tree uint64, ok bool) {
-	host, number, _ := strings.Cut(origin, " - ")
-	tree, err := strconv.ParseUint(number, 10, 63)
-	return host, tree, err == nil
 }

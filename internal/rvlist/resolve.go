@@ -105,11 +105,7 @@ func (r Resolver) VerifyBytes(data []byte) ([]*verify.Verified, error) {
 
 func (r Resolver) selections(ctx context.Context, item Item, from *source) ([]*verify.Selection, error) {
 	if item.Source == "" {
-		found, skipped, err := r.Policy.FindStatements(ctx, item.RekorURL, item.Item, r.Options)
-		if err == nil && skipped > 0 && r.Skipped != nil {
-			r.Skipped(item, skipped)
-		}
-		return found, err
+		return r.search(ctx, item)
 	}
 	if from.err != nil {
 		return nil, from.err

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/store"
@@ -37,7 +38,7 @@ func SampleChanges(text []byte) (changes []store.Change, err error) {
 		if len(group) == 0 && len(byName) > 0 {
 			continue
 		}
-		selection, err := verify.InsecureUnsignedValues(group)
+		selection, err := verify.InsecureUnsignedValues(group, time.Time{})
 		if err != nil {
 			return nil, err
 		}

@@ -11,7 +11,6 @@ import (
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
-	"github.com/rvctl/rvctl/verify"
 )
 
 // register imports Trustee's register message. Unless merge is set, sample
@@ -87,29 +86,14 @@ func slsaChanges(resolver rvlist.Resolver, payload []byte) (changes []store.Chan
 			return nil, fmt.Errorf("slsa_provenance %d: %w", i+1, err)
 		}
 		for _, statement := range statements {
-			if changes, err = appendSubjects(changes, statement); err != nil {
+			subjects, err := rvlist.Subjects(statement)
+			if err != nil {
 				return nil, fmt.Errorf("slsa_provenance %d: %w", i+1, err)
 			}
+			for _, subject := range subjects {
+				changes = append(changes, store.Change{Selection: subject})
+			}
 		}
-	}
-	return changes, nil
-}
-
-func appendSubjects(changes []store.Change, statement *verify.Verified) ([]store.Change, error) {
-	seen := map[string]bool{}
-	for _, value := range statement.Values() {
-		if seen[value.Key] {
-			continue
-		}
-		seen[value.Key] = true
-		selection, err := statement.Select(verify.Item{SLSA: true, ID: value.Key, Name: value.Key})
-		if err != nil {
-			return nil, err
-		}
-		changes = append(changes, store.Change{Selection: selection})
-	}
-	if len(seen) == 0 {
-		return nil, fault.Refuse("payload-type", "it is not a SLSA statement with a subject")
 	}
 	return changes, nil
 }

@@ -68,6 +68,18 @@ func Parse(text []byte) (*Root, error) {
 	return r, nil
 }
 
+// Material reads several roots from their text, for sigstore-go.
+func Material(texts []string) (material root.TrustedMaterialCollection, err error) {
+	for _, text := range texts {
+		r, err := Parse([]byte(text))
+		if err != nil {
+			return nil, err
+		}
+		material = append(material, r.TrustedRoot)
+	}
+	return material, nil
+}
+
 var validityTime = regexp.MustCompile(`"(start|end)":"([^"\\]*)"`)
 
 // standardTimes rewrites, in canonical JSON, a date that someone typed to retire a key.

@@ -57,7 +57,7 @@ func Adopt(records []Record, held []Value, refresh bool, now time.Time) (changes
 		groups[g][r.Name] = json.RawMessage(claims.Text(value))
 	}
 	for _, g := range order {
-		selection, err := verify.InsecureUnsignedValuesUntil(groups[g], time.Unix(g.expires, 0).UTC())
+		selection, err := verify.InsecureUnsignedValues(groups[g], time.Unix(g.expires, 0).UTC())
 		if err != nil {
 			return nil, nil, err
 		}

@@ -16,8 +16,8 @@ import (
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
 	"github.com/rvctl/rvctl/internal/trustee"
-	"github.com/rvctl/rvctl/manifest"
 )
 
 const (
@@ -178,7 +178,7 @@ func parseEncodedRecord(text []byte) (r fileRecord, err error) {
 }
 
 func (r fileRecord) record() (out Record, err error) {
-	if err := manifest.CheckName(r.Name); err != nil {
+	if err := refvalue.CheckName(r.Name); err != nil {
 		return out, err
 	}
 	out = Record{Name: r.Name, Value: stdjson.RawMessage(r.Value)}

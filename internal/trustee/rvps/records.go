@@ -17,6 +17,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
@@ -72,7 +73,7 @@ func Load(ctx context.Context, s *store.Store, name string, withKinds bool) ([]V
 
 // CompareReleases orders releases by id and version.
 func CompareReleases(a, b *store.Evidence) int {
-	return cmp.Or(cmp.Compare(a.ReleaseID, b.ReleaseID), manifest.CompareVersions(a.Version, b.Version), cmp.Compare(a.Payload, b.Payload))
+	return cmp.Or(cmp.Compare(a.ReleaseID, b.ReleaseID), versions.Compare(a.Version, b.Version), cmp.Compare(a.Payload, b.Payload))
 }
 
 // Measurements returns those of a stored bundle, and none if it is no release manifest.

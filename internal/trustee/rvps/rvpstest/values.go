@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/refvalue"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
@@ -37,11 +38,12 @@ func Release(t testing.TB, release string, state store.State, names Names) (valu
 		if err != nil {
 			t.Fatal(err)
 		}
-		split, err := manifest.SplitValue(name, text)
+		texts, bare, err := refvalue.Split(name, text)
 		if err != nil {
 			t.Fatal(err)
 		}
-		for _, v := range split {
+		for _, text := range texts {
+			v := manifest.Value{Name: name, Key: name, JSON: text, Bare: bare}
 			values = append(values, rvps.Value{Record: store.Record{Value: v, State: state, Expires: expires, Evidence: evidence}})
 		}
 	}

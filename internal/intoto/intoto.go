@@ -1,4 +1,6 @@
-package manifest
+// Package intoto reads the SLSA provenance that Trustee's older tools signed, and
+// writes a release as an in-toto Statement.
+package intoto
 
 import (
 	"crypto/sha256"
@@ -12,37 +14,45 @@ import (
 
 	"github.com/in-toto/in-toto-golang/in_toto"
 
+	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/refvalue"
+	"github.com/rvctl/rvctl/manifest"
 )
 
 const (
 	// indexSubject is a subject that serves only to find the statement in Rekor v1.
 	indexSubject = "artifact-index-hash"
-	// releasePredicate marks the statement that Manifest.Statement writes.
+	// releasePredicate marks the statement that OfRelease writes.
 	releasePredicate = "https://github.com/rvctl/rvctl/release/v1"
 )
 
 //nolint:staticcheck // their protobuf successors know neither version 0.1 nor the member "subjects"
 type (
-	inTotoStatement = in_toto.Statement
-	inTotoHeader    = in_toto.StatementHeader
-	inTotoSubject   = in_toto.Subject
+	wireStatement = in_toto.Statement
+	wireHeader    = in_toto.StatementHeader
+	wireSubject   = in_toto.Subject
 )
 
 // A Statement is SLSA provenance in the shape that Trustee's older tools wrote.
 type Statement struct {
 	// Values holds each digest of each subject, named after the subject.
-	Values []Value
+	Values []manifest.Value
 	// ArtifactType and Version are empty where the statement does not give them.
 	ArtifactType, Version string
 	// IndexHash is the [IndexHash] that the statement gives for itself, if any.
 	IndexHash string
 }
 
+// Release returns the first subject's name, with the version.
+func (s *Statement) Release() manifest.Release {
+	return manifest.Release{ID: s.Values[0].Name, Version: s.Version}
+}
+
 // IsStatement reports whether b's payload type is one of in-toto's for a statement.
-func (b *Bundle) IsStatement() bool {
-	return b.PayloadType == StatementType || b.PayloadType == "application/vnd.in-toto.provenance+json"
+func IsStatement(b *manifest.Bundle) bool {
+	return b.PayloadType == manifest.StatementType || b.PayloadType == "application/vnd.in-toto.provenance+json"
 }
 
 // IndexHash returns the SHA-256, in hex, under which Rekor v1 finds a statement.
@@ -51,8 +61,8 @@ func IndexHash(id, version string) string {
 	return hex.EncodeToString(sum[:])
 }
 
-// ParseStatement reads an in-toto payload. One that is not SLSA is refused.
-func ParseStatement(payload []byte) (*Statement, error) {
+// Parse reads an in-toto payload. One that is not SLSA is refused.
+func Parse(payload []byte) (*Statement, error) {
 	var header struct {
 		Type          string             `json:"_type"`
 		PredicateType string             `json:"predicateType"`
@@ -67,13 +77,13 @@ func ParseStatement(payload []byte) (*Statement, error) {
 		return nil, fault.Refuse("payload-type", "the in-toto statement has the predicate type %.120q, which is not SLSA provenance; "+
 			"`rvctl verify-bundle` checks other statements", header.PredicateType)
 	}
-	if input.CountsOver(header.Subject, maxMeasurements) || input.CountsOver(header.Subjects, maxMeasurements) {
-		return nil, errTooManyMeasurements
+	if input.CountsOver(header.Subject, refvalue.MaxCount) || input.CountsOver(header.Subjects, refvalue.MaxCount) {
+		return nil, refvalue.ErrTooMany
 	}
 
 	var body struct {
-		Subject   []inTotoSubject `json:"subject"`
-		Subjects  []inTotoSubject `json:"subjects"`
+		Subject   []wireSubject `json:"subject"`
+		Subjects  []wireSubject `json:"subjects"`
 		Predicate struct {
 			Invocation struct {
 				Environment struct {
@@ -99,39 +109,39 @@ func ParseStatement(payload []byte) (*Statement, error) {
 	return s, nil
 }
 
-func (s *Statement) add(subject inTotoSubject) error {
+func (s *Statement) add(subject wireSubject) error {
 	if subject.Name == indexSubject {
 		s.IndexHash = strings.ToLower(subject.Digest["sha256"])
 		return nil
 	}
-	if err := (Release{ID: subject.Name, Version: s.Version}).validate(); err != nil {
-		return err
+	if err := refvalue.CheckName(s.Version); s.Version != "" && err != nil {
+		return fmt.Errorf("version %.80q: %w", s.Version, err)
 	}
 	for _, algorithm := range slices.Sorted(maps.Keys(subject.Digest)) {
 		name, digest := strings.ToLower(algorithm), strings.ToLower(subject.Digest[algorithm])
-		if err := errors.Join(CheckName(subject.Name), CheckName(name), checkDigest(name, digest)); err != nil {
+		if err := errors.Join(refvalue.CheckName(subject.Name), refvalue.CheckName(name), refvalue.CheckDigest(name, digest)); err != nil {
 			return err
 		}
-		if len(s.Values) == maxMeasurements {
-			return errTooManyMeasurements
+		if len(s.Values) == refvalue.MaxCount {
+			return refvalue.ErrTooMany
 		}
-		s.Values = append(s.Values, digestValue(subject.Name, subject.Name, name, digest))
+		s.Values = append(s.Values, manifest.Value{Name: subject.Name, Key: subject.Name, JSON: `"` + digest + `"`, Algorithm: name})
 	}
 	return nil
 }
 
-// Statement returns m as an in-toto Statement whose subjects are the
+// OfRelease returns m as an in-toto Statement whose subjects are the
 // measurements, for tools that verify no other payload.
-func (m *Manifest) Statement() ([]byte, error) {
+func OfRelease(m *manifest.Manifest) ([]byte, error) {
 	payload, err := m.Marshal()
 	if err != nil {
 		return nil, err
 	}
-	header := inTotoHeader{Type: in_toto.StatementInTotoV1, PredicateType: releasePredicate}
+	header := wireHeader{Type: in_toto.StatementInTotoV1, PredicateType: releasePredicate}
 	for _, key := range slices.Sorted(maps.Keys(m.Measurements)) {
 		measurement := m.Measurements[key]
 		header.Subject = append(header.Subject,
-			inTotoSubject{Name: key, Digest: map[string]string{measurement.Algorithm: measurement.Value}})
+			wireSubject{Name: key, Digest: map[string]string{measurement.Algorithm: measurement.Value}})
 	}
-	return marshalCanonical(inTotoStatement{StatementHeader: header, Predicate: stdjson.RawMessage(payload)})
+	return canonical.Marshal(wireStatement{StatementHeader: header, Predicate: stdjson.RawMessage(payload)})
 }

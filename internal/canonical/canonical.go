@@ -1,9 +1,8 @@
-package manifest
+// Package canonical writes and compares JSON in the form of RFC 8785.
+package canonical
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -14,8 +13,8 @@ import (
 	"github.com/gowebpki/jcs"
 )
 
-// marshalCanonical returns the RFC 8785 form of a document that we sign.
-func marshalCanonical(v any) ([]byte, error) {
+// Marshal returns the RFC 8785 form of a document that we sign.
+func Marshal(v any) ([]byte, error) {
 	data, err := json.Marshal(v, json.Deterministic(true))
 	if err != nil {
 		return nil, err
@@ -23,26 +22,26 @@ func marshalCanonical(v any) ([]byte, error) {
 	return jcs.Transform(data)
 }
 
-// canonical returns the RFC 8785 form of untrusted JSON. Package jcs is not fit
+// JSON returns the RFC 8785 form of untrusted JSON. Package jcs is not fit
 // for that: it takes quadratic time in the members of an object.
-func canonical(data []byte) ([]byte, error) {
+func JSON(data []byte) ([]byte, error) {
 	value := jsontext.Value(bytes.Clone(data))
 	err := value.Canonicalize()
 	return value, err
 }
 
-// sameJSON reports whether a and b differ at most in spacing, order and escapes.
-func sameJSON(a, b []byte) bool {
+// Same reports whether a and b differ at most in spacing, order and escapes.
+func Same(a, b []byte) bool {
 	if bytes.Equal(a, b) {
 		return true
 	}
-	canonicalA, errA := canonical(a)
-	canonicalB, errB := canonical(b)
+	canonicalA, errA := JSON(a)
+	canonicalB, errB := JSON(b)
 	return errA == nil && errB == nil && bytes.Equal(canonicalA, canonicalB)
 }
 
-// checkNumbers refuses a number that RFC 8785 would silently round.
-func checkNumbers(data []byte) error {
+// CheckNumbers refuses a number that RFC 8785 would silently round.
+func CheckNumbers(data []byte) error {
 	decoder := jsontext.NewDecoder(bytes.NewBuffer(data))
 	for {
 		token, err := decoder.ReadToken()
@@ -58,9 +57,4 @@ func checkNumbers(data []byte) error {
 			return fmt.Errorf("the number %.40s is too large for canonical JSON, which would round it; write it as text", token.String())
 		}
 	}
-}
-
-func sha256Digest(data []byte) string {
-	sum := sha256.Sum256(data)
-	return "sha256:" + hex.EncodeToString(sum[:])
 }

@@ -1,4 +1,5 @@
-package manifest
+// Package versions orders the versions of releases, in whatever style they are written.
+package versions
 
 import (
 	"cmp"
@@ -6,7 +7,7 @@ import (
 	"strings"
 )
 
-// CompareVersions orders two release versions, and returns -1, 0 or 1.
+// Compare orders two release versions, and returns -1, 0 or 1.
 //
 // Semantic versions, with or without "v", have their standard order. The same
 // rules extend to any text: what follows "+" is ignored; a version that starts
@@ -14,7 +15,7 @@ import (
 // "-" after them starts a pre-release, which comes first; and what remains is in
 // natural order, where runs of digits compare as numbers. It is one total
 // order, so no mix of styles can make a cycle.
-func CompareVersions(a, b string) int {
+func Compare(a, b string) int {
 	x, y := splitVersion(a), splitVersion(b)
 	if order := cmp.Or(compareNumbered(x.core, y.core), cmp.Compare(x.rank, y.rank)); order != 0 {
 		return order
@@ -22,11 +23,11 @@ func CompareVersions(a, b string) int {
 	if x.rank == preRelease {
 		return comparePreRelease(x.rest, y.rest)
 	}
-	return compareNatural(x.rest, y.rest)
+	return Natural(x.rest, y.rest)
 }
 
-// VersionKey returns the same text for exactly those versions that compare equal.
-func VersionKey(version string) string {
+// Key returns the same text for exactly those versions that compare equal.
+func Key(version string) string {
 	v := splitVersion(version)
 	if v.rank == preRelease {
 		return v.core + "-" + v.rest
@@ -78,7 +79,7 @@ func comparePreRelease(a, b string) int {
 		order := strings.Compare(x, y)
 		switch xNumber, yNumber := isNumber(x), isNumber(y); {
 		case xNumber && yNumber:
-			order = compareNatural(x, y)
+			order = Natural(x, y)
 		case xNumber:
 			order = -1
 		case yNumber:
@@ -95,8 +96,8 @@ func isNumber(s string) bool { return s != "" && digitRun(s) == len(s) }
 
 func digitRun(s string) int { return len(s) - len(strings.TrimLeft(s, "0123456789")) }
 
-// compareNatural is compareNumbered, with ties such as "a01" and "a1" broken.
-func compareNatural(a, b string) int { return cmp.Or(compareNumbered(a, b), strings.Compare(a, b)) }
+// Natural orders any text, with runs of digits as numbers. Only equal texts tie, so "a01" is not "a1".
+func Natural(a, b string) int { return cmp.Or(compareNumbered(a, b), strings.Compare(a, b)) }
 
 // compareNumbered compares bytes, except that it reads runs of digits as numbers.
 func compareNumbered(a, b string) int {

@@ -1,0 +1,27 @@
+// Package logname reads which log a checkpoint or an entry claims to be from. It checks nothing.
+package logname
+
+import (
+	"strconv"
+	"strings"
+
+	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
+)
+
+// Origin returns a checkpoint's first line, which names its tree.
+func Origin(checkpoint string) string {
+	origin, _, _ := strings.Cut(checkpoint, "\n")
+	return origin
+}
+
+// OfEntry returns the [Origin] of the checkpoint that came with an entry.
+func OfEntry(entry *rekorpb.TransparencyLogEntry) string {
+	return Origin(entry.GetInclusionProof().GetCheckpoint().GetEnvelope())
+}
+
+// SplitV1 reads the origin of a Rekor v1 tree, "HOST - TREE". Any other origin is all host.
+func SplitV1(origin string) (host string, tree uint64, ok bool) {
+	host, number, _ := strings.Cut(origin, " - ")
+	tree, err := strconv.ParseUint(number, 10, 63)
+	return host, tree, err == nil
+}
