@@ -10,6 +10,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/intoto"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -38,7 +39,7 @@ func checkExpectations(v *verify.Verified, want Release) Step {
 		if err := holdsAll(v, want.Stored); err != nil {
 			return checkValue.stop(err)
 		}
-		found = append(found, count(len(want.Stored), "value", "values")+" of the store")
+		found = append(found, printable.Count(len(want.Stored), "value")+" of the store")
 	}
 	switch version := v.Release().Version; {
 	case want.Version != "" && version != "":

@@ -12,6 +12,7 @@ import (
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -153,7 +154,7 @@ func (s *session) packTree(ctx context.Context, t *tree, sizes []uint64) (packed
 		}
 	}
 	packed.Prefixes, err = json.Marshal(prefixes)
-	return packed, checkProofs.outcome(err, "from %s to %d", count(len(sizes), "earlier size", "earlier sizes"), t.head.Size)
+	return packed, checkProofs.outcome(err, "from %s to %d", printable.Count(len(sizes), "earlier size"), t.head.Size)
 }
 
 func writePack(path string, trees []packedTree, bundles []jsontext.Value) (err error) {

@@ -171,10 +171,3 @@ func (c check) merge(steps []Step) Step {
 	merged.Detail = strings.Join(details, "; ")
 	return merged
 }
-
-func count[N int | uint64](n N, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return fmt.Sprintf("%d %s", n, many)
-}

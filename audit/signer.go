@@ -12,6 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/intoto"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -191,9 +192,9 @@ func (sc *scanner) readAll(ctx context.Context, earlier *rekor.Checkpoint, path 
 		err = cmp.Or(err, sc.scan.write(path))
 	}
 	if from > 0 {
-		return checkSearch.outcome(err, "read %s, after %d in earlier scans", count(sc.scan.Next-from, "new entry", "new entries"), from)
+		return checkSearch.outcome(err, "read %s, after %d in earlier scans", printable.Count(sc.scan.Next-from, "new entry"), from)
 	}
-	return checkSearch.outcome(err, "read %s", count(sc.scan.Next, "entry", "entries"))
+	return checkSearch.outcome(err, "read %s", printable.Count(sc.scan.Next, "entry"))
 }
 
 func (sc *scanner) searchIndex(ctx context.Context) Step {
@@ -242,14 +243,14 @@ func (sc *scanner) verdict(search Step) Step {
 			unexplained++
 		}
 	}
-	found := count(total, "entry", "entries")
+	found := printable.Count(total, "entry")
 	if total > len(sc.scan.Uses) {
 		found += fmt.Sprintf(" (%d are listed; --rescan judges the others again)", len(sc.scan.Uses))
 	}
 	switch {
 	case unexplained > 0:
-		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, and %s no known release, revocation or statement; "+
-			"find the missing bundles, or treat the key as stolen", found, sc.head.Origin, count(unexplained, "matches", "match")))
+		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, and no known release, revocation or statement explains %d; "+
+			"find the missing bundles, or treat the key as stolen", found, sc.head.Origin, unexplained))
 	case search.err != nil:
 		return checkExplained.skip("the search did not finish")
 	}

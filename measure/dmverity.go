@@ -10,6 +10,7 @@ import (
 	"strconv"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/internal/verity"
 )
@@ -56,7 +57,7 @@ func measureDMVerity(ctx context.Context, j *job) error {
 	// What follows the data is expected if it is the tree.
 	treeFollows := device != nil && device.IsWithin(&image)
 	if rest := image.Size - params.DataBlocks*int64(params.DataBlockSize); rest > 0 && !treeFollows {
-		j.warn("the root hash does not cover the last %s of %s", counted(rest, "byte"), image.Path)
+		j.warn("the root hash does not cover the last %s of %s", printable.Count(rest, "byte"), image.Path)
 	}
 	if device != nil {
 		if err := compareStoredTree(j, device, root); err != nil {
@@ -153,10 +154,10 @@ func compareStoredTree(j *job, device *verity.HashDevice, root []byte) error {
 }
 
 func explainDMVerity(j *job, p verity.Params, root []byte) {
-	j.step("salt", p.Salt, "%s, format %d", counted(len(p.Salt), "byte"), p.Format)
-	j.step("data", nil, "%s of %d bytes", counted(p.DataBlocks, "block"), p.DataBlockSize)
+	j.step("salt", p.Salt, "%s, format %d", printable.Count(len(p.Salt), "byte"), p.Format)
+	j.step("data", nil, "%s of %d bytes", printable.Count(p.DataBlocks, "block"), p.DataBlockSize)
 	for i, blocks := range p.Levels() {
-		j.step(fmt.Sprintf("level %d", i), nil, "%s of %d bytes", counted(blocks, "hash block"), p.HashBlockSize)
+		j.step(fmt.Sprintf("level %d", i), nil, "%s of %d bytes", printable.Count(blocks, "hash block"), p.HashBlockSize)
 	}
 	j.step("root hash", root, "salted %s of the top block", p.Hash)
 }

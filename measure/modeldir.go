@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"github.com/rvctl/rvctl/internal/modeldir"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 func modelDirKind() Kind {
@@ -64,7 +65,7 @@ func warnOfSkipped(j *job, skipped []modeldir.Skipped) {
 		if what == modeldir.Symlink {
 			hint = "; --follow-symlinks measures what links point to"
 		}
-		j.warn("skipped %s, as cryptpilot does: %s%s", counted(len(names[what]), what), modeldir.Sample(names[what]), hint)
+		j.warn("skipped %s, as cryptpilot does: %s%s", printable.Count(len(names[what]), what), modeldir.Sample(names[what]), hint)
 	}
 }
 
@@ -84,18 +85,10 @@ func explainModelDir(j *job, scheme modeldir.Scheme, dir *modeldir.Result) {
 		digest = "sha256"
 	}
 	for _, f := range dir.Files {
-		j.step(f.Name, f.Digest[:], "%s of %s", digest, counted(f.Size, "byte"))
+		j.step(f.Name, f.Digest[:], "%s of %s", digest, printable.Count(f.Size, "byte"))
 	}
 	for _, s := range dir.Skipped {
 		j.step(s.Name, nil, "skipped %s", s.What)
 	}
-	j.step("root hash", dir.RootHash[:], "sha256 of the %s document of %s", scheme, counted(len(dir.Files), "file"))
-}
-
-// counted spells "1 file" and "2 files".
-func counted[N int | int64](n N, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return strconv.FormatInt(int64(n), 10) + " " + noun
+	j.step("root hash", dir.RootHash[:], "sha256 of the %s document of %s", scheme, printable.Count(len(dir.Files), "file"))
 }

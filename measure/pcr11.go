@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/rvctl/rvctl/internal/stablefile"
 )
 
 const maxPhases = 256 // words, over all paths
@@ -41,11 +43,11 @@ func measurePCR11(ctx context.Context, j *job) error {
 	if err != nil {
 		return err
 	}
-	f, err := openFile(j.path())
+	f, err := stablefile.Open(j.path())
 	if err != nil {
 		return err
 	}
-	defer f.close()
+	defer f.Close()
 	image, err := j.readPE(ctx, f)
 	if err != nil {
 		return err
@@ -79,7 +81,7 @@ func measurePCR11(ctx context.Context, j *job) error {
 		parameters["phase"] = path
 		j.add(path, algorithm, pcr, parameters)
 	}
-	return f.unchanged()
+	return f.Check()
 }
 
 // phasePaths returns the paths asked for, each spelled as systemd-measure prints it.

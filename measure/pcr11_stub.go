@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/measure/internal/pe"
 )
 
@@ -39,7 +40,7 @@ var stubMagic = regexp.MustCompile(`^#### LoaderInfo: systemd-stub v?([0-9]{1,6}
 // A stub works out which sections systemd-stub measures, and notes the parameters that decide it.
 type stub struct {
 	*job
-	file       *file
+	file       *stablefile.Handle
 	image      *pe.Image
 	parameters map[string]string
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/measure/internal/firmware"
 	"github.com/rvctl/rvctl/measure/internal/sev"
 )
@@ -189,12 +190,12 @@ func (r *snpRun) varsSize() (uint64, error) {
 	if r.given("vars-size") {
 		return r.number("vars-size", 1<<32)
 	}
-	f, err := openFile(r.inputPath("vars-file"))
+	f, err := stablefile.Open(r.inputPath("vars-file"))
 	if err != nil {
 		return 0, err
 	}
-	defer f.close()
-	return uint64(f.size), nil
+	defer f.Close()
+	return uint64(f.Size), nil
 }
 
 // launchOn adds a value for each of the ascending vCPU counts.

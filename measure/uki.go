@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/measure/internal/pe"
 )
 
@@ -31,11 +32,11 @@ func measureUKI(ctx context.Context, j *job) error {
 	if j.isStdin(j.path()) {
 		return importUKI(ctx, j)
 	}
-	f, err := openFile(j.path())
+	f, err := stablefile.Open(j.path())
 	if err != nil {
 		return err
 	}
-	defer f.close()
+	defer f.Close()
 	if !pe.HasMagic(f) {
 		return importUKI(ctx, j)
 	}
@@ -50,7 +51,7 @@ func measureUKI(ctx context.Context, j *job) error {
 	}
 	ranges, err := image.Authenticode()
 	if err != nil {
-		return input.FileError(f.Name(), err)
+		return input.FileError(f.Path, err)
 	}
 	h := newHash()
 	for _, r := range ranges {
@@ -59,23 +60,23 @@ func measureUKI(ctx context.Context, j *job) error {
 		}
 		j.step(r.Name, h.Sum(nil), "%d bytes at %#x", r.Size, r.Offset)
 	}
-	if !image.Signed() && f.size%8 != 0 {
-		j.warn("signing %s will pad it and change this digest; measure the file that boots", f.Name())
+	if !image.Signed() && f.Size%8 != 0 {
+		j.warn("signing %s will pad it and change this digest; measure the file that boots", f.Path)
 	}
 	j.add("", algorithm, h.Sum(nil), map[string]string{"algorithm": algorithm})
-	return f.unchanged()
+	return f.Check()
 }
 
 // readPE records the operand's digest and parses its headers.
-func (j *job) readPE(ctx context.Context, f *file) (*pe.Image, error) {
+func (j *job) readPE(ctx context.Context, f *stablefile.Handle) (*pe.Image, error) {
 	h := sha256.New()
-	if err := j.copyRange(ctx, h, f, 0, f.size); err != nil {
+	if err := j.copyRange(ctx, h, f, 0, f.Size); err != nil {
 		return nil, err
 	}
 	j.recordInput(j.kind.mainInput(), h.Sum(nil))
-	image, err := pe.Parse(f, f.size)
+	image, err := pe.Parse(f, f.Size)
 	if err != nil {
-		return nil, input.FileError(f.Name(), err)
+		return nil, input.FileError(f.Path, err)
 	}
 	return image, nil
 }

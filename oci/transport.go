@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"os"
 	"strings"
@@ -16,6 +15,7 @@ import (
 	"oras.land/oras-go/v2/registry/remote/retry"
 
 	"github.com/rvctl/rvctl/internal/confine"
+	"github.com/rvctl/rvctl/internal/web"
 )
 
 const (
@@ -58,15 +58,12 @@ func newHTTPClient(stall time.Duration) *http.Client {
 	return &http.Client{Transport: transport{&retry.Transport{Base: base, Policy: func() retry.Policy { return policy }}}}
 }
 
-// plainHTTP reports whether a host, with or without a port, is spoken to
-// without TLS. Only true loopback counts: "localhost.example" does not.
+// plainHTTP reports whether a host, with or without a port, is spoken to without TLS.
 func plainHTTP(hostPort string) bool {
 	if v := os.Getenv(insecureVariable); v == "1" || strings.EqualFold(v, "true") {
 		return true
 	}
-	host := (&url.URL{Host: hostPort}).Hostname()
-	addr, err := netip.ParseAddr(host)
-	return strings.EqualFold(host, "localhost") || err == nil && addr.IsLoopback()
+	return web.IsLoopback((&url.URL{Host: hostPort}).Hostname())
 }
 
 // A networkError tells a failed connection from a bad answer.

@@ -11,13 +11,13 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"time"
 
 	"github.com/digitorus/timestamp"
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/internal/web"
@@ -117,7 +117,7 @@ func checkStamp(reply []byte, s *manifest.Signature) error {
 	if certificate, err := x509.ParseCertificate(s.Certificate); err == nil &&
 		(stamped.Time.Before(certificate.NotBefore) || stamped.Time.After(certificate.NotAfter)) {
 		return fault.Refuse("certificate-time", "it says %s, when the certificate is not valid; its clock or Fulcio's is wrong",
-			stamped.Time.UTC().Format(time.RFC3339))
+			printable.Time(stamped.Time))
 	}
 	return nil
 }

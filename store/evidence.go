@@ -21,12 +21,15 @@ type Evidence struct {
 	Payload, Bundle string
 	// Publisher is the name in the trust policy, or else the first signer.
 	Publisher string
-	Signers   []verify.Attestation
+	// PublisherID is the same in all that one call returns of a publisher, whatever
+	// names and keys it has had. It is 0 for unsigned values.
+	PublisherID int64
+	Signers     []verify.Attestation
 	// Insecure is set if a weaker mode let the bundle in.
 	Insecure verify.Insecure
 
-	id, publisherID int64
-	unsaved         *manifest.Bundle
+	id, publisherRow int64
+	unsaved          *manifest.Bundle
 }
 
 // Release returns the id and version, or else the start of the payload's digest.
@@ -59,7 +62,7 @@ type evidenceRow struct {
 }
 
 func (e *evidenceRow) fields() []any {
-	return []any{&e.id, &e.Bundle, &e.Payload, &e.ReleaseID, &e.Version, &e.publisherID, &e.signersJSON, &e.Insecure}
+	return []any{&e.id, &e.Bundle, &e.Payload, &e.ReleaseID, &e.Version, &e.publisherRow, &e.signersJSON, &e.Insecure}
 }
 
 // loadEvidence reads the rows that where selects into t.evidence.
@@ -77,7 +80,7 @@ func (t *tx) loadEvidence(where string, args ...any) error {
 		if input.JSON(row.signersJSON, &row.Signers) != nil {
 			row.Signers = nil // for Recheck to report
 		}
-		row.Publisher = all.rows[row.publisherID].label()
+		row.Publisher, row.PublisherID = all.rows[row.publisherRow].label(), all.firstRow(row.publisherRow)
 		t.evidence[row.id] = &row.Evidence
 	}
 	return nil
@@ -118,7 +121,7 @@ func (t *tx) saveEvidence(e *Evidence) error {
 		return err
 	}
 	return t.exec(`INSERT INTO evidence VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
-		e.id, e.Bundle, e.Payload, e.ReleaseID, e.Version, e.publisherID, string(signers), string(e.Insecure))
+		e.id, e.Bundle, e.Payload, e.ReleaseID, e.Version, e.publisherRow, string(signers), string(e.Insecure))
 }
 
 func digestOf(content []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum256(content)) }

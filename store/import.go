@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -73,7 +74,7 @@ func (c claim) binds(publisher int64) bool {
 	return c.owner[publisher] || c.evidence.Insecure == verify.Unsigned
 }
 
-func (c claim) owns(r Record) bool { return c.owner[r.Evidence.publisherID] }
+func (c claim) owns(r Record) bool { return c.owner[r.Evidence.publisherRow] }
 
 // Import applies changes in order, all or none of them, and returns what happened.
 func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (events []Event, err error) {
@@ -111,6 +112,9 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 }
 
 func newImporter(t *tx, changes []Change, o ImportOptions) (*importer, error) {
+	if _, err := t.loadPublishers(); err != nil {
+		return nil, err
+	}
 	ahead := map[string][]Change{}
 	for _, change := range changes {
 		if change.Selection == nil || change.Selection.Source() == nil {
@@ -156,7 +160,7 @@ func (im *importer) claims(change Change) ([]claim, error) {
 	}
 	claims := make([]claim, len(vouchers))
 	for i, voucher := range vouchers {
-		id, err := im.publisherID(voucher)
+		id, err := im.rowFor(voucher)
 		if err != nil {
 			return nil, err
 		}
@@ -176,7 +180,7 @@ func (im *importer) evidenceFor(change Change, publisher int64, signers []verify
 	if im.known[key] == nil {
 		im.known[key] = &Evidence{
 			ReleaseID: release.ID, Version: release.Version, Payload: source.Digest(),
-			Signers: signers, Insecure: source.Insecure(), publisherID: publisher, unsaved: source.Bundle(),
+			Signers: signers, Insecure: source.Insecure(), publisherRow: publisher, unsaved: source.Bundle(),
 		}
 	}
 	return im.known[key]
@@ -199,6 +203,9 @@ func (im *importer) finish() ([]Event, error) {
 		if err := im.saveBar(e); err != nil {
 			return nil, err
 		}
+	}
+	for _, e := range slices.AppendSeq(slices.Collect(maps.Values(im.known)), maps.Values(im.evidence)) {
+		e.PublisherID = im.publishers.firstRow(e.publisherRow) // only now, as any change may have joined two
 	}
 	return slices.Concat(events, im.skipped), im.remember(events)
 }

@@ -42,8 +42,9 @@ func (p publisherRow) links() []verify.Signer {
 type publishers struct {
 	rows   map[int64]publisherRow
 	byLink map[verify.Signer][]int64
-	// owners remembers the answers of same.
+	// owners and firsts remember the answers of same and firstRow.
 	owners  map[*verify.Publisher]owner
+	firsts  map[int64]int64
 	adopted map[*verify.Publisher]bool
 }
 
@@ -64,7 +65,7 @@ func (t *tx) loadPublishers() (*publishers, error) {
 	}
 	all := &publishers{
 		rows: map[int64]publisherRow{}, byLink: map[verify.Signer][]int64{},
-		owners: map[*verify.Publisher]owner{}, adopted: map[*verify.Publisher]bool{},
+		owners: map[*verify.Publisher]owner{}, firsts: map[int64]int64{}, adopted: map[*verify.Publisher]bool{},
 	}
 	for _, row := range rows {
 		if err := input.JSON(row.signersJSON, &row.signers); err != nil {
@@ -82,6 +83,7 @@ func (p *publishers) add(row publisherRow) {
 		p.byLink[link] = append(p.byLink[link], row.id)
 	}
 	clear(p.owners)
+	clear(p.firsts)
 }
 
 // same returns the rows that are this publisher's: those with its name or one of
@@ -99,6 +101,17 @@ func (p *publishers) same(publisher *verify.Publisher) owner {
 	return p.owners[publisher]
 }
 
+// firstRow returns the oldest row of the publisher that a row belongs to.
+func (p *publishers) firstRow(id int64) int64 {
+	if _, known := p.firsts[id]; !known {
+		rows := slices.Sorted(maps.Keys(p.linked(id)))
+		for _, row := range rows {
+			p.firsts[row] = rows[0]
+		}
+	}
+	return p.firsts[id]
+}
+
 // linked returns the rows that can be reached from start by shared names and signers.
 func (p *publishers) linked(start ...int64) owner {
 	found, followed := owner{}, map[verify.Signer]bool{}
@@ -114,9 +127,9 @@ func (p *publishers) linked(start ...int64) owner {
 	return found
 }
 
-// publisherID returns the row for a voucher, and adds it if it is new. That is
+// rowFor returns the row for a voucher, and adds it if it is new. That is
 // done even by an import that changes no value, as the row may link two others.
-func (t *tx) publisherID(v verify.Voucher) (int64, error) {
+func (t *tx) rowFor(v verify.Voucher) (int64, error) {
 	if err := t.adopt(v.Publisher); err != nil {
 		return 0, err
 	}

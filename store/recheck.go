@@ -269,7 +269,7 @@ func (c *rechecker) voucherFor(r Record, bundle *checkedBundle) (binds func(publ
 	for _, voucher := range bundle.Vouchers() {
 		owner := c.publishers.same(voucher.Publisher)
 		switch {
-		case !owner[r.Evidence.publisherID]:
+		case !owner[r.Evidence.publisherRow]:
 		case voucher.Publisher.MaySet(r.Name):
 			return func(id int64) bool { return owner[id] }, nil
 		default:

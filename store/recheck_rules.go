@@ -24,7 +24,7 @@ func (c *rechecker) checkFloors(history []Event) error {
 		if event.Action != FloorSet {
 			continue
 		}
-		id, set := event.Record.releaseID, floor{event.Evidence.publisherID, event.Record.versionKey}
+		id, set := event.Record.releaseID, floor{event.Evidence.publisherRow, event.Record.versionKey}
 		setSince[[2]string{id, set.version}] = true
 		if checked[key{id, set.publisher}] {
 			continue

@@ -122,7 +122,7 @@ func (im *importer) coming() func(Record) bool {
 			}
 		}
 		return slices.ContainsFunc(bringers[key{r.payload, r.Name, r.JSON}], func(v verify.Voucher) bool {
-			return im.publishers.same(v.Publisher)[r.Evidence.publisherID]
+			return im.publishers.same(v.Publisher)[r.Evidence.publisherRow]
 		})
 	}
 }
@@ -149,7 +149,7 @@ func (im *importer) setFloor(c claim) error {
 	if err != nil {
 		return err
 	}
-	own := floor{e.publisherID, e.Version}
+	own := floor{e.publisherRow, e.Version}
 	moved := slices.DeleteFunc(slices.Clone(floors), func(f floor) bool { return f.version == e.Version })
 	if len(moved) == 0 && slices.Contains(floors, own) {
 		return nil
@@ -190,9 +190,9 @@ func (t *tx) bars(payload string, of func(publisher int64) bool) ([]bar, error) 
 func (e Event) barred() (payload string, b bar) {
 	switch r := e.Record; {
 	case e.Action == RevocationKept:
-		return r.payload, bar{e.Evidence.publisherID, Revoked, strings.TrimPrefix(e.Cause, revocationCause)}
+		return r.payload, bar{e.Evidence.publisherRow, Revoked, strings.TrimPrefix(e.Cause, revocationCause)}
 	case r.withdrawn == Replaced && r.versionKey == "" && r.payload != e.Evidence.Payload && e.Evidence.Insecure == "":
-		return r.payload, bar{e.Evidence.publisherID, Replaced, ""}
+		return r.payload, bar{e.Evidence.publisherRow, Replaced, ""}
 	}
 	return "", bar{}
 }
@@ -212,7 +212,7 @@ const revocationCause = "revocation: "
 func (im *importer) revoke(c claim) error {
 	revocation := c.Selection.Source().Revocation()
 	cause := revocationCause + revocation.Reason
-	bars, err := im.bars(revocation.Revokes, func(publisher int64) bool { return publisher == c.evidence.publisherID })
+	bars, err := im.bars(revocation.Revokes, func(publisher int64) bool { return publisher == c.evidence.publisherRow })
 	if err != nil {
 		return err
 	}
@@ -220,7 +220,7 @@ func (im *importer) revoke(c claim) error {
 	if err != nil {
 		return err
 	}
-	held = slices.DeleteFunc(held, func(r Record) bool { return !c.owns(r) && r.Evidence.publisherID != unsignedPublisher })
+	held = slices.DeleteFunc(held, func(r Record) bool { return !c.owns(r) && r.Evidence.publisherRow != unsignedPublisher })
 	if slices.ContainsFunc(bars, isRevocation) && len(held) == 0 {
 		im.note(Unchanged, cause, c.evidence, Record{})
 		return nil

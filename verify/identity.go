@@ -12,6 +12,7 @@ import (
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -83,11 +84,11 @@ func (p *Publisher) checkCertificate(c *candidate, times []time.Time) (checkedSC
 	for _, t := range times {
 		if t.Before(c.certificate.NotBefore) || t.After(c.certificate.NotAfter) {
 			return false, fault.Refuse("certificate-time", "the certificate of %s was not valid at %s, when the signature was seen",
-				c.Signer, t.UTC().Format(time.RFC3339))
+				c.Signer, printable.Time(t))
 		}
 		if chains, err = sigstore.VerifyLeafCertificate(t, c.certificate, material); err != nil {
 			return false, fault.Refuse("untrusted-certificate", "the certificate of %s is not from an authority that the trusted root lists for %s",
-				c.Signer, t.UTC().Format(time.RFC3339))
+				c.Signer, printable.Time(t))
 		}
 	}
 	if len(material.CTLogs()) == 0 { // a private Fulcio may have no such log

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/manifest"
 )
@@ -53,7 +54,7 @@ func (p *Policy) Verify(b *manifest.Bundle, o Options) (*Verified, error) {
 		return nil, fault.Refuse("insecure-revocation", "the revocation is %s; it lasts for ever, so no flag admits it", v.insecure)
 	}
 	if release := v.Release(); v.revocation == nil && !release.Expires.IsZero() && !o.At.Before(release.Expires) {
-		return nil, fault.Refuse("expired", "the release expired at %s; ask its publisher for a new one", release.Expires.UTC().Format(time.RFC3339))
+		return nil, fault.Refuse("expired", "the release expired at %s; ask its publisher for a new one", printable.Time(release.Expires))
 	}
 	return v, nil
 }

@@ -19,6 +19,12 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 )
 
+// The evidence that another verifier issues, and all that needs a pinned key.
+var (
+	tokenTEEs  = []string{"maa", "alibaba", "nvidia", "ear"}
+	pinnedTEEs = append([]string{"tpm", "psa"}, tokenTEEs...)
+)
+
 // evidenceFlags makes an [appraise.Request].
 type evidenceFlags struct {
 	flags   *pflag.FlagSet
@@ -60,12 +66,6 @@ func (f *evidenceFlags) check() error {
 		return err
 	}
 	var problems []error
-	f.flags.Visit(func(flag *pflag.Flag) {
-		if flag.Value.String() == "" {
-			problems = append(problems, fmt.Errorf("--%s is empty; is a shell variable not set?", flag.Name))
-		}
-	})
-	tokens := []string{"maa", "alibaba", "nvidia", "ear"}
 	for _, only := range []struct {
 		flag string
 		tees []string
@@ -73,9 +73,9 @@ func (f *evidenceFlags) check() error {
 		{"certs", []string{"snp", "azsnpvtpm", "nvidia"}},
 		{"crl", []string{"snp", "azsnpvtpm"}},
 		{"collateral", []string{"tdx", "aztdxvtpm"}},
-		{"evidence-key", append([]string{"tpm", "psa"}, tokens...)},
-		{"issuer", tokens},
-		{"audience", tokens},
+		{"evidence-key", pinnedTEEs},
+		{"issuer", tokenTEEs},
+		{"audience", tokenTEEs},
 	} {
 		if f.flags.Changed(only.flag) && !slices.Contains(only.tees, strings.ReplaceAll(f.request.TEE, "-", "")) {
 			problems = append(problems, fmt.Errorf("--%s does not apply to --tee %s", only.flag, f.request.TEE))

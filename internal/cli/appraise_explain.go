@@ -7,10 +7,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // maxListed bounds the values, and the sources, shown for one name. --json has them all.
@@ -86,7 +86,7 @@ func describeSource(v appraise.Value) string {
 		parts = append(parts, "insecure")
 	}
 	if v.Withdrawn == "expired" && !v.Expires.IsZero() {
-		parts = append(parts, "expired at "+v.Expires.UTC().Format(time.RFC3339))
+		parts = append(parts, "expired at "+printable.Time(v.Expires))
 	} else if v.Withdrawn != "" {
 		parts = append(parts, v.Withdrawn)
 	}

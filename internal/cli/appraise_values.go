@@ -10,7 +10,6 @@ import (
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/stored"
-	"github.com/rvctl/rvctl/store"
 )
 
 func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appraise.References, error) {
@@ -20,18 +19,14 @@ func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appra
 	// Only Azure's claims and those of older Trustees spell SNP digests in base64.
 	request := f.evidence.request
 	withKinds := strings.Contains(request.TEE, "snp") && (request.TEE != "snp" || request.Trustee != "")
-	var values []appraise.Value
-	err := a.withStore(ctx, &f.store, keepAbsent, func(s *store.Store) (err error) {
-		values, err = stored.Values(ctx, s, withKinds)
-		return err
-	})
+	values, err := a.loadValues(ctx, &f.store, withKinds)
 	if err != nil {
 		return nil, err
 	}
 	if len(values) == 0 {
 		a.warn("the store is empty or does not exist; check --store and --home, or add values with rvctl import")
 	}
-	return appraise.NewReferences(values)
+	return stored.References(values)
 }
 
 // readInsecureValues reads a JSON object from names to values.

@@ -1,18 +1,13 @@
 package cli
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -98,84 +93,4 @@ func (a *app) logAuditor(f *auditFlags) (*audit.Auditor, error) {
 		auditor.Logs = append(auditor.Logs, root.Logs...)
 	}
 	return auditor, nil
-}
-
-// conclude prints what an audit found, and returns what decides the exit status.
-func (a *app) conclude(f *auditFlags, report *audit.Report, err error) error {
-	if report == nil {
-		return err
-	}
-	if a.json {
-		err = cmp.Or(err, a.printJSON(report))
-	} else {
-		a.printReport(report)
-	}
-	a.warnOfStale(report)
-	return errors.Join(report.Err(), err, writeReport(f.report, report))
-}
-
-func (a *app) warnOfStale(report *audit.Report) {
-	for _, tree := range report.Trees {
-		if tree.Stale {
-			a.warn("%s serves an old checkpoint, so its newest entries were not seen; if that lasts, it is no mere cache", tree.Location)
-		}
-	}
-}
-
-func writeReport(path string, report *audit.Report) error {
-	if path == "" {
-		return nil
-	}
-	var page bytes.Buffer
-	if err := report.WriteHTML(&page); err != nil {
-		return err
-	}
-	return atomicfile.Write(path, page.Bytes(), 0o644)
-}
-
-func (a *app) printReport(report *audit.Report) {
-	many := report.Audit == "store" || report.Audit == "pack"
-	tally := map[audit.Status]int{}
-	for _, subject := range report.Subjects {
-		for _, step := range subject.Steps {
-			tally[step.Status]++
-		}
-		if many {
-			a.line("%-10s %s", subject.Result, subject.Name)
-		} else {
-			a.line("%s", subject.Name)
-		}
-		for _, step := range subject.Steps {
-			if !many || subject.Result != audit.Pass {
-				a.line("  %-8s %s: %s", step.Status, step.Claim, step.Detail)
-			}
-		}
-	}
-	a.printUses(report.Uses)
-	var counts []string
-	for i, status := range []audit.Status{audit.Pass, audit.Fail, audit.Skipped} {
-		if n := tally[status]; n > 0 {
-			counts = append(counts, fmt.Sprintf("%d %s", n, []string{"passed", "failed", "skipped"}[i]))
-		}
-	}
-	if len(counts) > 0 {
-		a.line("Result: %s (%s)", report.Result, strings.Join(counts, ", "))
-	}
-}
-
-func (a *app) printUses(uses []audit.Use) {
-	if len(uses) == 0 {
-		return
-	}
-	rows := [][]string{{"ENTRY", "SIGNER", "SIGNS"}}
-	for _, use := range uses {
-		what := use.Known
-		if use.Impostor {
-			what = "impostor: no trusted authority issued the certificate"
-		} else if use.Unexplained() {
-			what = "UNEXPLAINED " + cmp.Or(use.Digest, use.Kind)
-		}
-		rows = append(rows, []string{fmt.Sprintf("%s #%d", use.Origin, use.Index), use.Signer, what})
-	}
-	a.table(rows)
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 const (
@@ -110,7 +111,7 @@ func (a *app) printRound(report *audit.Report, last string) (summary string) {
 		summary += fmt.Sprintln(tree.Origin, tree.Size, tree.Stale)
 	}
 	if summary != last {
-		a.line("%s", timeText(report.Time))
+		a.line("%s", printable.Time(report.Time))
 		a.printReport(report)
 		a.warnOfStale(report)
 	}

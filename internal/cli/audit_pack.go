@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -153,7 +154,7 @@ func withPacks(events []store.Event, packs []store.Pack) (_ []store.Event, check
 		}
 		for _, release := range pack.Expired {
 			events = append(events, store.Event{
-				Time: time.Now().UTC(), Action: store.Skipped, Cause: "the release expired at " + timeText(release.Expires),
+				Time: time.Now().UTC(), Action: store.Skipped, Cause: "the release expired at " + printable.Time(release.Expires),
 				Evidence: &store.Evidence{ReleaseID: release.ID, Version: release.Version, Payload: release.Digest},
 			})
 		}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -42,11 +41,6 @@ It takes the flags of Trustee's audit_reference_value_v2.py.
 		Example: "  rvctl audit release bundle.json --trust trust.yaml --rekor-url https://log.example.com",
 		Args:    operands(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			for _, name := range []string{"reference-id", "reference-version", "reference-value"} {
-				if flag := cmd.Flags().Lookup(name); flag.Changed && strings.TrimSpace(flag.Value.String()) == "" {
-					return fmt.Errorf("--%s is empty; give it a value, or leave it out to skip that check", name)
-				}
-			}
 			report, err := a.auditRelease(cmd.Context(), &f, args)
 			return a.conclude(&f.auditFlags, report, err)
 		},
@@ -55,9 +49,9 @@ It takes the flags of Trustee's audit_reference_value_v2.py.
 	flags.StringVar(&f.release.ID, "reference-id", "", "expect a measurement, SLSA subject or release named `ID`")
 	flags.StringVar(&f.release.Version, "reference-version", "", "expect the signed `VERSION`")
 	flags.StringVar(&f.release.Value, "reference-value", "", "expect this `DIGEST` in the signed payload")
-	flags.StringVar(&f.protocol, "provenance-source-protocol", "", "in place of SOURCE: `oci` or file")
+	flags.StringVar(&f.protocol, "provenance-source-protocol", "", "in place of SOURCE: the `PROTOCOL`, oci or file")
 	flags.StringVar(&f.uri, "provenance-source-uri", "", "in place of SOURCE: read the bundle from `URI`")
-	flags.StringVar(&f.artifact, "provenance-source-artifact", "bundle", "`bundle` or provenance; either way the content decides")
+	flags.StringVar(&f.artifact, "provenance-source-artifact", "bundle", "the `KIND`, bundle or provenance; either way the content decides")
 	flags.StringVar(&f.rootURL, "trusted-root-url", "", "like --trusted-root, from a `URL` that is not the log's (no default)")
 	f.register(cmd)
 	f.registerState(cmd)
@@ -131,7 +125,7 @@ func fetchRoot(ctx context.Context, rootURL string, logs []string) ([]byte, erro
 		return nil, err
 	}
 	u, _ := url.Parse(rootURL) // BaseURL has parsed it
-	if u.Scheme != "https" && !onThisMachine(u) {
+	if u.Scheme != "https" && !web.IsLoopback(u.Hostname()) {
 		return nil, errors.New("keys are not taken over plain HTTP; " + remedy)
 	}
 	for _, location := range logs {
@@ -150,15 +144,10 @@ func fetchRoot(ctx context.Context, rootURL string, logs []string) ([]byte, erro
 	return reply.Body, err
 }
 
-func onThisMachine(u *url.URL) bool {
-	address, _ := netip.ParseAddr(u.Hostname())
-	return u.Hostname() == "localhost" || address.IsLoopback()
-}
-
 // sameServer goes by the port only on this machine: elsewhere, one operator has them all.
 func sameServer(a, b *url.URL) bool {
 	return strings.EqualFold(strings.TrimSuffix(a.Hostname(), "."), strings.TrimSuffix(b.Hostname(), ".")) &&
-		(!onThisMachine(a) || a.Port() == b.Port())
+		(!web.IsLoopback(a.Hostname()) || a.Port() == b.Port())
 }
 
 func (a *app) auditEvidenceCommand() *cobra.Command {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -112,7 +113,7 @@ func (a *app) printDiff(from, to *manifest.Manifest) error {
 	for i, r := range []manifest.Release{from.Release, to.Release} {
 		expires := ""
 		if !r.Expires.IsZero() {
-			expires = ", expires " + timeText(r.Expires)
+			expires = ", expires " + printable.Time(r.Expires)
 		}
 		a.line("%s %s%s", []string{"---", "+++"}[i], describe(r, nil), expires)
 	}
@@ -131,6 +132,6 @@ func (a *app) printDiff(from, to *manifest.Manifest) error {
 			}
 		}
 	}
-	a.line("%s, %d the same", plural(len(differences), "difference"), same)
+	a.line("%s, %d the same", printable.Count(len(differences), "difference"), same)
 	return nil
 }

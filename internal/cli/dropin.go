@@ -37,7 +37,7 @@ func (a *app) scriptCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Lookup("sign-key").Usage = "sign with `KEY`: a PEM file, env://NAME or a KMS URI"
 	flags.Lookup("rekor-url").Usage = "log in the Rekor at `URL` (default " + publicRekor + ")"
-	flags.Lookup("rekor-api-version").Usage = "`1` or 2 (default 1)"
+	flags.Lookup("rekor-api-version").Usage = "the API's `VERSION`: 1 or 2 (default 1)"
 	flags.Lookup("out").Usage = "write to `DIR` (default ./rv-release-output-ID-TIME)"
 	return cmd
 }

@@ -14,20 +14,20 @@ import (
 // flagSections gathers the flags that many commands share under one heading each.
 var flagSections = []struct {
 	title string
-	names []string // one that ends in a dash is a prefix
+	// mark is a flag by which the commands with this section are known, if not all have it.
+	mark  string
+	names flagNames
 }{
-	{"Keys and logs", []string{"sign-key", "password-file", "rekor-", "identity-token", "fulcio-url", "timestamp-url", "signing-config"}},
-	{"Pushing", []string{"provenance-store-"}},
-	{"Whom to trust", []string{"trust", "trusted-root", "key", "certificate-"}},
-	{"Last resorts", []string{"insecure-"}},
-	{"For every command", []string{"home", "json", "quiet", "help"}},
+	{"Keys and logs", "fulcio-url", flagNames{"sign-key", "password-file", "rekor-", "identity-token", "fulcio-url", "timestamp-url", "signing-config"}},
+	{"Pushing", "", flagNames{"provenance-store-"}},
+	{"Whom to trust", "", flagNames{"trust", "trusted-root", "trusted-root-url", "key", "certificate-"}},
+	{"Last resorts", "", flagNames{"insecure-"}},
+	{"For every command", "", flagNames{"home", "json", "quiet", "help"}},
 }
 
-func sectionOf(f *pflag.Flag) string {
+func sectionOf(cmd *cobra.Command, f *pflag.Flag) string {
 	for _, section := range flagSections {
-		if slices.ContainsFunc(section.names, func(name string) bool {
-			return f.Name == name || strings.HasSuffix(name, "-") && strings.HasPrefix(f.Name, name)
-		}) {
+		if section.names.has(f) && (section.mark == "" || cmd.Flag(section.mark) != nil) {
 			return section.title
 		}
 	}
@@ -60,11 +60,20 @@ func usage(cmd *cobra.Command) error {
 		printSection(w, group.Title, rows)
 	}
 
+	printFlags(w, cmd)
+	if cmd.HasAvailableSubCommands() {
+		fmt.Fprintf(w, "\nFor a command's flags and an example: %s COMMAND --help\n", cmd.CommandPath())
+	}
+	return nil
+}
+
+func printFlags(w io.Writer, cmd *cobra.Command) {
 	bySection := map[string][][2]string{}
 	for _, flags := range []*pflag.FlagSet{cmd.LocalFlags(), cmd.InheritedFlags()} {
 		flags.VisitAll(func(f *pflag.Flag) {
-			if title := sectionOf(f); !f.Hidden {
-				bySection[title] = append(bySection[title], describeFlag(f))
+			if title := sectionOf(cmd, f); !f.Hidden {
+				name, text := DescribeFlag(f)
+				bySection[title] = append(bySection[title], [2]string{name, text})
 			}
 		})
 	}
@@ -72,15 +81,12 @@ func usage(cmd *cobra.Command) error {
 	for _, section := range flagSections {
 		printSection(w, section.title+":", bySection[section.title])
 	}
-	if cmd.HasAvailableSubCommands() {
-		fmt.Fprintf(w, "\nFor a command's flags and an example: %s COMMAND --help\n", cmd.CommandPath())
-	}
-	return nil
 }
 
-func describeFlag(f *pflag.Flag) [2]string {
+// DescribeFlag returns a flag as help and the manual show it.
+func DescribeFlag(f *pflag.Flag) (name, text string) {
 	placeholder, text := pflag.UnquoteUsage(f)
-	name := "--" + f.Name
+	name = "--" + f.Name
 	if f.Shorthand != "" {
 		name = "-" + f.Shorthand + ", " + name
 	}
@@ -90,7 +96,7 @@ func describeFlag(f *pflag.Flag) [2]string {
 	if !slices.Contains([]string{"", "[]", "false", "0", "0s"}, f.DefValue) {
 		text += " (default " + f.DefValue + ")"
 	}
-	return [2]string{name, text}
+	return name, text
 }
 
 func printSection(w io.Writer, title string, rows [][2]string) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -66,8 +67,8 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 			return a.importAndPrint(cmd.Context(), &f, changes)
 		},
 	}
-	cmd.Flags().StringVar(&operation, "operation", "add", "`add|refresh`: refresh replaces the release's other versions")
-	cmd.Flags().StringVar(&from, "from", "", "`localjson|configmap`: read the unsigned records in a file of Trustee's")
+	cmd.Flags().StringVar(&operation, "operation", "add", operationUsage)
+	cmd.Flags().StringVar(&from, "from", "", "read Trustee's unsigned records, in this `FORMAT`: localjson or configmap")
 	f.register(cmd)
 	return cmd
 }
@@ -96,6 +97,8 @@ func (a *app) readChanges(ctx context.Context, f *importFlags, resolver rvlist.R
 	return changes, nil
 }
 
+const operationUsage = "the `OPERATION`: add, or refresh to replace the release's other versions"
+
 const sourceHelp = `A SOURCE is a path, file://..., - for standard input, oci://REGISTRY/REPO:TAG,
 oci://REGISTRY/REPO@sha256:... or oci-layout://DIR:TAG.`
 
@@ -113,6 +116,9 @@ func (a *app) resolver(ctx context.Context, f *importFlags) (rvlist.Resolver, er
 
 func (a *app) importChanges(ctx context.Context, f *importFlags, changes []store.Change) (events []store.Event, err error) {
 	err = a.withStore(ctx, &f.store, !f.options.DryRun, func(s *store.Store) error {
+		if err := rvps.RefuseRevoked(changes, func() ([]rvps.Value, error) { return rvps.Load(ctx, s, rvps.Kinds{}) }); err != nil {
+			return err
+		}
 		events, err = s.Import(ctx, changes, f.options)
 		return err
 	})

@@ -34,11 +34,17 @@ type publishResult struct {
 
 	published *release.Published
 	events    []store.Event
+	storeFlag string // for the next command
 }
 
 func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishResult {
 	r := &publishResult{DryRun: p.flags.dryRun, Payload: b.Digest(), Bundle: path}
 	r.Pushed.URI = p.flags.pushTo
+	if location := p.flags.into.store.location; strings.Contains(location, "://") {
+		r.storeFlag = " --store URL" // which may hold a password
+	} else if location != "" {
+		r.storeFlag = " --store " + shellWord(location)
+	}
 	for _, log := range p.services.logs {
 		r.Logs = append(r.Logs, web.Redact(log.URL))
 	}
@@ -112,7 +118,7 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 	case r.DryRun:
 		a.hint("Dry run: nothing was signed, written or contacted.")
 	case r.events != nil:
-		a.next("values list")
+		a.next("values list" + r.storeFlag)
 	default:
 		a.next("verify " + shellWord(r.Bundle))
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -103,7 +104,7 @@ func signerRows(signers []verify.Attestation) (rows [][]string) {
 		for _, entry := range signer.Entries {
 			text := entry.String()
 			if !entry.Time.IsZero() {
-				text += " at " + timeText(entry.Time)
+				text += " at " + printable.Time(entry.Time)
 			}
 			rows = append(rows, []string{"  log entry", text})
 		}
@@ -147,7 +148,7 @@ func countEvents(events []store.Event) string {
 	}
 	var parts []string
 	if n := counts[store.RevocationKept]; n > 0 {
-		parts = append(parts, plural(n, "revocation")+" recorded")
+		parts = append(parts, printable.Count(n, "revocation")+" recorded")
 	}
 	for _, action := range []store.Action{store.Added, store.Renewed, store.Reproved, store.Withdrawn, store.Unchanged} {
 		if counts[action] > 0 {

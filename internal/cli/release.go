@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/release"
@@ -93,7 +94,7 @@ func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*release.Spe
 		return nil, nil, err
 	}
 	if spec.Release.Expires = cmp.Or(expires, spec.Release.Expires); hasExpired(spec.Release) {
-		return nil, nil, fmt.Errorf("the release would have expired at %s, and no verifier would take it; set a later date", timeText(spec.Release.Expires))
+		return nil, nil, fmt.Errorf("the release would have expired at %s, and no verifier would take it; set a later date", printable.Time(spec.Release.Expires))
 	}
 	p, err := a.preparePublication(ctx, &f.publishFlags)
 	if err != nil {

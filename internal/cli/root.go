@@ -12,7 +12,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
@@ -91,6 +90,7 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetErr(a.stderr)
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetUsageFunc(usage)
+	root.PersistentPreRunE = refuseEmptyFlags
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
@@ -145,15 +145,4 @@ func operands(least, most int) cobra.PositionalArgs {
 		}
 		return nil
 	}
-}
-
-func explainFlagError(cmd *cobra.Command, err error) error {
-	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
-		var names []string
-		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
-		if near := input.Nearest(unknown.GetSpecifiedName(), names); near != "" {
-			return fmt.Errorf("%w; did you mean --%s?", err, near)
-		}
-	}
-	return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 }

@@ -8,7 +8,6 @@ import (
 	"net"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
@@ -46,12 +45,7 @@ what it brings is verified as by import. Logs go to stderr, as JSON lines.`,
 		Example: `  rvctl serve
   rvctl serve --admin-key admin.pub --import-dir /srv/releases --allow-host registry.example.com`,
 		Args: operands(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := refuseEmptyFlags(cmd.Flags()); err != nil {
-				return err
-			}
-			return a.serve(cmd.Context(), &f)
-		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), &f) },
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
@@ -67,16 +61,6 @@ what it brings is verified as by import. Logs go to stderr, as JSON lines.`,
 	f.trust.registerInsecure(cmd)
 	f.attestation.register(flags)
 	return cmd
-}
-
-// refuseEmptyFlags keeps an unset shell variable from meaning every interface, or no TLS.
-func refuseEmptyFlags(flags *pflag.FlagSet) (err error) {
-	flags.Visit(func(flag *pflag.Flag) {
-		if flag.Value.String() == "" {
-			err = errors.Join(err, fmt.Errorf("--%s is empty; is a shell variable not set?", flag.Name))
-		}
-	})
-	return err
 }
 
 func (a *app) serve(ctx context.Context, f *serveFlags) (err error) {

@@ -85,20 +85,19 @@ func (a *app) addTokenKeys(f *tokenFlags, config *server.Attestation) (err error
 }
 
 func (f *attestationFlags) pins() (map[string]server.Pin, error) {
-	tokens := []string{"maa", "alibaba", "nvidia", "ear"}
 	pins := map[string]server.Pin{}
 	for _, flag := range []struct {
 		name         string
 		values, tees []string
 		set          func(pin *server.Pin, value string) error
 	}{
-		{"--evidence-key", f.keys, append([]string{"tpm", "psa"}, tokens...), func(pin *server.Pin, path string) error {
+		{"--evidence-key", f.keys, pinnedTEEs, func(pin *server.Pin, path string) error {
 			keys, err := parseFiles([]string{path}, jwt.ParseKeys)
 			pin.Keys = append(pin.Keys, slices.Concat(keys...)...)
 			return err
 		}},
-		{"--issuer", f.issuers, tokens, func(pin *server.Pin, issuer string) error { return setOnce(&pin.Issuer, issuer) }},
-		{"--audience", f.audiences, tokens, func(pin *server.Pin, audience string) error { return setOnce(&pin.Audience, audience) }},
+		{"--issuer", f.issuers, tokenTEEs, func(pin *server.Pin, issuer string) error { return setOnce(&pin.Issuer, issuer) }},
+		{"--audience", f.audiences, tokenTEEs, func(pin *server.Pin, audience string) error { return setOnce(&pin.Audience, audience) }},
 	} {
 		for _, given := range flag.values {
 			tee, value, _ := strings.Cut(given, "=")

@@ -12,6 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -37,7 +38,7 @@ Your signature vouches for the values. With --artifact, they are measured again 
 				return err
 			}
 			if d.revocation == nil && hasExpired(d.release) {
-				return fault.Refuse("expired", "%s: the release expired at %s, so no verifier would take it", source, timeText(d.release.Expires))
+				return fault.Refuse("expired", "%s: the release expired at %s, so no verifier would take it", source, printable.Time(d.release.Expires))
 			}
 			p, err := a.preparePublication(ctx, &f)
 			if err != nil {

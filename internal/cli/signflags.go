@@ -87,7 +87,7 @@ func (f *signFlags) register(cmd *cobra.Command) {
 	f.key.register(cmd, "sign with `KEY`: a PEM file, env://NAME or a KMS URI (default the home's key, for its own log)")
 	flags := cmd.Flags()
 	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+embeddedLog+", the home's own log)")
-	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "`1` or 2, once or for each --rekor-url (default: ask the server)")
+	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "the API's `VERSION`: 1 or 2, once or for each --rekor-url (default: ask the server)")
 	flags.StringArrayVar(&f.readURLs, "rekor-read-url", nil, "the `URL|DIR` of a Rekor v2 log's tiles, once or for each --rekor-url")
 	flags.StringVar(&f.identityToken, "identity-token", "", "sign keyless with this OIDC `TOKEN`, or the one in this file (default the CI job's)")
 	flags.StringVar(&f.fulcioURL, "fulcio-url", "", "sign keyless, with a certificate from the Fulcio at `URL`")

@@ -1,10 +1,8 @@
 package cli
 
 import (
-	"fmt"
 	"slices"
 	"strings"
-	"time"
 	"unicode/utf8"
 
 	"github.com/rvctl/rvctl/internal/printable"
@@ -62,16 +60,6 @@ func shortValue(v manifest.Value) string {
 		return text[:shortDigestLen] + "…"
 	}
 	return v.String()
-}
-
-func timeText(t time.Time) string { return t.UTC().Format(time.RFC3339) }
-
-// plural returns "1 value" or "2 values".
-func plural(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
 }
 
 // shellWord quotes text for a command that the user is invited to paste.

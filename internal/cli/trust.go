@@ -11,6 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -119,7 +120,7 @@ func (a *app) printPolicy(pin *store.Pin) error {
 	}
 	rows := [][]string{{"Policy", pin.Digest}, {"  pinned", "no"}}
 	if !pin.Time.IsZero() {
-		rows[1][1] = timeText(pin.Time)
+		rows[1][1] = printable.Time(pin.Time)
 	}
 	if pin.Owner.Key != "" {
 		rows = append(rows, []string{"  signed by", pin.Owner.Key})
@@ -142,7 +143,7 @@ func (a *app) printPolicy(pin *store.Pin) error {
 			rows = append(rows, []string{"  log", fmt.Sprintf("%s (ID %.8x)", log.Name(), log.ID)})
 		}
 		rows = append(rows,
-			[]string{"  needs", plural(*rule.Threshold, "signer") + ", each in " + plural(*rule.LogThreshold, "log")},
+			[]string{"  needs", printable.Count(*rule.Threshold, "signer") + ", each in " + printable.Count(*rule.LogThreshold, "log")},
 			[]string{"  names", strings.Join(rule.Names, ", ")})
 	}
 	a.table(rows)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -109,9 +110,9 @@ func (a *app) printPinned(pin *store.Pin, withdrawn []store.Finding, dryRun bool
 		}
 	}
 	if dryRun {
-		a.line("Would pin %s, and withdraw %s.", pin.Digest, plural(count, "value"))
+		a.line("Would pin %s, and withdraw %s.", pin.Digest, printable.Count(count, "value"))
 	} else {
-		a.line("Pinned %s, and withdrew %s.", pin.Digest, plural(count, "value"))
+		a.line("Pinned %s, and withdrew %s.", pin.Digest, printable.Count(count, "value"))
 	}
 	return nil
 }

@@ -118,13 +118,13 @@ func (a *app) setValueCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.provenanceType, "provenance-type", "", "`slsa|sample`; sample needs --insecure-allow-unsigned")
+	flags.StringVar(&f.provenanceType, "provenance-type", "", "the `TYPE`: slsa, or sample with --insecure-allow-unsigned")
 	flags.StringVar(&f.payload, "payload", "", "for sample: the JSON `FILE` of names and values")
 	flags.StringVar(&f.artifactType, "artifact-type", "", "for slsa: the `TYPE` in the name measurement.TYPE.NAME")
 	flags.StringVar(&f.artifactName, "artifact-name", "", "for slsa: the subject's `NAME`, or with no source the text to search for")
 	flags.StringVar(&f.rekorURL, "rekor-url", publicRekor, "with no source, search the index of the Rekor v1 at `URL`")
-	flags.StringVar(&f.rekorVersion, "rekor-api-version", "auto", "`auto|1|2`; 2 needs a source")
-	flags.StringVar(&f.protocol, "provenance-source-protocol", "", "how to read the source: `oci|file`")
+	flags.StringVar(&f.rekorVersion, "rekor-api-version", "auto", "the API's `VERSION`: auto, 1 or 2, which needs a source")
+	flags.StringVar(&f.protocol, "provenance-source-protocol", "", "read the source with `PROTOCOL`: oci or file")
 	flags.StringVar(&f.uri, "provenance-source-uri", "", "read the provenance from `URI`")
 	flags.String("provenance-source-artifact", "bundle", "ignored: the content shows which `KIND` it is")
 	f.register(cmd)

@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/home"
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -127,15 +125,4 @@ func homeRoots(dir home.Dir) (roots []string, err error) {
 func missing(path string) bool {
 	_, err := os.Stat(path)
 	return errors.Is(err, fs.ErrNotExist)
-}
-
-// timeFlag reads a flag's time, which is zero if the flag is not set.
-func timeFlag(name, value string) (t time.Time, err error) {
-	if value == "" {
-		return t, nil
-	}
-	if t, err = input.Time(value); err != nil {
-		return t, fmt.Errorf("--%s: %w", name, err)
-	}
-	return t, nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -85,7 +86,7 @@ func (a *app) valuesListCommand() *cobra.Command {
 			if err := a.printRecords(records); err != nil || len(records) == 0 {
 				return err
 			}
-			return fault.Refuse("expiring", "%s will have expired within %s; import a newer release, or delete the name", plural(len(records), "value"), expiring)
+			return fault.Refuse("expiring", "%s will have expired within %s; import a newer release, or delete the name", printable.Count(len(records), "value"), expiring)
 		},
 	}
 	cmd.Flags().BoolVar(&all, "all", false, "include the values that have expired or were withdrawn")
@@ -192,7 +193,7 @@ func (a *app) printDetails(records []store.Record) {
 		} else {
 			rows = append(rows, []string{"  publisher", r.Evidence.Publisher})
 		}
-		a.table(append(append(rows, signerRows(r.Evidence.Signers)...), []string{"  expires", timeText(r.Expires)}))
+		a.table(append(append(rows, signerRows(r.Evidence.Signers)...), []string{"  expires", printable.Time(r.Expires)}))
 	}
 }
 
@@ -256,7 +257,7 @@ func (a *app) valuesHistoryCommand() *cobra.Command {
 func (a *app) printHistory(events []store.Event) {
 	for len(events) > 0 {
 		first := events[0]
-		a.line("%s  %s", timeText(first.Time), first.Cause)
+		a.line("%s  %s", printable.Time(first.Time), first.Cause)
 		if signer, entry := signedBy(first.Evidence); len(first.Evidence.Signers) > 0 {
 			a.line("  signer %s, log entry %s", signer, entry)
 		}

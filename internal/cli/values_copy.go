@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -57,6 +58,6 @@ func (a *app) printCopied(copied store.Copied, target *store.Store) error {
 		}{target.String(), copied.Values, copied.Bundles, copied.Events})
 	}
 	a.line("Copied %s, %s and a history of %s to %s.",
-		plural(copied.Values, "value"), plural(copied.Bundles, "bundle"), plural(copied.Events, "change"), target)
+		printable.Count(copied.Values, "value"), printable.Count(copied.Bundles, "bundle"), printable.Count(copied.Events, "change"), target)
 	return nil
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
@@ -93,7 +94,7 @@ Export again after each import, and before a value expires.`,
 	flags.StringVar(&f.namespace, "namespace", rvps.DefaultNamespace, "for configmap: its `NAMESPACE`")
 	flags.StringVar(&f.manifest, "manifest", "", "for contrast: the manifest `FILE` to merge into")
 	flags.BoolVar(&f.exclusive, "exclusive", false, "for contrast: also remove the entries that the store knows nothing of")
-	flags.StringVar(&f.profile, "profile", "", "`snp|psa`: for corim, the profile (default the one that the store has values for)")
+	flags.StringVar(&f.profile, "profile", "", "for corim: the `PROFILE`, snp or psa (default the one that the store has values for)")
 	flags.StringVar(&f.validUntil, "valid-until", "", "for corim: end its validity at `TIME`, if no value expires before")
 	flags.StringVar(&f.certificate, "certificate", "", "for corim: the key's certificate, and then its issuers, in this `PEM` file")
 	f.key.register(cmd, "for corim: sign with the private key in this `PEM` file")
@@ -124,8 +125,12 @@ func checkExportFlags(cmd *cobra.Command, format string) error {
 }
 
 func (a *app) loadValues(ctx context.Context, where *storeFlag, withKinds bool) (values []rvps.Value, err error) {
+	var kinds rvps.Kinds
+	if withKinds {
+		kinds = rvps.Kinds{}
+	}
 	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
-		values, err = rvps.Load(ctx, s, "", withKinds)
+		values, err = rvps.Load(ctx, s, kinds)
 		return err
 	})
 	return values, err
@@ -177,9 +182,9 @@ func (a *app) writeExport(f *exportFlags, e export) error {
 	}
 	a.hint("Exported %s.", e.summary)
 	if !expires.IsZero() && expires.Before(time.Now()) {
-		a.warn("--at has let in values that expired at %s", timeText(expires))
+		a.warn("--at has let in values that expired at %s", printable.Time(expires))
 	} else if !expires.IsZero() {
-		a.hint("Export again after each import, and by %s, when the first value expires.", timeText(expires))
+		a.hint("Export again after each import, and by %s, when the first value expires.", printable.Time(expires))
 	}
 	if !a.json || f.out == "" {
 		return nil

@@ -16,6 +16,7 @@ import (
 	"github.com/rvctl/rvctl/internal/corim"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 )
@@ -23,7 +24,7 @@ import (
 // exportRecords writes the formats that list names and values.
 func (a *app) exportRecords(f *exportFlags, values []rvps.Value, version trustee.Version, at time.Time) (e export, err error) {
 	records := rvps.Records(values, version, at)
-	e = export{used: liveValues(values, at), summary: fmt.Sprintf("%s for Trustee %s", plural(len(records), "name"), version)}
+	e = export{used: liveValues(values, at), summary: fmt.Sprintf("%s for Trustee %s", printable.Count(len(records), "name"), version)}
 	var withdrawn []string
 	for _, r := range records {
 		if r.Withdrawn {
@@ -121,11 +122,11 @@ func (a *app) exportContrast(_ context.Context, f *exportFlags, values []rvps.Va
 		a.warn("%s", warning)
 	}
 	if result.Foreign > 0 {
-		a.warn("the manifest also accepts %s that the store knows nothing of; --exclusive removes such entries", plural(result.Foreign, "guest"))
+		a.warn("the manifest also accepts %s that the store knows nothing of; --exclusive removes such entries", printable.Count(result.Foreign, "guest"))
 	} else if result.Live == 0 {
 		a.warn("no release is live, so the manifest accepts no guest")
 	}
-	return export{result.Manifest, fmt.Sprintf("%s, and removed %d", plural(result.Live, "live guest"), result.Removed), result.Used}, nil
+	return export{result.Manifest, fmt.Sprintf("%s, and removed %d", printable.Count(result.Live, "live guest"), result.Removed), result.Used}, nil
 }
 
 func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
@@ -134,7 +135,7 @@ func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Val
 	case err != nil:
 		return export{}, err
 	case !until.IsZero() && !until.After(at):
-		return export{}, fmt.Errorf("--valid-until: %s has passed", timeText(until))
+		return export{}, fmt.Errorf("--valid-until: %s has passed", printable.Time(until))
 	case f.out == "" && isFile && term.IsTerminal(int(file.Fd())):
 		return export{}, errors.New("a CoRIM is binary; give --out FILE")
 	case f.certificate != "" && f.key.reference == "":
@@ -160,7 +161,7 @@ func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Val
 	if result.Withdrawn != nil {
 		a.warn("a CoRIM cannot take values back; in Veraison's store, deactivate each earlier one that holds: %s", someOf(result.Withdrawn))
 	}
-	return export{data, fmt.Sprintf("%s, to submit as %s; profile=%q", plural(result.Triples, "reference triple"), mediaType, result.Profile), result.Used}, nil
+	return export{data, fmt.Sprintf("%s, to submit as %s; profile=%q", printable.Count(result.Triples, "reference triple"), mediaType, result.Profile), result.Used}, nil
 }
 
 func (a *app) signCoRIM(ctx context.Context, f *exportFlags, unsigned []byte) ([]byte, error) {

@@ -18,6 +18,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/push"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
@@ -107,7 +108,7 @@ func (a *app) pushValues(ctx context.Context, f *pushFlags) error {
 		return err
 	}
 	if expires := firstExpiry(live); !expires.IsZero() && !f.dryRun {
-		a.hint("The target knows nothing of expiry, so push on a schedule. The first value expires at %s.", timeText(expires))
+		a.hint("The target knows nothing of expiry, so push on a schedule. The first value expires at %s.", printable.Time(expires))
 	}
 	return nil
 }
@@ -239,7 +240,7 @@ func (a *app) printPush(plan *push.Plan, dryRun bool, insecure []string) error {
 	if failed != nil {
 		return fault.Refuse("not-confirmed", "the target does not hold what it should for %s; %q: %v; check --trustee", someOf(failed), failed[0], firstErr)
 	}
-	summary := fmt.Sprintf("%d of %s", len(plan.Changes)-counts[push.Unchanged]-counts[push.Renew], plural(len(plan.Changes), "name"))
+	summary := fmt.Sprintf("%d of %s", len(plan.Changes)-counts[push.Unchanged]-counts[push.Renew], printable.Count(len(plan.Changes), "name"))
 	if counts[push.Renew] > 0 {
 		summary += fmt.Sprintf(", and renewed %d", counts[push.Renew])
 	}

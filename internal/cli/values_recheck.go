@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -40,7 +41,7 @@ longer trusted. A value marked insecure fails unless its flag is given here too.
 			if err := a.printRecheck(result, prune); err != nil || prune || len(result.Findings) == 0 {
 				return err
 			}
-			return fault.Refuse("recheck", "the recheck has %s; --prune withdraws such values, and puts back floors and revocations", plural(len(result.Findings), "finding"))
+			return fault.Refuse("recheck", "the recheck has %s; --prune withdraws such values, and puts back floors and revocations", printable.Count(len(result.Findings), "finding"))
 		},
 	}
 	cmd.Flags().BoolVar(&prune, "prune", false, "withdraw the values that fail, and put back floors and revocations")
@@ -65,7 +66,7 @@ func (a *app) printRecheck(result *store.RecheckResult, pruned bool) error {
 	if pruned {
 		outcome = "pruned"
 	}
-	a.line("Rechecked %s from %s: %d %s.", plural(result.Values, "live value"), plural(result.Bundles, "bundle"), len(result.Findings), outcome)
+	a.line("Rechecked %s from %s: %d %s.", printable.Count(result.Values, "live value"), printable.Count(result.Bundles, "bundle"), len(result.Findings), outcome)
 	return nil
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
@@ -209,7 +210,7 @@ func payloadRows(digest string, r manifest.Release, revocation *manifest.Revocat
 		return append(rows, []string{"  revokes", revocation.Revokes}, []string{"  reason", revocation.Reason})
 	}
 	if !r.Expires.IsZero() {
-		rows = append(rows, []string{"  expires", timeText(r.Expires)})
+		rows = append(rows, []string{"  expires", printable.Time(r.Expires)})
 	}
 	return rows
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/foreign"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 func (a *app) verifyBundleCommand() *cobra.Command {
@@ -27,11 +28,6 @@ an in-toto attestation about it, such as SLSA provenance. No network is used.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if path == "" {
 				return errors.New("name the Sigstore bundle with --bundle FILE")
-			}
-			for _, name := range []string{"source-repository", "source-commit"} {
-				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" { // an unset shell variable must not switch a check off
-					return fmt.Errorf("--%s is empty", name)
-				}
 			}
 			policy, err := a.foreignPolicy(&trust, source)
 			if err != nil {
@@ -91,7 +87,7 @@ func (a *app) printForeign(r *foreign.Result) error {
 			*foreign.Result
 		}{true, r})
 	}
-	a.line("Verified: %s", r.Artifact)
+	a.verdict(green, "Verified:", r.Artifact)
 	var rows [][]string
 	add := func(label, text string) {
 		if text != "" {
@@ -105,7 +101,7 @@ func (a *app) printForeign(r *foreign.Result) error {
 		add("log", fmt.Sprintf("%s, entry %d", entry.Log, entry.Index))
 	}
 	if !r.Time.IsZero() {
-		add("first seen", timeText(r.Time))
+		add("first seen", printable.Time(r.Time))
 	}
 	add("predicate", r.PredicateType)
 	add("repository", r.Source.Repository)

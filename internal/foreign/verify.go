@@ -13,6 +13,7 @@ import (
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -172,7 +173,7 @@ func checkCertificateTime(c claim, proven *evidence) error {
 	}
 	for _, t := range times {
 		if t.Before(c.cert.NotBefore) || t.After(c.cert.NotAfter) {
-			return fault.Refuse(reasonCertificateTime, "the certificate of %s was not valid at %s, when the signature was seen", c.Signer, t.UTC().Format(time.RFC3339))
+			return fault.Refuse(reasonCertificateTime, "the certificate of %s was not valid at %s, when the signature was seen", c.Signer, printable.Time(t))
 		}
 	}
 	return nil

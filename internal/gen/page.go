@@ -39,12 +39,13 @@ func pagesBelow(cmd *cobra.Command) []page {
 	p.example = strings.TrimPrefix(strings.ReplaceAll(cmd.Example, "\n  ", "\n"), "  ")
 	for _, flags := range []*pflag.FlagSet{cmd.LocalFlags(), cmd.InheritedFlags()} {
 		flags.VisitAll(func(f *pflag.Flag) {
+			name, text := cli.DescribeFlag(f)
 			switch {
 			case f.Hidden:
 			case cmd.Root().PersistentFlags().Lookup(f.Name) == f:
-				p.globalFlags = append(p.globalFlags, flagEntry(f))
+				p.globalFlags = append(p.globalFlags, entry{name, text})
 			default:
-				p.flags = append(p.flags, flagEntry(f))
+				p.flags = append(p.flags, entry{name, text})
 			}
 		})
 	}
@@ -66,21 +67,6 @@ func pagesBelow(cmd *cobra.Command) []page {
 	}
 	p.usage += " [flags]"
 	return append([]page{p}, below...)
-}
-
-func flagEntry(f *pflag.Flag) entry {
-	placeholder, text := pflag.UnquoteUsage(f)
-	e := entry{"--" + f.Name, text}
-	if f.Shorthand != "" {
-		e.name = "-" + f.Shorthand + ", " + e.name
-	}
-	if f.NoOptDefVal == "" {
-		e.name += " " + placeholder
-	}
-	if !slices.Contains([]string{"", "[]", "false", "0", "0s"}, f.DefValue) {
-		e.text += " (default " + f.DefValue + ")"
-	}
-	return e
 }
 
 // paragraphs splits the page's text at blank lines.

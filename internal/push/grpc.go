@@ -82,7 +82,7 @@ func (t *grpcTarget) call(parent context.Context, method string, request, reply 
 }
 
 func (t *grpcTarget) Exposed() bool {
-	return t.address.Scheme == "http" && !isLoopback(t.address.Hostname())
+	return t.address.Scheme == "http" && !web.IsLoopback(t.address.Hostname())
 }
 
 func (t *grpcTarget) query(ctx context.Context, name string) ([]byte, error) {

@@ -57,7 +57,9 @@ func newHTTPTarget(address string, routes trustee.Routes, access Access) (Target
 	return &httpTarget{base, routes, &http.Client{Transport: transport, Timeout: requestPatience, CheckRedirect: stay}, access.Token}, nil
 }
 
-func (t *httpTarget) Exposed() bool { return t.base.Scheme == "http" && !isLoopback(t.base.Hostname()) }
+func (t *httpTarget) Exposed() bool {
+	return t.base.Scheme == "http" && !web.IsLoopback(t.base.Hostname())
+}
 
 func (t *httpTarget) Close() error {
 	t.client.CloseIdleConnections()

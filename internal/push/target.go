@@ -6,7 +6,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
@@ -73,8 +72,6 @@ var errNoRoute = errors.New("check the address and --trustee")
 func isFatal(err error) bool {
 	return fault.Status(err) == fault.StatusUnfinished || fault.Reason(err) == reasonDenied || errors.Is(err, context.Canceled)
 }
-
-func isLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }
 
 func errTLSUnused(address string) error {
 	return fmt.Errorf("certificates were given, but %s does not start with https://", address)

@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"maps"
 	"sort"
 	"sync"
 	"time"
@@ -13,7 +12,6 @@ import (
 	"github.com/rvctl/rvctl/internal/stored"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -24,10 +22,10 @@ type snapshot struct {
 	revision int64
 	version  trustee.Version
 
-	values       []rvps.Value // by name
-	measurements map[string]map[string]manifest.Measurement
-	policies     map[string]*policy
-	references   func() (*appraise.References, error)
+	values     []rvps.Value // by name
+	kinds      rvps.Kinds   // handed on, so that each bundle is parsed once in the server's life
+	policies   map[string]*policy
+	references func() (*appraise.References, error)
 
 	answers sync.Map // from a name in values to its answer
 	allMu   sync.Mutex
@@ -47,42 +45,17 @@ func (a answer) holdsAt(t time.Time) bool {
 // load reads the store. It takes over from last, which may be nil, what has not changed.
 func load(ctx context.Context, s *store.Store, revision int64, version trustee.Version, last *snapshot) (next *snapshot, err error) {
 	if last == nil {
-		last = &snapshot{}
+		last = &snapshot{kinds: rvps.Kinds{}}
 	}
-	next = &snapshot{store: s, revision: revision, version: version}
-	if next.values, err = rvps.Load(ctx, s, "", false); err != nil {
-		return nil, err
-	}
-	if err := next.loadMeasurements(ctx, last); err != nil {
+	next = &snapshot{store: s, revision: revision, version: version, kinds: last.kinds}
+	if next.values, err = rvps.Load(ctx, s, next.kinds); err != nil {
 		return nil, err
 	}
 	if next.policies, err = loadPolicies(ctx, s, last.policies); err != nil {
 		return nil, err
 	}
-	next.references = sync.OnceValues(func() (*appraise.References, error) {
-		return appraise.NewReferences(stored.Convert(next.values))
-	})
+	next.references = sync.OnceValues(func() (*appraise.References, error) { return stored.References(next.values) })
 	return next, nil
-}
-
-// loadMeasurements parses each bundle once in the server's life: a digest names its content.
-func (s *snapshot) loadMeasurements(ctx context.Context, last *snapshot) (err error) {
-	s.measurements = map[string]map[string]manifest.Measurement{}
-	maps.Copy(s.measurements, last.measurements)
-	for i := range s.values {
-		value := &s.values[i]
-		bundle := value.Evidence.Bundle
-		if value.Algorithm == "" || bundle == "" {
-			continue
-		}
-		if _, read := s.measurements[bundle]; !read {
-			if s.measurements[bundle], err = rvps.Measurements(ctx, s.store, bundle); err != nil {
-				return err
-			}
-		}
-		value.Measurement = s.measurements[bundle][value.Key]
-	}
-	return nil
 }
 
 // value returns what a policy sees under a name, or "" if the name is unknown.

@@ -13,7 +13,6 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -80,7 +79,7 @@ func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver
 			s.config.Log.Warn("skipped hits in the log's index that did not verify", "item", item.Label, "hits", count)
 		}})
 		if err == nil {
-			err = s.refuseRevoked(ctx, changes)
+			err = rvps.RefuseRevoked(changes, func() ([]rvps.Value, error) { return s.latestValues(ctx) })
 		}
 		if err != nil {
 			return err
@@ -93,24 +92,14 @@ func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver
 	})
 }
 
-// refuseRevoked keeps a job that still registers an old digest from undoing its
-// revocation. The store bars a revoked payload, but anyone can put its values in another.
-func (s *Server) refuseRevoked(ctx context.Context, changes []store.Change) error {
-	var unsigned []manifest.Value
-	for _, change := range changes {
-		if change.Selection.Source().Insecure() == verify.Unsigned {
-			unsigned = append(unsigned, change.Selection.Values()...)
-		}
-	}
-	if len(unsigned) == 0 {
-		return nil
-	}
+// latestValues has every commit so far, where a query may lag.
+func (s *Server) latestValues(ctx context.Context) ([]rvps.Value, error) {
 	s.follower.catchUp(ctx)
 	snapshot, err := s.follower.current(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return rvps.RefuseRevoked(unsigned, snapshot.values, time.Now())
+	return snapshot.values, nil
 }
 
 func (s *Server) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {

@@ -2,34 +2,39 @@
 package stored
 
 import (
-	"context"
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
-	"github.com/rvctl/rvctl/verify"
 )
 
-// Values returns every value in s, live or not. [appraise.References] follow expiry
-// by themselves, so the result stays right until the store is written to.
-//
-// withKinds also reads the bundles, to tell SNP digests under any name from other
-// digests. Only claims that spell those in base64 need it.
-func Values(ctx context.Context, s *store.Store, withKinds bool) ([]appraise.Value, error) {
-	loaded, err := rvps.Load(ctx, s, "", withKinds)
-	return Convert(loaded), err
-}
-
-// Convert is [Values] for a caller that has read the store already.
-func Convert(loaded []rvps.Value) []appraise.Value {
-	publisher := publishers(loaded)
+// References takes every value of a store, live or not. The result follows expiry
+// by itself, so it stays right until the store is written to.
+func References(loaded []rvps.Value) (*appraise.References, error) {
+	labels := publisherLabels(loaded)
 	values := make([]appraise.Value, len(loaded))
 	for i, value := range loaded {
 		values[i] = convert(value.Record)
-		values[i].Publisher, values[i].Kind = publisher[value.Evidence.Publisher], value.Measurement.Kind
+		values[i].Publisher, values[i].Kind = labels[value.Evidence.PublisherID], value.Measurement.Kind
 	}
-	return values
+	return appraise.NewReferences(values)
+}
+
+// publisherLabels gives each publisher one label, that of its last release. A label
+// changes with a key or a policy, and the versions must not then count as two releases.
+func publisherLabels(loaded []rvps.Value) map[int64]string {
+	last := map[int64]*store.Evidence{}
+	for _, value := range loaded {
+		if e := value.Evidence; last[e.PublisherID] == nil || rvps.CompareReleases(last[e.PublisherID], e) < 0 {
+			last[e.PublisherID] = e
+		}
+	}
+	labels := map[int64]string{}
+	for id, e := range last {
+		labels[id] = e.Publisher
+	}
+	return labels
 }
 
 func convert(r store.Record) appraise.Value {
@@ -53,33 +58,4 @@ func convert(r store.Record) appraise.Value {
 	}
 	v.Signer, v.LogEntry = strings.Join(signers, " and "), strings.Join(entries, " and ")
 	return v
-}
-
-// publishers gives one label to all records that share a label or a signer. A
-// publisher's label changes when it moves from trust flags to a trust policy,
-// and its versions must not then count as two releases.
-func publishers(records []rvps.Value) map[string]string {
-	labels, bySigner := map[string]string{}, map[verify.Signer]string{}
-	find := func(label string) string {
-		for labels[label] != label {
-			label = labels[label]
-		}
-		return label
-	}
-	for _, record := range records {
-		label := record.Evidence.Publisher
-		if _, known := labels[label]; !known {
-			labels[label] = label
-		}
-		for _, attestation := range record.Evidence.Signers {
-			if other, known := bySigner[attestation.Signer]; known {
-				labels[find(other)] = find(label)
-			}
-			bySigner[attestation.Signer] = label
-		}
-	}
-	for label := range labels {
-		labels[label] = find(label)
-	}
-	return labels
 }

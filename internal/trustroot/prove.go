@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -49,7 +50,7 @@ func (p *Proven) CheckValidity(stamped []time.Time, now time.Time) error {
 	}
 	for _, t := range times {
 		if !slices.ContainsFunc(p.listings, func(log *rekor.Log) bool { return log.ValidAt(t) }) {
-			return fault.Refuse("log-key-validity", "the trusted root says that the key of %s is not valid at %s%s", p.Log.Name(), t.UTC().Format(time.RFC3339), hint)
+			return fault.Refuse("log-key-validity", "the trusted root says that the key of %s is not valid at %s%s", p.Log.Name(), printable.Time(t), hint)
 		}
 	}
 	return nil

@@ -4,13 +4,10 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/claims"
-	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -138,52 +135,3 @@ const Filler = `{"rvctl":"this list is being replaced"}`
 
 // IsStandIn reports whether a list item, as JSON, is one that rvctl wrote so that it would never match.
 func IsStandIn(item string) bool { return item == `"`+store.NoMatch+`"` || item == Filler }
-
-// Spellings returns the JSON that the value has in each version's exports.
-func Spellings(value Value) []string {
-	all := map[string]bool{}
-	for _, text := range []string{value.JSON, Encode(value, trustee.Newest), Encode(value, trustee.V013)} {
-		if decoded, err := claims.Decode([]byte(text)); err == nil {
-			all[claims.Text(decoded)] = true
-		}
-	}
-	return slices.Sorted(maps.Keys(all))
-}
-
-// RefuseRevoked refuses unsigned values of which one was revoked under its name, in any spelling.
-func RefuseRevoked(unsigned []manifest.Value, held []Value, now time.Time) error {
-	revoked := revokedValues(held, now)
-	for _, v := range unsigned {
-		if revoked[v.Name] == nil {
-			continue
-		}
-		if slices.ContainsFunc(Spellings(Value{Record: store.Record{Value: v}}), func(text string) bool { return revoked[v.Name][text] }) {
-			return fault.Refuse("revoked", "the value %.100s of %.80q was revoked; only a signed release can bring it back", v.JSON, v.Name)
-		}
-	}
-	return nil
-}
-
-// revokedValues returns, by name, the values that were revoked and that no other release has live.
-func revokedValues(values []Value, now time.Time) map[string]map[string]bool {
-	revoked := map[string]map[string]bool{}
-	for _, v := range values {
-		if v.State != store.Revoked {
-			continue
-		}
-		if revoked[v.Name] == nil {
-			revoked[v.Name] = map[string]bool{}
-		}
-		for _, text := range Spellings(v) {
-			revoked[v.Name][text] = true
-		}
-	}
-	for _, v := range values {
-		if revoked[v.Name] != nil && v.LiveAt(now) {
-			for _, text := range Spellings(v) {
-				delete(revoked[v.Name], text)
-			}
-		}
-	}
-	return revoked
-}

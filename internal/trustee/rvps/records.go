@@ -37,29 +37,30 @@ func (v Value) LiveAt(at time.Time) bool {
 // IsDeleted reports whether the store's admin has deleted the value's name.
 func (v Value) IsDeleted() bool { return v.State == store.Deleted }
 
-// Load returns every value of a name, or of all names if it is empty, by name and
-// then by release. The result stays right until the store is written to.
+// Kinds remembers the measurements of stored bundles. A digest names a bundle's
+// content, so one Kinds serves any number of calls to [Load].
+type Kinds map[string]map[string]manifest.Measurement
+
+// Load returns every value of a store, by name and then by release. The result
+// stays right until the store is written to.
 //
-// withKinds also reads the bundles, for [Value.Measurement]. [Records] needs that
-// only if the version [trustee.Version.EncodesByKind].
-func Load(ctx context.Context, s *store.Store, name string, withKinds bool) ([]Value, error) {
-	records, err := s.List(ctx, store.Query{Name: name, All: true})
+// Unless kinds is nil it also reads the bundles, for [Value.Measurement]. [Records]
+// needs that only if the version [trustee.Version.EncodesByKind].
+func Load(ctx context.Context, s *store.Store, kinds Kinds) ([]Value, error) {
+	records, err := s.List(ctx, store.Query{All: true})
 	if err != nil {
 		return nil, err
 	}
-	byBundle := map[string]map[string]manifest.Measurement{}
 	values := make([]Value, len(records))
 	for i, r := range records {
 		values[i].Record = r
-		if !withKinds || r.Algorithm == "" || r.Evidence.Bundle == "" {
+		if kinds == nil || r.Algorithm == "" || r.Evidence.Bundle == "" {
 			continue
 		}
-		if _, read := byBundle[r.Evidence.Bundle]; !read {
-			if byBundle[r.Evidence.Bundle], err = Measurements(ctx, s, r.Evidence.Bundle); err != nil {
-				return nil, err
-			}
+		if err := kinds.read(ctx, s, r.Evidence.Bundle); err != nil {
+			return nil, err
 		}
-		values[i].Measurement = byBundle[r.Evidence.Bundle][r.Key]
+		values[i].Measurement = kinds[r.Evidence.Bundle][r.Key]
 	}
 	// Stores with the same releases then give the same output, in whatever order they imported them.
 	slices.SortStableFunc(values, func(a, b Value) int {
@@ -71,29 +72,30 @@ func Load(ctx context.Context, s *store.Store, name string, withKinds bool) ([]V
 	return values, nil
 }
 
-// CompareReleases orders releases by id and version.
-func CompareReleases(a, b *store.Evidence) int {
-	return cmp.Or(cmp.Compare(a.ReleaseID, b.ReleaseID), versions.Compare(a.Version, b.Version), cmp.Compare(a.Payload, b.Payload))
-}
-
-// Measurements returns those of a stored bundle, and none if it is no release manifest.
-func Measurements(ctx context.Context, s *store.Store, digest string) (map[string]manifest.Measurement, error) {
+// read notes a stored bundle's measurements, of which only a release manifest has any.
+func (k Kinds) read(ctx context.Context, s *store.Store, digest string) error {
+	if _, known := k[digest]; known {
+		return nil
+	}
 	content, err := s.Bundle(ctx, digest)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	m := &manifest.Manifest{}
 	bundle, err := manifest.ParseBundle(content)
-	if err == nil && bundle.PayloadType != manifest.ReleaseType {
-		return nil, nil
-	}
-	var m *manifest.Manifest
-	if err == nil {
+	if err == nil && bundle.PayloadType == manifest.ReleaseType {
 		m, err = manifest.Parse(bundle.Payload)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("the stored bundle %s: %w; run rvctl values recheck", digest, err)
+		return fmt.Errorf("the stored bundle %s: %w; run rvctl values recheck", digest, err)
 	}
-	return m.Measurements, nil
+	k[digest] = m.Measurements
+	return nil
+}
+
+// CompareReleases orders releases by id and version.
+func CompareReleases(a, b *store.Evidence) int {
+	return cmp.Or(cmp.Compare(a.ReleaseID, b.ReleaseID), versions.Compare(a.Version, b.Version), cmp.Compare(a.Payload, b.Payload))
 }
 
 // A Record is one name as a Trustee holds it.

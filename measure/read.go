@@ -6,84 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/stablefile"
 )
-
-// A file is an open artifact that can tell whether it changed since.
-type file struct {
-	*os.File
-	size   int64
-	opened unix.Stat_t
-}
-
-// openFile opens a regular file or a block device. It also takes /dev/null,
-// the customary way to name an empty kernel or initrd.
-func openFile(path string) (*file, error) {
-	// Without O_NONBLOCK, opening a FIFO waits for a writer.
-	osFile, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	f := &file{File: osFile}
-	if err := f.inspect(); err != nil {
-		f.close()
-		return nil, err
-	}
-	return f, nil
-}
-
-func (f *file) inspect() (err error) {
-	if f.opened, err = f.stat(); err != nil {
-		return err
-	}
-	switch mode := f.opened.Mode & unix.S_IFMT; {
-	case mode == unix.S_IFREG, f.Name() == os.DevNull:
-		f.size = f.opened.Size
-		return nil
-	case mode == unix.S_IFBLK:
-		f.size, err = f.Seek(0, io.SeekEnd)
-		if err == nil && f.size == 0 {
-			return fmt.Errorf("%s is a device of unknown size; copy it to a file first", f.Name())
-		}
-		return err
-	case mode == unix.S_IFDIR:
-		return fmt.Errorf("%s is a folder, not a file; the kind for folders is model-dir", f.Name())
-	default:
-		return fmt.Errorf("%s is a pipe or device, not a file; save its content to a file first", f.Name())
-	}
-}
-
-func (f *file) stat() (unix.Stat_t, error) {
-	var st unix.Stat_t
-	if err := unix.Fstat(int(f.Fd()), &st); err != nil {
-		return st, &fs.PathError{Op: "stat", Path: f.Name(), Err: err}
-	}
-	return st, nil
-}
-
-// unchanged fails if the file was written to after it was opened. Call it after the last read.
-func (f *file) unchanged() error {
-	now, err := f.stat()
-	if err != nil {
-		return err
-	}
-	if f.Name() != os.DevNull && (now.Size != f.opened.Size || now.Mtim != f.opened.Mtim || now.Ctim != f.opened.Ctim) {
-		return f.changedError()
-	}
-	return nil
-}
-
-func (f *file) changedError() error {
-	return fmt.Errorf("%s changed while it was read; measure it again when nothing writes to it", f.Name())
-}
-
-// close drops the error, which means nothing for a file that was only read.
-func (f *file) close() { _ = f.Close() }
 
 // chunkSize keeps the buffers of copyAhead within a core's cache.
 const chunkSize = 256 << 10
@@ -137,10 +63,10 @@ func copyAhead(ctx context.Context, w io.Writer, r io.Reader, progress func(done
 }
 
 // copyRange writes size bytes of f, from offset on, to w.
-func (j *job) copyRange(ctx context.Context, w io.Writer, f *file, offset, size int64) error {
-	n, err := copyAhead(ctx, w, io.NewSectionReader(f, offset, size), func(done int64) { j.progress(offset+done, f.size) })
+func (j *job) copyRange(ctx context.Context, w io.Writer, f *stablefile.Handle, offset, size int64) error {
+	n, err := copyAhead(ctx, w, io.NewSectionReader(f, offset, size), func(done int64) { j.progress(offset+done, f.Size) })
 	if err == nil && n != size {
-		return f.changedError()
+		return f.Changed()
 	}
 	return err
 }
@@ -150,20 +76,20 @@ func (j *job) stream(ctx context.Context, w io.Writer, path string) (int64, erro
 	if j.isStdin(path) {
 		return copyAhead(ctx, w, j.req.Stdin, func(int64) {})
 	}
-	f, err := openFile(path)
+	f, err := stablefile.Open(path)
 	if err != nil {
 		return 0, err
 	}
-	defer f.close()
+	defer f.Close()
 	// Reading one byte past the size catches a file that holds more than it says, as those in /proc do.
-	n, err := copyAhead(ctx, w, io.NewSectionReader(f, 0, f.size+1), func(done int64) { j.progress(done, f.size) })
+	n, err := copyAhead(ctx, w, io.NewSectionReader(f, 0, f.Size+1), func(done int64) { j.progress(done, f.Size) })
 	if err != nil {
 		return 0, err
 	}
-	if n != f.size {
-		return 0, f.changedError()
+	if n != f.Size {
+		return 0, f.Changed()
 	}
-	return n, f.unchanged()
+	return n, f.Check()
 }
 
 // readAll returns the exact bytes of a file of up to limit bytes, or of standard input.

@@ -1,0 +1,66 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/internal/input"
+)
+
+// flagNames lists flags. A name that ends in a dash is a prefix.
+type flagNames []string
+
+func (names flagNames) has(f *pflag.Flag) bool {
+	return slices.ContainsFunc(names, func(name string) bool {
+		return f.Name == name || strings.HasSuffix(name, "-") && strings.HasPrefix(f.Name, name)
+	})
+}
+
+// mayBeEmpty are the flags that callers of Trustee's scripts leave empty to mean "not
+// given", and one for which empty means "none".
+var mayBeEmpty = flagNames{"rekor-", "provenance-store-", "provenance-source-", "trusted-root-url", "state-file", "measurement-name", "admin-role"}
+
+// refuseEmptyFlags keeps an unset shell variable from passing for a flag that was
+// left out, and so from choosing another policy or store, or switching a check off.
+func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
+	cmd.Flags().Visit(func(f *pflag.Flag) {
+		values := []string{f.Value.String()}
+		if list, ok := f.Value.(pflag.SliceValue); ok {
+			values = list.GetSlice()
+		}
+		_, ofKind := f.Value.(kindFlag) // the kind decides
+		if !ofKind && !mayBeEmpty.has(f) && slices.ContainsFunc(values, func(v string) bool { return strings.TrimSpace(v) == "" }) {
+			err = cmp.Or(err, fmt.Errorf("--%s is empty; is a shell variable not set?", f.Name))
+		}
+	})
+	return err
+}
+
+// timeFlag reads a flag's time, which is zero if the flag is not set.
+func timeFlag(name, value string) (t time.Time, err error) {
+	if value == "" {
+		return t, nil
+	}
+	if t, err = input.Time(value); err != nil {
+		return t, fmt.Errorf("--%s: %w", name, err)
+	}
+	return t, nil
+}
+
+func explainFlagError(cmd *cobra.Command, err error) error {
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
+		var names []string
+		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
+		if near := input.Nearest(unknown.GetSpecifiedName(), names); near != "" {
+			return fmt.Errorf("%w; did you mean --%s?", err, near)
+		}
+	}
+	return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
+}
