@@ -158,3 +158,25 @@ func FuzzReaders(f *testing.F) {
 		_ = CountsOver(text, 3)
 	})
 }
+
+func TestJSONValuesAreBounded(t *testing.T) {
+	var anything any
+	wantError(t, JSON([]byte("["+strings.Repeat("0,", maxJSONValues)), &anything), "limit of 2000000 JSON values")
+	five := []byte(`{"a,[": [1, 2], "b": ",,{"}`)
+	if err := JSONWithin(five, &anything, 5); err != nil {
+		t.Error(err)
+	}
+	wantError(t, JSONWithin(five, &anything, 4), "limit of 4 JSON values")
+}
+
+func TestNamesInErrorsStayOnOneLine(t *testing.T) {
+	_, err := ReadFile("a\nverified")
+	wantError(t, err, `a\nverified: no such file`)
+	wantError(t, JSON([]byte(`{"a\nverified": ""}`), new(map[string]int)), `/a\nverified should be a whole number`)
+}
+
+func TestEveryLineEndBecomesLF(t *testing.T) {
+	if got, err := Text([]byte("\na\r\r\nb\r\n\nc\r")); err != nil || string(got) != "\na\n\nb\n\nc\n" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

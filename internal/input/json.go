@@ -9,16 +9,21 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // JSON decodes data into v and ignores members that v lacks. Unlike
 // encoding/json it matches member names exactly and refuses a name that stands
 // twice, so that no two readers can see different documents.
-func JSON(data []byte, v any) error {
+func JSON(data []byte, v any) error { return JSONWithin(data, v, maxJSONValues) }
+
+// JSONWithin is [JSON] for a kind of document that never has more than maxValues values.
+func JSONWithin(data []byte, v any, maxValues int) error {
 	if len(bytes.TrimSpace(data)) == 0 {
 		return errors.New("is empty, but should hold JSON")
 	}
-	if err := checkShape(data); err != nil {
+	if err := checkShape(data, maxValues); err != nil {
 		return err
 	}
 	if err := json.Unmarshal(data, v); err != nil {
@@ -29,13 +34,17 @@ func JSON(data []byte, v any) error {
 
 var errTooDeep = fmt.Errorf("is nested deeper than the limit of %d levels", MaxDepth)
 
-// maxMembers bounds one object, whose every name the decoder remembers to find duplicates.
-const maxMembers = 200_000
+const (
+	// maxMembers bounds one object, whose every name the decoder remembers to find duplicates.
+	maxMembers = 200_000
+	// maxJSONValues bounds a document, since a value of two bytes may take a hundred once decoded.
+	maxJSONValues = 2_000_000
+)
 
 // checkShape applies the limits in one quick pass, and leaves bad syntax to the decoder.
-func checkShape(data []byte) error {
+func checkShape(data []byte, maxValues int) error {
 	var members [MaxDepth + 1]int // at each open level
-	depth, inString := 0, false
+	depth, values, inString := 0, 1, false
 	for i := 0; i < len(data); i++ {
 		switch c := data[i]; {
 		case c == '"':
@@ -48,12 +57,18 @@ func checkShape(data []byte) error {
 				return errTooDeep
 			}
 			members[depth] = 0
+			values++
+		case c == ',':
+			values++
 		case c == '}' || c == ']':
 			depth = max(0, depth-1)
 		case c == ':':
 			if members[depth]++; members[depth] > maxMembers {
 				return fmt.Errorf("has an object with more than the limit of %d members", maxMembers)
 			}
+		}
+		if values > maxValues {
+			return fmt.Errorf("has more than the limit of %d JSON values", maxValues)
 		}
 	}
 	return nil
@@ -64,7 +79,7 @@ func explainJSON(data []byte, err error) error {
 		line := lineAt(data, int(syntax.ByteOffset))
 		switch {
 		case errors.Is(err, jsontext.ErrDuplicateName):
-			return fmt.Errorf("line %d: duplicate JSON key %q", line, syntax.JSONPointer.LastToken())
+			return fmt.Errorf("line %d: duplicate JSON key %.200q", line, syntax.JSONPointer.LastToken())
 		case errors.Is(err, io.ErrUnexpectedEOF):
 			return errors.New("the JSON ends too early; was the file cut off?")
 		}
@@ -73,7 +88,7 @@ func explainJSON(data []byte, err error) error {
 	if semantic, ok := errors.AsType[*json.SemanticError](err); ok {
 		where := "the document"
 		if semantic.JSONPointer != "" {
-			where = string(semantic.JSONPointer)
+			where = printable.Line(string(semantic.JSONPointer))
 		}
 		if semantic.Err != nil {
 			return fmt.Errorf("%s: %w", where, semantic.Err)

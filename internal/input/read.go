@@ -16,6 +16,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 const (
@@ -91,7 +93,7 @@ func FileError(path string, err error) error {
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok && pathErr.Path == path {
 		err = pathErr.Err
 	}
-	return fmt.Errorf("%s: %w", path, err)
+	return fmt.Errorf("%s: %w", printable.Line(path), err)
 }
 
 // Text returns data as UTF-8 with LF line ends and no byte-order mark. It also
@@ -110,10 +112,21 @@ func Text(data []byte) ([]byte, error) {
 		return nil, fmt.Errorf("line %d is not UTF-8 or UTF-16 text; check that it is the right file, and save it as UTF-8", lineAt(data, bad))
 	}
 	if bytes.IndexByte(data, '\r') >= 0 {
-		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
-		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+		data = withLF(data)
 	}
 	return data, nil
+}
+
+func withLF(text []byte) []byte {
+	out := make([]byte, 0, len(text))
+	for i, c := range text {
+		if c == '\r' {
+			out = append(out, '\n')
+		} else if c != '\n' || i == 0 || text[i-1] != '\r' {
+			out = append(out, c)
+		}
+	}
+	return out
 }
 
 func lineAt(text []byte, offset int) int {

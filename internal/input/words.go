@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/agnivade/levenshtein"
 )
@@ -35,6 +36,16 @@ func Nearest(word string, known []string) string {
 		}
 	}
 	return best
+}
+
+// WithoutSpace undoes the wrapping and indenting of hex or base64.
+func WithoutSpace(s string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsSpace(r) {
+			return -1
+		}
+		return r
+	}, s)
 }
 
 var digestPrefix = regexp.MustCompile(`^(sha-?\d+:)?(0x)?`)

@@ -1,6 +1,12 @@
 package printable
 
-import "testing"
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"testing"
+)
 
 func TestLine(t *testing.T) {
 	for text, want := range map[string]string{
@@ -18,5 +24,25 @@ func TestLine(t *testing.T) {
 func TestMessageIndentsLaterLines(t *testing.T) {
 	if got, want := Message("a\nrvctl: b\x1b\n"), "a\n  rvctl: b\\x1b"; got != want {
 		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestMessageKeepsBothEndsOfALongLine(t *testing.T) {
+	got := Message("file: " + strings.Repeat("模", maxLineSize) + " is unknown")
+	if len(got) > maxLineSize+len("…") || strings.ReplaceAll(got, "模", "") != "file: … is unknown" {
+		t.Errorf("got %d bytes: %s", len(got), got)
+	}
+}
+
+func TestJSON(t *testing.T) {
+	got := JSON([]byte("{\n\t\"è\": \"\\n\x7f\u009b\u202e\u2028\U000e0001\"}"))
+	if want := "{\n\t\"è\": " + `"\n\u007f\u009b\u202e\u2028\udb40\udc01"}`; string(got) != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestErrorKeepsItsCause(t *testing.T) {
+	if err := Error(fmt.Errorf("a\nb: %w", io.EOF)); err.Error() != `a\nb: EOF` || !errors.Is(err, io.EOF) {
+		t.Errorf("got %q", err)
 	}
 }
