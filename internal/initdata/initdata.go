@@ -14,7 +14,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/pelletier/go-toml/v2"
+	"github.com/rvctl/rvctl/internal/input"
 )
 
 // MaxSize bounds a document, after gzip is undone.
@@ -44,13 +44,9 @@ func Parse(text []byte) (*Document, error) {
 		return nil, errors.New("the initdata is not UTF-8 text, as TOML must be; save it as UTF-8")
 	}
 	// A struct would match "Algorithm" too, which Trustee does not.
-	var top map[string]any
-	if err := toml.Unmarshal(bytes.TrimPrefix(text, []byte("\ufeff")), &top); err != nil {
-		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
-			line, _ := at.Position()
-			return nil, fmt.Errorf("the initdata is not TOML: line %d: %w", line, err)
-		}
-		return nil, fmt.Errorf("the initdata is not TOML: %w", err)
+	top, err := Table(bytes.TrimPrefix(text, []byte("\ufeff")))
+	if err != nil {
+		return nil, fmt.Errorf("the initdata %w", err)
 	}
 
 	doc := &Document{Data: map[string]string{}}
@@ -68,7 +64,7 @@ func Parse(text []byte) (*Document, error) {
 	case "":
 		return nil, errors.New(`the initdata names no algorithm; put algorithm = "sha256" above its first table`)
 	default:
-		return nil, fmt.Errorf("the initdata has the unknown algorithm %q; write sha256, sha384 or sha512", doc.Algorithm)
+		return nil, fmt.Errorf("the initdata has the unknown algorithm %.40q; write sha256, sha384 or sha512", doc.Algorithm)
 	}
 	table, _ := top["data"].(map[string]any)
 	for key, value := range table {
@@ -86,7 +82,7 @@ func IsAnnotation(text string) bool {
 
 // DecodeAnnotation returns the document in a cc_init_data annotation, which is gzip in base64.
 func DecodeAnnotation(text string) ([]byte, error) {
-	packed, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(text), ""))
+	packed, err := base64.StdEncoding.DecodeString(input.WithoutSpace(text))
 	if err != nil {
 		return nil, fmt.Errorf("the initdata annotation is not base64: %w", err)
 	}

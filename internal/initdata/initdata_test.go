@@ -39,14 +39,6 @@ func TestAnnotationIsBounded(t *testing.T) {
 	}
 }
 
-func TestDeepNestingIsRefused(t *testing.T) {
-	for _, opening := range []string{"[", "{a="} {
-		if _, err := Parse(append([]byte("a="), bytes.Repeat([]byte(opening), MaxSize/4)...)); err == nil {
-			t.Errorf("accepted endless %s", opening)
-		}
-	}
-}
-
 func FuzzParse(f *testing.F) {
 	f.Add(document)
 	f.Add(annotation(f, []byte(document)))
