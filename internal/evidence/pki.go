@@ -13,6 +13,17 @@ import (
 // MaxCertificates bounds the certificates in one file or piece of evidence.
 const MaxCertificates = 64
 
+// maxPKISize bounds the bytes of a key, a revocation list, or certificates that come together.
+const maxPKISize = 1 << 20
+
+// CheckPKISize refuses more data than keys, certificates or a revocation list need.
+func CheckPKISize(data []byte) error {
+	if len(data) > maxPKISize {
+		return fmt.Errorf("is larger than the limit of %d MiB for keys, certificates and revocation lists", maxPKISize>>20)
+	}
+	return nil
+}
+
 // ParseCertificates reads one or more certificates, in PEM or DER.
 func ParseCertificates(data []byte) ([]*x509.Certificate, error) {
 	der, err := unwrapPEM(data, "CERTIFICATE")
@@ -49,6 +60,9 @@ func ParseCRL(data []byte) (*x509.RevocationList, error) {
 
 // unwrapPEM joins the contents of the PEM blocks in data, or returns data if it is not PEM.
 func unwrapPEM(data []byte, blockType string) ([]byte, error) {
+	if err := CheckPKISize(data); err != nil {
+		return nil, err
+	}
 	rest, err := input.Text(data)
 	if err != nil {
 		rest = data // DER, or PEM that is padded with NULs

@@ -14,7 +14,7 @@ import (
 )
 
 // Unwrap tells the two forms of evidence apart. It returns JSON as text that
-// [input.JSON] reads, and anything else as a raw report, which may have been
+// [JSON] reads, and anything else as a raw report, which may have been
 // written in hex or base64.
 func Unwrap(data []byte) (content []byte, isJSON bool, err error) {
 	if len(data) > input.MaxSize {
@@ -31,7 +31,7 @@ func Unwrap(data []byte) (content []byte, isJSON bool, err error) {
 	if trimmed[0] == '{' {
 		return text, true, nil
 	}
-	joined := string(bytes.Join(bytes.Fields(trimmed), nil))
+	joined := input.WithoutSpace(string(trimmed))
 	if raw, err := hex.DecodeString(strings.TrimPrefix(joined, "0x")); err == nil {
 		return raw, false, nil
 	}
@@ -50,8 +50,14 @@ func DecodeJSON(data []byte, v any) error {
 	if !isJSON {
 		return errors.New("this kind of evidence has several parts, so it must be a JSON object")
 	}
-	return input.JSON(text, v)
+	return JSON(text, v)
 }
+
+// maxValues leaves room for the largest event log of any firmware, as a list of bytes.
+const maxValues = 500_000
+
+// JSON is [input.JSON] within the limit for evidence.
+func JSON(text []byte, v any) error { return input.JSONWithin(text, v, maxValues) }
 
 // Bytes is a byte string that JSON spells as a list of numbers or in base64.
 type Bytes []byte

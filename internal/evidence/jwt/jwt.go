@@ -28,6 +28,9 @@ const clockSkew = time.Minute
 // maxSize bounds a token, which is hashed again for each pinned key.
 const maxSize = 4 << 20
 
+// maxHeaderSize bounds what go-jose decodes before any signature is checked. It has room for a certificate chain.
+const maxHeaderSize = 256 << 10
+
 // A Profile is what one kind of issuer is known to do.
 type Profile struct {
 	Algorithms []jose.SignatureAlgorithm
@@ -79,6 +82,9 @@ func (p Profile) open(token string, opts evidence.Options) ([]byte, error) {
 	if len(parts) != 3 {
 		return nil, errors.New("is not a JWT, which is three parts in base64url with dots between them")
 	}
+	if len(parts[0]) > maxHeaderSize {
+		return nil, fmt.Errorf("the token's header is larger than the limit of %d KiB", maxHeaderSize>>10)
+	}
 	// go-jose reads several spellings of the same bytes.
 	for _, part := range parts {
 		if _, err := base64.RawURLEncoding.Strict().DecodeString(part); err != nil || strings.Contains(part, "\n") {
@@ -87,7 +93,7 @@ func (p Profile) open(token string, opts evidence.Options) ([]byte, error) {
 	}
 	signed, err := jose.ParseSignedCompact(token, p.Algorithms)
 	if wrong, ok := errors.AsType[*jose.ErrUnexpectedSignatureAlgorithm](err); ok {
-		return nil, fault.Refuse("bad-algorithm", "the token's algorithm is %q, and only %v is accepted", wrong.Got, p.Algorithms)
+		return nil, fault.Refuse("bad-algorithm", "the token's algorithm is %.40q, and only %v is accepted", wrong.Got, p.Algorithms)
 	} else if err != nil {
 		return nil, fault.Refuse(evidence.BadSignature, "the token's header is damaged: %v", err)
 	}
@@ -97,7 +103,7 @@ func (p Profile) open(token string, opts evidence.Options) ([]byte, error) {
 		}
 	}
 	if id := signed.Signatures[0].Header.KeyID; id != "" {
-		return nil, fault.Refuse(evidence.BadSignature, "no pinned key signed the token, which names the key %q; issuers rotate their keys", id)
+		return nil, fault.Refuse(evidence.BadSignature, "no pinned key signed the token, which names the key %.200q; issuers rotate their keys", id)
 	}
 	return nil, fault.Refuse(evidence.BadSignature, "no pinned key signed the token")
 }

@@ -21,6 +21,9 @@ const MaxKeys = 256
 // ParseKeys reads the keys that a user pins: a JSON Web Key Set, one JSON Web
 // Key, or a public key or certificate in PEM.
 func ParseKeys(data []byte) ([]crypto.PublicKey, error) {
+	if len(data) > maxSize {
+		return nil, fmt.Errorf("is larger than the limit of %d MiB for a key set", maxSize>>20)
+	}
 	text, err := input.Text(data)
 	if err != nil {
 		return nil, err
@@ -49,7 +52,7 @@ func parseKeySet(text []byte) ([]crypto.PublicKey, error) {
 	var set struct {
 		Keys []json.RawMessage `json:"keys"`
 	}
-	if err := input.JSON(text, &set); err != nil {
+	if err := evidence.JSON(text, &set); err != nil {
 		return nil, err
 	}
 	if set.Keys == nil {

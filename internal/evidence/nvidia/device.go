@@ -17,7 +17,6 @@ import (
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/input"
 )
 
 const (
@@ -36,7 +35,7 @@ func verifyReportList(text []byte, opts evidence.Options) (*evidence.Result, err
 			Certificate []byte `json:"certificate"`
 		} `json:"device_evidence_list"`
 	}
-	if err := input.JSON(text, &list); err != nil {
+	if err := evidence.JSON(text, &list); err != nil {
 		return nil, err
 	}
 	if err := checkCount(len(list.Devices)); err != nil {
@@ -47,7 +46,7 @@ func verifyReportList(text []byte, opts evidence.Options) (*evidence.Result, err
 	var keys []*ecdsa.PublicKey
 	for i, device := range list.Devices {
 		if !strings.EqualFold(device.Arch, "Hopper") {
-			return nil, fmt.Errorf("device %d is a %q, and only Hopper's reports are read; appraise the token of NVIDIA's service instead", i, device.Arch)
+			return nil, fmt.Errorf("device %d is a %.40q, and only Hopper's reports are read; appraise the token of NVIDIA's service instead", i, device.Arch)
 		}
 		certs, err := evidence.ParseCertificates(device.Certificate)
 		if err != nil {

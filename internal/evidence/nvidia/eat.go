@@ -32,7 +32,7 @@ type detachedEAT struct {
 
 func parseEAT(text []byte) (*detachedEAT, error) {
 	var parts []json.RawMessage
-	if err := input.JSON(text, &parts); err != nil {
+	if err := evidence.JSON(text, &parts); err != nil {
 		return nil, err
 	}
 	var head []string
@@ -65,14 +65,14 @@ func verifyEAT(text []byte, opts evidence.Options) (*evidence.Result, error) {
 	for _, name := range slices.SortedFunc(maps.Keys(eat.devices), func(a, b string) int { return cmp.Or(len(a)-len(b), cmp.Compare(a, b)) }) {
 		class, _, _ := strings.Cut(strings.ToLower(name), "-")
 		if class != "gpu" && class != "switch" {
-			return nil, fmt.Errorf("the device %q is neither a GPU nor a switch", name)
+			return nil, fmt.Errorf("the device %.40q is neither a GPU nor a switch", name)
 		}
 		set, err := profile.Verify([]byte(eat.devices[name]), opts, &evidence.Result{})
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", name, err)
+			return nil, fmt.Errorf("%.40q: %w", name, err)
 		}
 		if own, ok := set["eat_nonce"]; ok && own != nonce {
-			return nil, fault.Refuse(evidence.ReportDataMismatch, "%s answered another nonce than the platform's", name)
+			return nil, fault.Refuse(evidence.ReportDataMismatch, "%.40q answered another nonce than the platform's", name)
 		}
 		set[overallResult] = platform[overallResult] == true
 		set["report_data"] = nonce
@@ -87,13 +87,13 @@ func (eat *detachedEAT) checkDigests(platform map[string]any) error {
 	listed, _ := platform["submods"].(map[string]any)
 	for _, name := range slices.Sorted(maps.Keys(listed)) {
 		if _, ok := eat.devices[name]; !ok {
-			return fault.Refuse("device-mismatch", "the platform's token lists %s, whose own token is missing", name)
+			return fault.Refuse("device-mismatch", "the platform's token lists %.40q, whose own token is missing", name)
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(eat.devices)) {
 		sum := sha256.Sum256([]byte(eat.devices[name]))
 		if !bytes.Equal(listedDigest(listed[name]), sum[:]) {
-			return fault.Refuse("device-mismatch", "the token of %s is not one that the platform's token lists", name)
+			return fault.Refuse("device-mismatch", "the token of %.40q is not one that the platform's token lists", name)
 		}
 	}
 	return nil

@@ -6,11 +6,15 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"errors"
+	"fmt"
 
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
+
+// maxSize bounds the evidence, all of which goes into the token.
+const maxSize = 1 << 20
 
 // Verify is an [evidence.Verifier] that checks only the runtime data.
 func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
@@ -19,11 +23,14 @@ func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 		ReportData      []byte  `json:"report_data"`
 		MeasureRegister string  `json:"measure_register"`
 	}
+	if len(data) > maxSize {
+		return nil, fmt.Errorf("is larger than the limit of %d MiB for sample evidence", maxSize>>20)
+	}
 	text, err := input.Text(data)
 	if err != nil {
 		return nil, err
 	}
-	if err := input.JSON(text, &sample); err != nil {
+	if err := evidence.JSON(text, &sample); err != nil {
 		return nil, err
 	}
 	if sample.SVN == nil {

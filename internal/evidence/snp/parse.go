@@ -42,7 +42,7 @@ func parseJSON(text []byte) ([]byte, []*x509.Certificate, error) {
 		Report *reportJSON             `json:"attestation_report"`
 		Chain  evidence.List[certJSON] `json:"cert_chain"`
 	}
-	if err := input.JSON(text, &doc); err != nil {
+	if err := evidence.JSON(text, &doc); err != nil {
 		return nil, nil, err
 	}
 	if doc.Report == nil {
@@ -74,6 +74,9 @@ func parseJSON(text []byte) ([]byte, []*x509.Certificate, error) {
 func parseCertTable(table []byte) ([]*x509.Certificate, error) {
 	if evidence.IsZero(table) {
 		return nil, nil
+	}
+	if err := evidence.CheckPKISize(table); err != nil {
+		return nil, err
 	}
 	header, err := abi.ParseSnpCertTableHeader(table)
 	if err != nil {

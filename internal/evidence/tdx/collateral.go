@@ -134,7 +134,7 @@ func parseCollateral(data []byte) (*collateralJSON, *collateral, error) {
 	var doc collateralJSON
 	text, err := input.Text(data)
 	if err == nil {
-		err = input.JSON(text, &doc)
+		err = evidence.JSON(text, &doc)
 	}
 	if err != nil {
 		return nil, nil, err

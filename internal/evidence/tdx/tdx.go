@@ -14,7 +14,6 @@ import (
 
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/input"
 )
 
 // Verify is the [evidence.Verifier] for Trustee's JSON and for a raw quote.
@@ -95,7 +94,7 @@ func parseEvidence(data []byte) (*evidenceJSON, error) {
 		return &evidenceJSON{Quote: content}, err
 	}
 	var doc evidenceJSON
-	if err := input.JSON(content, &doc); err != nil {
+	if err := evidence.JSON(content, &doc); err != nil {
 		return nil, err
 	}
 	if len(doc.Quote) == 0 {

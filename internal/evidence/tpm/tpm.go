@@ -172,7 +172,11 @@ func (doc *evidenceJSON) upstream() (crypto.PublicKey, map[string]signedQuote, e
 }
 
 func (doc *evidenceJSON) anolis() (crypto.PublicKey, map[string]signedQuote, error) {
-	key, err := keyfile.ParsePublic([]byte(doc.KeyPEM))
+	text := []byte(doc.KeyPEM)
+	if err := evidence.CheckPKISize(text); err != nil {
+		return nil, nil, fmt.Errorf("ak_pubkey: %w", err)
+	}
+	key, err := keyfile.ParsePublic(text)
 	if err != nil {
 		return nil, nil, fmt.Errorf("ak_pubkey: %w", err)
 	}

@@ -159,7 +159,7 @@ func TestMalformed(t *testing.T) {
 		`it needs "ak_public"`: []byte(`{"quote":{}}`),
 		"ak_public: ":          et.Edit(t, data, "ak_public", "AAAA"),
 		"not a TPMT_SIGNATURE": et.Edit(t, data, "tpm_quote.signature", "AAAA"),
-		"limit of 1 MiB":       et.Edit(t, data, "tpm_quote.pcrs", make([]string, 1<<19)),
+		"limit of 1 MiB":       et.Edit(t, data, "tpm_quote.pcrs", make([]string, 400_000)),
 		"should be hex":        et.Edit(t, data, "tpm_quote.pcrs", []string{"xy"}),
 	} {
 		_, err := Verify(data, opts)
