@@ -16,6 +16,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/web"
 )
 
 const (
@@ -30,6 +31,7 @@ const (
 type fetcher struct {
 	ctx    context.Context // go-tuf's interface passes none
 	server *url.URL
+	client *http.Client
 	folder string
 }
 
@@ -38,13 +40,15 @@ func newFetcher(ctx context.Context, location string) (*fetcher, error) {
 		if info, err := os.Stat(folder); err != nil || !info.IsDir() {
 			return nil, fmt.Errorf("the TUF repository %q is no folder, and no URL that starts with https://", location)
 		}
-		return &fetcher{folder: folder}, nil
+		return &fetcher{ctx: ctx, folder: folder}, nil
 	}
 	server, err := url.Parse(location)
 	if err != nil || server.Host == "" || server.Scheme != "https" && server.Scheme != "http" {
 		return nil, errors.New("the TUF repository must be a folder or an https:// or http:// URL")
 	}
-	return &fetcher{ctx: ctx, server: server}, nil
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.MaxResponseHeaderBytes = web.MaxHeaderSize
+	return &fetcher{ctx: ctx, server: server, client: &http.Client{Transport: transport}}, nil
 }
 
 func (f *fetcher) String() string {
@@ -57,7 +61,9 @@ func (f *fetcher) String() string {
 // DownloadFile returns one file of at most limit bytes.
 func (f *fetcher) DownloadFile(path string, limit int64, _ time.Duration) ([]byte, error) {
 	name := strings.TrimPrefix(path, relative)
-	body, err := f.open(name)
+	ctx, cancel := web.WithPatience(f.ctx, requestTimeout)
+	defer cancel()
+	body, err := f.open(ctx, name)
 	if errors.Is(err, fs.ErrNotExist) { // which ends the search for a newer root
 		return nil, &metadata.ErrDownloadHTTP{StatusCode: http.StatusNotFound, URL: name}
 	}
@@ -76,15 +82,15 @@ func (f *fetcher) DownloadFile(path string, limit int64, _ time.Duration) ([]byt
 	return data, nil
 }
 
-func (f *fetcher) open(name string) (io.ReadCloser, error) {
+func (f *fetcher) open(ctx context.Context, name string) (io.ReadCloser, error) {
 	if f.server == nil {
 		return os.DirFS(f.folder).Open(name)
 	}
-	req, err := http.NewRequestWithContext(f.ctx, http.MethodGet, f.server.JoinPath(name).String(), http.NoBody)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, f.server.JoinPath(name).String(), http.NoBody)
 	if err != nil {
 		return nil, err
 	}
-	resp, err := (&http.Client{Timeout: requestTimeout}).Do(req)
+	resp, err := f.client.Do(req)
 	if err != nil {
 		return nil, fault.Unfinished(err)
 	}
@@ -92,7 +98,7 @@ func (f *fetcher) open(name string) (io.ReadCloser, error) {
 		return resp.Body, nil
 	}
 	_ = resp.Body.Close()
-	err = fmt.Errorf("%s: %s", name, resp.Status)
+	err = fmt.Errorf("%s: %d %s", name, resp.StatusCode, http.StatusText(resp.StatusCode))
 	switch {
 	case resp.StatusCode == http.StatusNotFound:
 		return nil, fs.ErrNotExist

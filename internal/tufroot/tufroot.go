@@ -25,6 +25,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // PublicRepository is Sigstore's own.
@@ -33,6 +34,8 @@ const PublicRepository = tuf.DefaultMirror
 const (
 	trustedRootTarget   = "trusted_root.json"
 	signingConfigTarget = "signing_config.v0.2.json"
+
+	maxRootSize = 512_000 // as go-tuf bounds the roots that follow it
 
 	lockInterval = 20 * time.Millisecond
 )
@@ -92,6 +95,9 @@ func (r Repository) anchor() (data []byte, dir string, err error) {
 	}
 	if data, err = input.ReadText(r.RootFile); err != nil {
 		return nil, "", err
+	}
+	if len(data) > maxRootSize {
+		return nil, "", input.FileError(r.RootFile, fmt.Errorf("is larger than the limit of %d bytes for a TUF root", maxRootSize))
 	}
 	trusted, err := trustedmetadata.New(data)
 	if err != nil {
@@ -164,7 +170,7 @@ func target(client *updater.Updater, name string) ([]byte, error) {
 // explain tells a repository that fails TUF's checks from one that is out of reach.
 func explain(location string, err error) error {
 	refuse := func(reason, what string) error {
-		return fault.Refuse(reason, "the TUF repository %s %s (%v); the trusted root stays as it was", location, what, err)
+		return fault.Refuse(reason, "the TUF repository %s %s (%v); the trusted root stays as it was", location, what, printable.Error(err))
 	}
 	switch {
 	case is[*metadata.ErrExpiredMetadata](err):
@@ -176,7 +182,7 @@ func explain(location string, err error) error {
 	case is[*metadata.ErrLengthOrHashMismatch](err), is[*metadata.ErrDownloadLengthMismatch](err):
 		return refuse("altered", "served a file that differs from the signed one")
 	}
-	return fmt.Errorf("TUF repository %s: %w", location, err)
+	return fmt.Errorf("TUF repository %s: %w", location, printable.Error(err))
 }
 
 // is looks at the type alone: go-tuf's errors also claim to be their relatives.

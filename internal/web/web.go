@@ -21,6 +21,9 @@ import (
 	"github.com/rvctl/rvctl/internal/printable"
 )
 
+// MaxHeaderSize bounds the headers of a reply. Go's own bound of 10 MiB takes seconds and 200 MiB to reach.
+const MaxHeaderSize = 256 << 10
+
 const (
 	maxAttempts  = 5
 	firstBackoff = 200 * time.Millisecond
@@ -38,6 +41,7 @@ var client = &http.Client{Transport: newTransport(), CheckRedirect: stayOnHost}
 func newTransport() *http.Transport {
 	t := http.DefaultTransport.(*http.Transport).Clone()
 	t.MaxIdleConnsPerHost = 16
+	t.MaxResponseHeaderBytes = MaxHeaderSize
 	return t
 }
 
@@ -113,8 +117,13 @@ func Post(ctx context.Context, url string, body []byte) (*Reply, error) {
 	return retry(ctx, writePatience, http.MethodPost, url, http.Header{"Content-Type": {"application/json"}}, body)
 }
 
+// WithPatience returns a context whose requests fail after a time, with an error that states it.
+func WithPatience(parent context.Context, patience time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(parent, patience, fmt.Errorf("no whole answer within the limit of %g seconds", patience.Seconds()))
+}
+
 func retry(parent context.Context, patience time.Duration, method, url string, header http.Header, body []byte) (*Reply, error) {
-	ctx, cancel := context.WithTimeout(parent, patience)
+	ctx, cancel := WithPatience(parent, patience)
 	defer cancel()
 	backoff := firstBackoff
 	for attempt := 1; ; attempt++ {
@@ -147,7 +156,8 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 // isLasting reports whether another try would fail the same way.
 func isLasting(err error) bool {
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
-	return badCertificate || fault.Reason(err) == confine.HostNotAllowed ||
+	longHeaders := err != nil && strings.Contains(err.Error(), "response headers exceeded") // net/http gives it no type
+	return badCertificate || longHeaders || fault.Reason(err) == confine.HostNotAllowed ||
 		errors.Is(err, errLeftHost) || errors.Is(err, errRedirectLoop) || errors.Is(err, input.ErrTooLarge)
 }
 

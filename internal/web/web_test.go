@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
@@ -95,5 +96,31 @@ func TestAnInterruptEndsTheWait(t *testing.T) {
 	})
 	if _, err := Get(ctx, url, nil); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestLongHeadersAreRefusedAtOnce(t *testing.T) {
+	t.Parallel()
+	url, requests := serve(t, func(w http.ResponseWriter, _ *http.Request, _ int32) {
+		w.Header().Set("Padding", strings.Repeat("a", MaxHeaderSize))
+	})
+	if _, err := Get(t.Context(), url, nil); err == nil || !strings.Contains(err.Error(), "exceeded 262144 bytes") || requests.Load() != 1 {
+		t.Errorf("after %d requests: %v", requests.Load(), err)
+	}
+}
+
+func TestAStallStatesTheLimit(t *testing.T) {
+	t.Parallel()
+	url, _ := serve(t, func(w http.ResponseWriter, r *http.Request, _ int32) {
+		if r.URL.Path == "/body" {
+			_ = http.NewResponseController(w).Flush()
+		}
+		<-r.Context().Done()
+	})
+	for _, path := range []string{"/headers", "/body"} {
+		_, err := retry(t.Context(), 100*time.Millisecond, http.MethodGet, url+path, nil, nil)
+		if fault.Status(err) != fault.StatusUnfinished || !strings.Contains(err.Error(), "limit of 0.1 seconds") {
+			t.Errorf("%s: %v", path, err)
+		}
 	}
 }
