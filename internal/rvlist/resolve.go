@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -83,7 +84,7 @@ func (r Resolver) Verify(ctx context.Context, source string) ([]*verify.Verified
 	}
 	verified, err := r.VerifyBytes(data)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", source, err)
+		return nil, input.FileError(source, err)
 	}
 	return verified, nil
 }
@@ -118,7 +119,7 @@ func (r Resolver) selections(ctx context.Context, item Item, from *source) ([]*v
 	for _, holder := range holders {
 		selection, err := holder.Select(item.Item)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", item.Source, err)
+			return nil, input.FileError(item.Source, err)
 		}
 		selections = append(selections, selection)
 	}
