@@ -38,7 +38,7 @@ func subjects(t *testing.T) (map[string]subject, []*x509.Certificate) {
 	azureSNP := subject{
 		appraise.Request{TEE: "az-snp-vtpm", Certs: amd.Certs()}, func(g et.Guest) []byte { return tpm.AzureSNP(amd, 1, withPCRs(g)) },
 		object{"measurement": measurement, "snp_pcr11": pcr11, "tcb_bootloader": "10", "tcb_tee": "2", "tcb_snp": "23", "tcb_microcode": "213"},
-		object{"pcr08": hostData, "initdata": hostData, "pcr03": zeros(32), "abi_minor": "31"}, true,
+		object{"pcr08": hostData, "initdata": hostData, "pcr03": zeros(32), "abi_minor": "31", "tcb_fmc": "1"}, true,
 	}
 	olderAzure := azureSNP
 	olderAzure.request.TEE, olderAzure.request.Trustee = "azsnpvtpm", "v0.15"
@@ -46,7 +46,7 @@ func subjects(t *testing.T) (map[string]subject, []*x509.Certificate) {
 	return map[string]subject{
 		"snp": {
 			appraise.Request{TEE: "snp"}, amd.Evidence, snp,
-			object{"init_data": hostData, "snp_host_data": hostData, "snp_smt_enabled": true, "snp_guest_abi_minor": 31}, true,
+			object{"init_data": hostData, "snp_host_data": hostData, "snp_smt_enabled": true, "snp_guest_abi_minor": 31, "snp_fmc": 1}, true,
 		},
 		"snp as Anolis": {
 			appraise.Request{TEE: "snp", Trustee: "anolis"}, amd.Evidence,
@@ -209,6 +209,16 @@ func TestAMigrationAgentIsContraindicated(t *testing.T) {
 	attesters := must(appraise.Verify(m.ctx, appraise.Request{TEE: "snp", Evidence: m.Sign(report), Certs: m.Certs(), RuntimeRaw: nonce}))
 	refs := references(loose(snpTCB), loose(object{"snp_launch_measurement": measurement}))
 	wantStatus(t, must(appraise.Builtin().Appraise(m.ctx, attesters[0], refs)), appraise.Contraindicated, "migration agent")
+}
+
+func TestAnFMCLevelDoesNotLockOutOlderChips(t *testing.T) {
+	refs := references(loose(snpTCB), loose(object{"snp_launch_measurement": measurement, "snp_fmc": et.FMC + 1}))
+	for product, want := range map[string]appraise.Status{et.Milan: appraise.Affirming, et.Turin: appraise.Contraindicated} {
+		amd := et.NewAMD(t, product)
+		ctx := evidence.WithTestRoots(t.Context(), amd.Roots()...)
+		attesters := must(appraise.Verify(ctx, appraise.Request{TEE: "snp", Evidence: amd.Evidence(guest), RuntimeRaw: nonce}))
+		wantStatus(t, must(appraise.Builtin().Appraise(ctx, attesters[0], refs)), want, map[string]string{et.Turin: "snp_fmc"}[product])
+	}
 }
 
 func TestAReportAboveVMPL0(t *testing.T) {

@@ -5,12 +5,15 @@ software := object.union(init_data, {
 	"snp_host_data": facts.init_data,
 })
 
-platform := {
+every_chip := {
 	"snp_bootloader": claim("reported_tcb_bootloader"),
 	"snp_microcode": claim("reported_tcb_microcode"),
 	"snp_snp_svn": claim("reported_tcb_snp"),
 	"snp_tee_svn": claim("reported_tcb_tee"),
 }
+
+# Only chips from Turin on have an FMC, and one store may serve older ones too.
+platform := object.union(every_chip, {"snp_fmc": level | level := claim("reported_tcb_fmc"); level != null})
 
 settings := {
 	"snp_vmpl": claim("vmpl"),
@@ -23,6 +26,6 @@ settings := {
 }
 
 # At VMPL 1 to 3 the report may come from code that the measurement does not cover.
-required := ({"snp_launch_measurement"} | object.keys(platform)) | {"snp_vmpl" | not claim("vmpl") in {0, "0"}}
+required := ({"snp_launch_measurement"} | object.keys(every_chip)) | {"snp_vmpl" | not claim("vmpl") in {0, "0"}}
 
 objections contains ["configuration", 96, "the guest allows a migration agent"] if not off(claim("policy_migrate_ma"))
