@@ -5,14 +5,16 @@ import (
 	"crypto"
 	_ "crypto/sha256" // for runtimeHashes
 	_ "crypto/sha512"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
+	"github.com/rvctl/rvctl/internal/evidence"
+
 	"github.com/gowebpki/jcs"
-	"github.com/pelletier/go-toml/v2"
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/initdata"
@@ -64,6 +66,9 @@ func (b *binding) readRuntimeJSON(data []byte, hash crypto.Hash) error {
 	if len(data) > input.MaxSize {
 		return input.ErrTooLarge
 	}
+	if err := evidence.JSON(data, new(json.RawMessage)); err != nil {
+		return err
+	}
 	value, err := claims.Decode(data)
 	if err != nil {
 		return err
@@ -90,8 +95,8 @@ func initDataClaims(data map[string]string, version trustee.Version) map[string]
 		return set
 	}
 	for _, name := range []string{"aa.toml", "cdh.toml"} {
-		var table map[string]any
-		if text, ok := data[name]; ok && toml.Unmarshal([]byte(text), &table) == nil {
+		text, ok := data[name]
+		if table, err := initdata.Table([]byte(text)); ok && err == nil {
 			if value, err := claims.DecodeObject([]byte(claims.Text(table))); err == nil {
 				set[name] = value
 			}

@@ -4,7 +4,9 @@ import (
 	"crypto/sha256"
 	"crypto/sha512"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
@@ -46,6 +48,18 @@ version = "0.1.0"
 	}
 	_, err := appraise.Verify(m.ctx, appraise.Request{TEE: "snp", Evidence: m.Evidence(et.Guest{HostData: digest[:]}), InitDataTOML: []byte(document + "\n")})
 	et.WantRefusal(t, err, evidence.InitDataMismatch)
+}
+
+func TestATOMLFileInInitDataPastTheLimitStaysText(t *testing.T) {
+	var keys strings.Builder
+	for n := range 1001 {
+		fmt.Fprintf(&keys, "k%d = 1\n", n)
+	}
+	document := fmt.Appendf(nil, "algorithm = 'sha256'\nversion = '0.1.0'\n[data]\n'aa.toml' = '''%s'''\n", &keys)
+	digest := sha256.Sum256(document)
+	attester := newMachine(t).attest(et.Guest{HostData: digest[:]}, appraise.Request{InitDataTOML: document})
+	policy := compile(`hardware := 2 if startswith(input.init_data_claims["aa.toml"], "k0 = 1")`)
+	wantStatus(t, must(policy.Appraise(t.Context(), attester, nil)), appraise.Affirming, "")
 }
 
 func TestAnotherRootIsRefused(t *testing.T) {

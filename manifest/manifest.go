@@ -12,6 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/refvalue"
 )
 
@@ -38,7 +39,7 @@ type Release struct {
 }
 
 // String returns the id and the version, as far as they are set.
-func (r Release) String() string { return strings.TrimSpace(r.ID + " " + r.Version) }
+func (r Release) String() string { return printable.Line(strings.TrimSpace(r.ID + " " + r.Version)) }
 
 // A Measurement is one digest, with what is needed to compute it again.
 type Measurement struct {

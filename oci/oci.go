@@ -24,6 +24,8 @@ import (
 	"github.com/opencontainers/image-spec/specs-go"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"oras.land/oras-go/v2/content"
+
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 const (
@@ -148,7 +150,7 @@ func call[T any](ctx context.Context, verb, ref string, do func(context.Context,
 	defer cancel()
 	result, err := do(ctx, r)
 	if err != nil {
-		return none, fmt.Errorf("cannot %s %s: %w", verb, ref, r.store.explain(err))
+		return none, fmt.Errorf("cannot %s %s: %w", verb, ref, r.store.explain(printable.Error(err)))
 	}
 	return result, nil
 }

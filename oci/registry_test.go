@@ -160,6 +160,7 @@ func TestLyingAndFailingRegistries(t *testing.T) {
 		"other layer":    {"/blobs/", reply("abd", 3, abc), unreadable, "does not match its digest"},
 		"other manifest": {"/manifests/", reply("{}", 2, abc), unreadable, "does not match its digest"},
 		"web page":       {"/manifests/", reply("abc", 3, abc), unreadable, "not an OCI manifest"},
+		"huge headers":   {"/manifests/", func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Padding", strings.Repeat("a", 300<<10)) }, unfinished, "headers exceeded 262144"},
 		"huge manifest":  {"/manifests/", reply("", maxManifestSize+1, abc), unreadable, "limit of 4 MiB"},
 		"huge layer":     {"/manifests/", reply(huge, len(huge), digest.FromString(huge)), unreadable, "limit of 32 MiB"},
 	} {

@@ -32,10 +32,11 @@ var httpClient = newHTTPClient(stallTimeout)
 func newHTTPClient(stall time.Duration) *http.Client {
 	dialer := net.Dialer{Timeout: stall}
 	base := &http.Transport{
-		Proxy:               http.ProxyFromEnvironment,
-		ForceAttemptHTTP2:   true,
-		MaxIdleConnsPerHost: maxIdleConnections,
-		IdleConnTimeout:     stall / 2,
+		Proxy:                  http.ProxyFromEnvironment,
+		ForceAttemptHTTP2:      true,
+		MaxResponseHeaderBytes: web.MaxHeaderSize,
+		MaxIdleConnsPerHost:    maxIdleConnections,
+		IdleConnTimeout:        stall / 2,
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
 			conn, err := dialer.DialContext(ctx, network, address)
 			if err != nil {

@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/logname"
 	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/web"
@@ -51,6 +52,10 @@ func (v *serverV2) Append(ctx context.Context, s Submission) (*Entry, error) {
 	}
 	switch reply.Status {
 	case http.StatusOK, http.StatusCreated:
+		const maxValues = 10_000 // protojson has no bound of its own
+		if err := input.JSONWithin(reply.Body, &struct{}{}, maxValues); err != nil {
+			return nil, fault.Unfinished(fmt.Errorf("the reply from %s: %w", reply.URL, err))
+		}
 		entry := &Entry{}
 		if err := (protojson.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(reply.Body, entry); err != nil {
 			return nil, fault.Unfinished(fmt.Errorf("the reply from %s: %w", reply.URL, err))

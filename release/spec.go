@@ -35,6 +35,9 @@ func (s *Spec) check() error {
 	if len(s.Artifacts) == 0 {
 		return errors.New("the release has no artifacts")
 	}
+	if len(s.Artifacts)+len(s.Values) > refvalue.MaxCount {
+		return refvalue.ErrTooMany
+	}
 	seen := map[string]bool{}
 	for _, artifact := range s.Artifacts {
 		if err := refvalue.CheckName(artifact.Name); err != nil {
@@ -73,6 +76,9 @@ func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []st
 				return nil, nil, err
 			}
 			m.Measurements[key] = measurement
+		}
+		if len(m.Measurements) > refvalue.MaxCount {
+			return nil, nil, refvalue.ErrTooMany
 		}
 	}
 	return m, warnings, nil

@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -95,7 +95,7 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 				err = im.skipIfPassed(change, im.apply(change))
 			}
 			if err != nil && change.Label != "" {
-				return fmt.Errorf("%s: %w", change.Label, err)
+				return input.FileError(change.Label, err)
 			} else if err != nil {
 				return err
 			}

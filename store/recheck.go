@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
@@ -182,7 +183,7 @@ func (c *rechecker) check(r Record, imported time.Time) error {
 	}
 	bars, err := c.bars(r.payload, owns)
 	if i := slices.IndexFunc(bars, isRevocation); i >= 0 {
-		return fault.Refuse("revoked", "the release was revoked: %s", bars[i].reason)
+		return fault.Refuse("revoked", "the release was revoked: %s", printable.Line(bars[i].reason))
 	}
 	return err
 }

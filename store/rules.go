@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -18,7 +19,7 @@ func (im *importer) check(c claim) error {
 		return err
 	}
 	if i := slices.IndexFunc(bars, isRevocation); i >= 0 {
-		return fault.Refuse("revoked", "the release %s was revoked: %s", c.evidence.Release(), bars[i].reason)
+		return fault.Refuse("revoked", "the release %s was revoked: %s", c.evidence.Release(), printable.Line(bars[i].reason))
 	}
 	if c.evidence.Version != "" {
 		return im.checkVersion(c)
@@ -54,7 +55,7 @@ func (im *importer) checkVersion(c claim) error {
 	}
 	for _, f := range floors {
 		if versions.Compare(version, f.version) < 0 {
-			return fault.Refuse("rollback", "a refresh set the floor of %s at %s, so %s is a rollback; %s", id, f.version, version, rollbackHint)
+			return fault.Refuse("rollback", "a refresh set the floor of %s at %s, so %s is a rollback; %s", printable.Line(id), printable.Line(f.version), printable.Line(version), rollbackHint)
 		}
 	}
 	if ceiling, known := im.ceilings[id]; known && versions.Compare(version, ceiling) >= 0 {
@@ -95,7 +96,7 @@ func (im *importer) checkNewest(c claim) error {
 			continue
 		}
 		if c.orders(r) {
-			return fault.Refuse("rollback", "the store holds %s, so a refresh to %s is a rollback; %s", r.Evidence.Release(), version, rollbackHint)
+			return fault.Refuse("rollback", "the store holds %s, so a refresh to %s is a rollback; %s", r.Evidence.Release(), printable.Line(version), rollbackHint)
 		}
 		if versions.Compare(ceiling, r.Evidence.Version) < 0 {
 			ceiling = r.Evidence.Version

@@ -52,7 +52,7 @@ func newHTTPTarget(address string, routes trustee.Routes, access Access) (Target
 	case base.Scheme == "http" && access.TLS != nil:
 		return nil, errTLSUnused(web.Redact(address))
 	}
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: access.TLS, MaxIdleConnsPerHost: parallelQueries}
+	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: access.TLS, MaxIdleConnsPerHost: parallelQueries, MaxResponseHeaderBytes: web.MaxHeaderSize}
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return &httpTarget{base, routes, &http.Client{Transport: transport, Timeout: requestPatience, CheckRedirect: stay}, access.Token}, nil
 }

@@ -39,8 +39,14 @@ func Read(path string) (*Root, error) {
 	return r, nil
 }
 
+// maxSize bounds a root. Sigstore's own has a few dozen KiB at most.
+const maxSize = 1 << 20
+
 // Parse reads a root from its text.
 func Parse(text []byte) (*Root, error) {
+	if len(text) > maxSize {
+		return nil, fmt.Errorf("is larger than the limit of %d MiB for a trusted root", maxSize>>20)
+	}
 	var value jsontext.Value
 	if err := input.JSON(text, &value); err != nil {
 		return nil, err
