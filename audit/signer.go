@@ -249,7 +249,7 @@ func (sc *scanner) verdict(search Step) Step {
 	}
 	switch {
 	case unexplained > 0:
-		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, and no known release, revocation or statement explains %d; "+
+		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, of which %d cannot be matched to a known release, revocation or statement; "+
 			"find the missing bundles, or treat the key as stolen", found, sc.head.Origin, unexplained))
 	case search.err != nil:
 		return checkExplained.skip("the search did not finish")

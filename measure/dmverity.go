@@ -29,7 +29,7 @@ func dmVerityKind() Kind {
 			{Name: "format", Default: "1", Usage: "1, or 0 for the original Chrome OS format"},
 			{Name: "data-block-size", Default: "4096", Usage: "bytes in a block of the image"},
 			{Name: "hash-block-size", Default: "4096", Usage: "bytes in a block of the tree"},
-			{Name: "data-blocks", Usage: "how many blocks the tree covers (default: all whole blocks)"},
+			{Name: "data-blocks", Usage: "how many blocks the tree covers (default all whole blocks)"},
 			{Name: "hash-device", Type: Input, Usage: "take all of the above from the superblock in this file"},
 			{Name: "hash-offset", Default: "0", Usage: "where the superblock starts in --hash-device, in bytes"},
 		},

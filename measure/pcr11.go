@@ -24,9 +24,9 @@ func pcr11Kind() Kind {
 		Example: "rvctl measure pcr11 uki.efi --phase enter-initrd:leave-initrd:sysinit:ready",
 		Flags: []Flag{
 			{Name: "algorithm", Default: "sha256", Usage: "the PCR bank: sha256 or sha384; sha512 and sha1 cannot be released"},
-			{Name: "phase", Type: List, Usage: `boot phases joined by ":", or ":" for none (default: the four paths up to ready)`},
+			{Name: "phase", Type: List, Usage: `boot phases joined by ":", or ":" for none (default the four paths up to ready)`},
 			{Name: "profile", Default: "0", Usage: "the profile that boots, counted from 0"},
-			{Name: "stub-version", Usage: "the version of systemd-stub (default: from section .sdmagic)"},
+			{Name: "stub-version", Usage: "the version of systemd-stub (default from section .sdmagic)"},
 			{Name: "dtbauto", Usage: "the .dtbauto section that fits the hardware, counted from 0, or none"},
 			{Name: "efifw", Usage: "the .efifw section that fits the hardware, counted from 0, or none"},
 		},

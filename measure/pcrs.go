@@ -22,7 +22,7 @@ func pcrsKind() Kind {
 		Operand: "FILE",
 		Example: "rvctl measure pcrs measurements.json --register 3,9,11,12",
 		Flags: []Flag{
-			{Name: "register", Type: List, Usage: "the PCRs to take, such as 3,9,11-12 (default: all in the file)"},
+			{Name: "register", Type: List, Usage: "the PCRs to take, such as 3,9,11-12 (default all in the file)"},
 			{Name: "bank", Default: "sha256", Usage: "the bank to take, if the file has several"},
 		},
 		run: measurePCRs,

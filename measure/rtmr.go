@@ -16,7 +16,7 @@ func rtmrKind() Kind {
 		Operand: "EVENT_LOG",
 		Example: "rvctl measure rtmr /sys/firmware/acpi/tables/data/CCEL --register 1,2",
 		Flags: []Flag{
-			{Name: "register", Type: List, Usage: "the RTMRs to take, such as 1,2 (default: 0-3)"},
+			{Name: "register", Type: List, Usage: "the RTMRs to take, such as 1,2 (default 0-3)"},
 		},
 		run: measureRTMR,
 	}

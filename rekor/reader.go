@@ -43,11 +43,16 @@ type Reader interface {
 type Query struct {
 	// From is the first leaf to look at.
 	From uint64
-	// Match has the last word on each entry. It is called from many goroutines.
+	// Match has the last word on each entry, and nil takes them all. It is called
+	// from many goroutines.
 	Match func(body []byte) bool
 	// Keys and certificate Subjects are what Rekor v1's index is asked for.
 	Keys     []crypto.PublicKey
 	Subjects []string
+}
+
+func (q Query) takes(leaf uint64, body []byte) bool {
+	return leaf >= q.From && (q.Match == nil || q.Match(body))
 }
 
 // A Leaf is an entry's canonical body, with its place in a tree.

@@ -108,6 +108,19 @@ func TestFindGoesInOrderFromAnyLeaf(t *testing.T) {
 	}
 }
 
+func TestAQueryWithoutMatchFindsEveryLeaf(t *testing.T) {
+	log := logtest.New(t).Grow(300)
+	r, latest := openLatest(t, log, log.Dir)
+	found := 0
+	err := r.Find(t.Context(), latest, rekor.Query{From: 10}, func(batch []rekor.Leaf, _ uint64) error {
+		found += len(batch)
+		return nil
+	})
+	if err != nil || found != 290 {
+		t.Errorf("found %d leaves: %v", found, err)
+	}
+}
+
 func TestFullTilesStandInForDeletedPartialOnes(t *testing.T) {
 	log := logtest.New(t).Grow(1001)
 	r, old := openLatest(t, log, logtest.Serve(log).URL)

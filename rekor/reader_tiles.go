@@ -64,7 +64,7 @@ func (t *tiles) Find(ctx context.Context, c *Checkpoint, q Query, found func([]L
 func (t *tiles) findInTile(ctx context.Context, c *Checkpoint, n uint64, q Query) (matches []Leaf, err error) {
 	bodies, err := t.entries(ctx, c, n, t.readTile)
 	for i, body := range bodies {
-		if index := n*tileWidth + uint64(i); index >= q.From && q.Match(body) {
+		if index := n*tileWidth + uint64(i); q.takes(index, body) {
 			matches = append(matches, Leaf{index, bytes.Clone(body)})
 		}
 	}

@@ -244,7 +244,7 @@ func (r *readerV1) Find(ctx context.Context, c *Checkpoint, q Query, found func(
 				return err
 			}
 			leaf := uint64(p.GetLogIndex())
-			if !shard.SameTree(c) || leaf < q.From || leaf >= c.Size || !q.Match(entry.GetCanonicalizedBody()) {
+			if !shard.SameTree(c) || leaf >= c.Size || !q.takes(leaf, entry.GetCanonicalizedBody()) {
 				continue
 			}
 			if err := r.authenticate(ctx, c, leaf, entry); err != nil {

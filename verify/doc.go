@@ -13,7 +13,7 @@
 // Keys come from the policy alone, and nothing but [Fetch] opens a connection.
 //
 // An error that means "checked, and the answer is no" has a [Reason]. Any other
-// means that the input could not be read or the work could not be finished.
+// is [Retryable], or means that the input could not be read.
 package verify
 
 import "github.com/rvctl/rvctl/internal/fault"
@@ -21,3 +21,7 @@ import "github.com/rvctl/rvctl/internal/fault"
 // Reason returns the stable word, such as "untrusted-signer", that says why err
 // is a refusal, or "" if it is none. It serves for the errors of every rvctl package.
 func Reason(err error) string { return fault.Reason(err) }
+
+// Retryable reports whether the work was cut short by the network, the disk or its
+// context, so that another try may succeed. It too serves for every rvctl package.
+func Retryable(err error) bool { return fault.Status(err) == fault.StatusUnfinished }

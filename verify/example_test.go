@@ -44,3 +44,16 @@ func Example() {
 	// demo-app ac4c17fa576dbe11bd4590e5cf2495e3ed2167aae10f73303339979e0b2dc942
 	// name-not-allowed
 }
+
+func ExampleRetryable() {
+	_, absent := verify.Fetch(context.Background(), "absent.json", nil)
+	fmt.Println(verify.Retryable(absent))
+
+	ended, cancel := context.WithCancel(context.Background())
+	cancel()
+	_, interrupted := verify.Fetch(ended, "oci://127.0.0.1:1/releases:1.4.0", nil)
+	fmt.Println(verify.Retryable(interrupted))
+	// Output:
+	// false
+	// true
+}

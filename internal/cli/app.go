@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
-	"text/tabwriter"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -57,30 +55,15 @@ const red, green, yellow = "31", "32", "33"
 
 // paint colours text on a terminal only, and not if $NO_COLOR is set.
 func paint(w io.Writer, colour, text string) string {
-	file, ok := w.(*os.File)
-	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb" {
+	if !isTerminal(w) || os.Getenv("NO_COLOR") != "" || os.Getenv("TERM") == "dumb" {
 		return text
 	}
 	return "\x1b[1;" + colour + "m" + text + "\x1b[0m"
 }
 
-// table prints rows in aligned columns.
-func (a *app) table(rows [][]string) {
-	var aligned strings.Builder
-	w := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, cell := range row {
-			cells[i] = printable.Line(cell)
-		}
-		_, _ = fmt.Fprintln(w, strings.Join(cells, "\t"))
-	}
-	_ = w.Flush() // a strings.Builder cannot fail
-	var out []byte
-	for line := range strings.Lines(aligned.String()) {
-		out = append(append(out, strings.TrimRight(line, " \n")...), '\n')
-	}
-	a.write(out)
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 // printJSON prints the result for --json. Nil lists come out as [].
@@ -89,7 +72,7 @@ func (a *app) printJSON(v any) error {
 	if err != nil {
 		return err
 	}
-	a.write(append(data, '\n'))
+	a.write(append(printable.JSON(data), '\n'))
 	return nil
 }
 

@@ -56,9 +56,8 @@ signature or binding gets no token.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.SortFlags = false
 	f.evidence.register(flags)
-	flags.StringVar(&f.policy, "policy", "", "judge by the Rego policy in `FILE` (default: the built-in policy)")
+	flags.StringVar(&f.policy, "policy", "", "judge by the Rego policy in `FILE` (default the built-in policy)")
 	f.store.register(cmd)
 	flags.StringVar(&f.insecureValues, "insecure-values", "", "to try a policy, take unverified values from a JSON `FILE` instead of the store")
 	flags.BoolVar(&f.explain, "explain", false, "show each claim beside its reference values, on stderr")

@@ -53,8 +53,8 @@ func (f *evidenceFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&r.Issuer, "issuer", "", "the token must come from this `ISSUER`")
 	flags.StringVar(&r.Audience, "audience", "", "the token must be meant for this `AUDIENCE`")
 	flags.BoolVar(&r.InsecureAllowSample, "insecure-allow-sample", false, "accept --tee sample, which anyone can forge")
-	flags.StringVar(&r.Trustee, "trustee", "", "spell claims as this `VERSION` of Trustee does: v0.13 and later, or anolis (default: the newest)")
-	flags.StringVar(&f.at, "at", "", "check certificates, tokens and expiry dates at this `TIME` (default: now)")
+	flags.StringVar(&r.Trustee, "trustee", "", "spell claims as this `VERSION` of Trustee does: v0.13 and later, or anolis (default the newest)")
+	flags.StringVar(&f.at, "at", "", "check certificates, tokens and expiry dates at this `TIME` (default now)")
 }
 
 // check refuses flags that would be dropped in silence, and with them a check.
@@ -168,20 +168,4 @@ func (f *evidenceFlags) readEndorsements() error {
 		return fmt.Errorf("%s: is empty, but should hold Intel's collateral", f.collateral)
 	}
 	return err
-}
-
-func parseFiles[T any](paths []string, parse func([]byte) (T, error)) ([]T, error) {
-	var all []T
-	for _, path := range paths {
-		data, err := input.ReadFile(path)
-		if err != nil {
-			return nil, err
-		}
-		parsed, err := parse(data)
-		if err != nil {
-			return nil, input.FileError(path, err)
-		}
-		all = append(all, parsed)
-	}
-	return all, nil
 }

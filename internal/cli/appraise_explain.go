@@ -21,7 +21,7 @@ func (a *app) printExplanations(results []*appraise.Result) {
 		result := results[i]
 		a.say("", fmt.Sprintf("%s is %s: %s", name, result.Status, describeVector(result.Vector)))
 		if len(result.Checks) > 0 {
-			a.say("", "evidence checked: "+strings.Join(result.Checks, ", "))
+			a.say("", wrap("evidence checked: "+strings.Join(result.Checks, ", "), 2, 0))
 		}
 		x := result.Explanation
 		for _, finding := range x.References {
@@ -67,9 +67,18 @@ func describeFinding(f appraise.Finding) string {
 		sources = append(sources, describeSource(source))
 	}
 	add("expected", expected...)
-	add("from", slices.Compact(sources)...)
-	add("note", f.Hints...)
+	add("from", folded(slices.Compact(sources))...)
+	add("note", folded(f.Hints)...)
 	return strings.Join(lines, "\n")
+}
+
+// folded breaks sentences to fit beside a finding's labels. Claims and values stay whole.
+func folded(texts []string) (out []string) {
+	const column = 12 // of which printable.Message adds 2
+	for _, text := range texts {
+		out = append(out, strings.ReplaceAll(wrap(printable.Line(text), column, column), "\n  ", "\n"))
+	}
+	return out
 }
 
 func describeSource(v appraise.Value) string {

@@ -29,8 +29,7 @@ type tokenFlags struct {
 
 func (f *tokenFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.format, "token", "ear", "the token's `FORMAT`: ear, or simple for Trustee's older one")
-	flags.StringVar(&f.key.reference, "sign-key", "", "sign the token with `KEY`: a PEM file or env://NAME (default: a key kept in the home)")
-	flags.StringVar(&f.key.passwordFile, "password-file", "", "read an encrypted key's password from `FILE` (default $COSIGN_PASSWORD, or a prompt)")
+	f.key.register(flags, "sign the token with `KEY`: a PEM file or env://NAME (default a key kept in the home)")
 	flags.StringVar(&f.issuer, "token-issuer", "rvctl", "the `ISSUER` that the token names")
 	flags.StringVar(&f.lifetime, "token-lifetime", "5m", "the token is valid for this `DURATION`")
 }

@@ -103,7 +103,7 @@ func (a *app) watchLogs(ctx context.Context, f *auditFlags, auditor *audit.Audit
 func (a *app) printRound(report *audit.Report, last string) (summary string) {
 	if a.json {
 		line, _ := json.Marshal(report, jsontext.AllowInvalidUTF8(true)) // a report has no value that JSON lacks
-		a.write(append(line, '\n'))
+		a.write(append(printable.JSON(line), '\n'))
 		return ""
 	}
 	summary = fmt.Sprint(report.Err())

@@ -88,15 +88,15 @@ func (a *app) printUses(uses []audit.Use) {
 	if len(uses) == 0 {
 		return
 	}
-	rows := [][]string{{"ENTRY", "SIGNER", "SIGNS"}}
+	rows := [][]string{{"ENTRY", "SIGNER", "SIGNS", ""}}
 	for _, use := range uses {
-		what := use.Known
+		what, digest := use.Known, ""
 		if use.Impostor {
-			what = "impostor: no trusted authority issued the certificate"
+			what = "impostor: an untrusted certificate"
 		} else if use.Unexplained() {
-			what = "UNEXPLAINED " + cmp.Or(use.Digest, use.Kind)
+			what, digest = "UNEXPLAINED", cmp.Or(use.Digest, use.Kind)
 		}
-		rows = append(rows, []string{fmt.Sprintf("%s #%d", use.Origin, use.Index), use.Signer, what})
+		rows = append(rows, []string{fmt.Sprintf("%s #%d", use.Origin, use.Index), use.Signer, what, digest})
 	}
-	a.fitTable(rows, 1, 0)
+	a.digestTable(rows)
 }

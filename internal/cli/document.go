@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/manifest"
 )
@@ -26,7 +27,7 @@ func (a *app) readDocument(ctx context.Context, source string) (*document, error
 		err = d.parse()
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", source, err)
+		return nil, input.FileError(source, err)
 	}
 	return d, nil
 }

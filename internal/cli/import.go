@@ -2,12 +2,12 @@ package cli
 
 import (
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
@@ -92,19 +92,12 @@ func (a *app) readChanges(ctx context.Context, f *importFlags, resolver rvlist.R
 		changes[i].Selection, err = verified[i].All()
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", source, err)
+		return nil, input.FileError(source, err)
 	}
 	return changes, nil
 }
 
 const operationUsage = "the `OPERATION`: add, or refresh to replace the release's other versions"
-
-const sourceHelp = `A SOURCE is a path, file://..., - for standard input, oci://REGISTRY/REPO:TAG,
-oci://REGISTRY/REPO@sha256:... or oci-layout://DIR:TAG.`
-
-func (a *app) fetch(ctx context.Context, source string) ([]byte, error) {
-	return verify.Fetch(ctx, source, a.stdin)
-}
 
 // resolver verifies under the store's policy.
 func (a *app) resolver(ctx context.Context, f *importFlags) (rvlist.Resolver, error) {

@@ -57,7 +57,6 @@ func (a *app) measureKindCommand(kind measure.Kind, explain *bool) *cobra.Comman
 		},
 	}
 	flags := cmd.Flags()
-	flags.SortFlags = false
 	for _, f := range kind.Flags {
 		added := flags.VarPF(kindFlag{f, req.Flags}, f.Name, f.Short, f.Usage)
 		if f.Type.IsSwitch() {
@@ -119,7 +118,11 @@ func (a *app) printMeasured(result *measure.Result) error {
 		for i, step := range result.Steps {
 			rows[i] = []string{step.Name, step.Detail, step.Digest}
 		}
-		a.table(rows)
+		if isTerminal(a.stdout) {
+			a.digestTable(rows)
+		} else {
+			a.table(rows) // diff and grep need each step on one line
+		}
 		a.line("")
 	}
 	for _, v := range result.Values {

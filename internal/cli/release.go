@@ -36,7 +36,6 @@ type releaseFlags struct {
 
 func (f *releaseFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.SortFlags = false
 	flags.StringVarP(&f.file, "file", "f", "", "release what the release `FILE` lists")
 	flags.StringVar(&f.kind, "artifact-type", "", "in place of a file: the `KIND` of one artifact, as in rvctl measure")
 	flags.StringVar(&f.path, "artifact", "", "the `PATH` of that artifact")

@@ -91,11 +91,20 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetUsageFunc(usage)
 	root.PersistentPreRunE = refuseEmptyFlags
+	keepFlagOrder(root)
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no hints")
+}
+
+// keepFlagOrder has help list flags as they were registered, the main ones first.
+func keepFlagOrder(cmd *cobra.Command) {
+	cmd.Flags().SortFlags = false
+	for _, sub := range cmd.Commands() {
+		keepFlagOrder(sub)
+	}
 }
 
 func addCommands(root *cobra.Command, groupID string, commands ...*cobra.Command) {

@@ -48,10 +48,9 @@ what it brings is verified as by import. Logs go to stderr, as JSON lines.`,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), &f) },
 	}
 	flags := cmd.Flags()
-	flags.SortFlags = false
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:8081", "serve REST at `ADDRESS`, or off")
 	flags.StringVar(&f.grpcListen, "grpc-listen", "127.0.0.1:50003", "serve gRPC at `ADDRESS`, or off")
-	flags.StringVar(&f.trustee, "trustee", "", "serve this `VERSION` of Trustee: v0.13 and later, or anolis (default: the newest)")
+	flags.StringVar(&f.trustee, "trustee", "", "serve this `VERSION` of Trustee: v0.13 and later, or anolis (default the newest)")
 	flags.StringVar(&f.logLevel, "log-level", "info", "log from this `LEVEL` up: debug, info, warn or error")
 	f.store.register(cmd)
 	f.access.register(flags)

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -13,63 +12,12 @@ import (
 
 	"github.com/sigstore/sigstore-go/pkg/root"
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/release"
 )
-
-// keyFlags name a private key.
-type keyFlags struct{ reference, passwordFile string }
-
-func (f *keyFlags) register(cmd *cobra.Command, usage string) {
-	cmd.Flags().StringVar(&f.reference, "sign-key", "", usage)
-	cmd.Flags().StringVar(&f.passwordFile, "password-file", "", "read an encrypted key's password from `FILE` (default $COSIGN_PASSWORD, or a prompt)")
-}
-
-func (a *app) loadSigner(ctx context.Context, f *keyFlags) (*release.Signer, error) {
-	return release.LoadSigner(ctx, f.reference, a.keyPassword(ctx, f))
-}
-
-func (a *app) keyPassword(ctx context.Context, f *keyFlags) func() ([]byte, error) {
-	return func() ([]byte, error) {
-		if f.passwordFile != "" {
-			text, err := a.readText(f.passwordFile)
-			return bytes.TrimRight(text, "\n"), err
-		}
-		for _, name := range []string{"RVCTL_KEY_PASSWORD", "COSIGN_PASSWORD"} {
-			if password, set := os.LookupEnv(name); set {
-				return []byte(password), nil
-			}
-		}
-		return a.promptPassword(ctx)
-	}
-}
-
-func (a *app) promptPassword(ctx context.Context) ([]byte, error) {
-	fd := int(os.Stdin.Fd())
-	state, err := term.GetState(fd)
-	if err != nil {
-		return nil, errors.New("is encrypted, and there is no terminal to ask for its password; set COSIGN_PASSWORD or use --password-file")
-	}
-	fmt.Fprint(a.stderr, "Password for the signing key: ")
-	defer fmt.Fprintln(a.stderr)
-	var password []byte
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		password, err = term.ReadPassword(fd)
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		return password, err
-	case <-ctx.Done(): // Ctrl-C must not leave the terminal without echo
-		return nil, errors.Join(ctx.Err(), term.Restore(fd, state))
-	}
-}
 
 // signFlags say who signs, and in which logs.
 type signFlags struct {
@@ -84,10 +32,10 @@ type signFlags struct {
 const embeddedLog = "embedded"
 
 func (f *signFlags) register(cmd *cobra.Command) {
-	f.key.register(cmd, "sign with `KEY`: a PEM file, env://NAME or a KMS URI (default the home's key, for its own log)")
+	f.key.register(cmd.Flags(), "sign with `KEY`: a PEM file, env://NAME or a KMS URI (default the home's key, for its own log)")
 	flags := cmd.Flags()
 	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+embeddedLog+", the home's own log)")
-	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "the API's `VERSION`: 1 or 2, once or for each --rekor-url (default: ask the server)")
+	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "the API's `VERSION`: 1 or 2, once or for each --rekor-url (default what the server says)")
 	flags.StringArrayVar(&f.readURLs, "rekor-read-url", nil, "the `URL|DIR` of a Rekor v2 log's tiles, once or for each --rekor-url")
 	flags.StringVar(&f.identityToken, "identity-token", "", "sign keyless with this OIDC `TOKEN`, or the one in this file (default the CI job's)")
 	flags.StringVar(&f.fulcioURL, "fulcio-url", "", "sign keyless, with a certificate from the Fulcio at `URL`")

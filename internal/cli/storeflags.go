@@ -13,7 +13,11 @@ import (
 )
 
 // storeFlag says which store a command uses.
-type storeFlag struct{ location string }
+type storeFlag struct {
+	location string
+	// comingSoon is set while an import is rehearsed that will create the store.
+	comingSoon bool
+}
 
 func (f *storeFlag) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.location, "store", "", "use the store at `PATH` or postgres://... (default $RVCTL_STORE, or store.db in the home)")
@@ -46,7 +50,7 @@ func (a *app) withStore(ctx context.Context, f *storeFlag, mayCreate bool, work 
 	if err != nil {
 		return err
 	}
-	if s.Absent() && f.named() != "" { // a mistyped path must not pass for a store with nothing wrong in it
+	if s.Absent() && f.named() != "" && !f.comingSoon { // a mistyped path must not pass for a store with nothing wrong in it
 		a.warn("there is no store at %s, so it counts as empty", s)
 	}
 	return errors.Join(work(s), s.Close())

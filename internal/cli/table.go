@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"fmt"
 	"slices"
 	"strings"
+	"text/tabwriter"
 	"unicode/utf8"
 
 	"github.com/rvctl/rvctl/internal/printable"
@@ -15,6 +17,46 @@ const (
 	cellGap        = 2
 	shortDigestLen = 10
 )
+
+// table prints rows in aligned columns.
+func (a *app) table(rows [][]string) { a.write([]byte(strings.Join(aligned(rows), ""))) }
+
+// aligned returns a line for each row.
+func aligned(rows [][]string) (lines []string) {
+	var text strings.Builder
+	w := tabwriter.NewWriter(&text, 0, 0, cellGap, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			cells[i] = printable.Line(cell)
+		}
+		fmt.Fprintln(w, strings.Join(cells, "\t"))
+	}
+	_ = w.Flush() // a strings.Builder cannot fail
+	for line := range strings.Lines(text.String()) {
+		lines = append(lines, strings.TrimRight(line, " \n")+"\n")
+	}
+	return lines
+}
+
+// digestTable is table for rows that end in a digest, which must stay whole. If
+// they do not fit the line, each digest goes below its row.
+func (a *app) digestTable(rows [][]string) {
+	lines := aligned(rows)
+	if slices.ContainsFunc(lines, func(line string) bool { return utf8.RuneCountInString(line) > tableWidth+1 }) {
+		starts := make([][]string, len(rows))
+		for i, row := range rows {
+			starts[i] = row[:len(row)-1]
+		}
+		lines = aligned(starts)
+		for i, row := range rows {
+			if digest := row[len(row)-1]; digest != "" {
+				lines[i] += "  " + printable.Line(digest) + "\n"
+			}
+		}
+	}
+	a.write([]byte(strings.Join(lines, "")))
+}
 
 // fitTable is table, after it has cut the given columns, widest first, to fit the line.
 func (a *app) fitTable(rows [][]string, elastic ...int) {

@@ -51,7 +51,7 @@ of the current one. Values that the new policy does not trust are withdrawn.`,
 			})
 		},
 	}
-	f.key.register(cmd, "sign the change with an owner's `KEY`: a PEM file, env://NAME or a KMS URI")
+	f.key.register(cmd.Flags(), "sign the change with an owner's `KEY`: a PEM file, env://NAME or a KMS URI")
 	flags := cmd.Flags()
 	flags.StringVar(&f.signature, "signature", "", "take an owner's signature from `FILE`, which rvctl trust sign wrote")
 	flags.BoolVar(&f.options.Final, "final", false, "confirm a policy with no owners, which can never be replaced")
@@ -158,7 +158,7 @@ signature there, for rvctl trust set FILE --signature FILE.`,
 			return a.printPolicy(signed)
 		},
 	}
-	key.register(cmd, "sign with an owner's `KEY`: a PEM file, env://NAME or a KMS URI")
+	key.register(cmd.Flags(), "sign with an owner's `KEY`: a PEM file, env://NAME or a KMS URI")
 	cmd.Flags().StringVar(&current, "current", "", "the `DIGEST` of the policy to replace")
 	cmd.Flags().StringVar(&out, "out", "", "write the signature to `FILE`")
 	return cmd

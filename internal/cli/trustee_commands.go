@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"errors"
-	"fmt"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -49,21 +48,6 @@ func (a *app) setListCommand() *cobra.Command {
 	cmd.Flags().StringVar(&path, "rv-list", "", "read the list from `FILE`, or - for standard input")
 	f.register(cmd)
 	return cmd
-}
-
-// readText reads a text file, or standard input for "-".
-func (a *app) readText(path string) ([]byte, error) {
-	if path != "-" {
-		return input.ReadText(path)
-	}
-	data, err := input.ReadAll(a.stdin)
-	if err == nil {
-		data, err = input.Text(data)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("standard input: %w", err)
-	}
-	return data, nil
 }
 
 // besideList looks beside the list for a relative file that is not in the

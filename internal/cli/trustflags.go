@@ -3,8 +3,6 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -120,9 +118,4 @@ func homeRoots(dir home.Dir) (roots []string, err error) {
 	}
 	own, err := trustroot.ForLog(log.Log())
 	return append(roots, string(own)), err
-}
-
-func missing(path string) bool {
-	_, err := os.Stat(path)
-	return errors.Is(err, fs.ErrNotExist)
 }

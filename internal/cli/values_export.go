@@ -97,7 +97,7 @@ Export again after each import, and before a value expires.`,
 	flags.StringVar(&f.profile, "profile", "", "for corim: the `PROFILE`, snp or psa (default the one that the store has values for)")
 	flags.StringVar(&f.validUntil, "valid-until", "", "for corim: end its validity at `TIME`, if no value expires before")
 	flags.StringVar(&f.certificate, "certificate", "", "for corim: the key's certificate, and then its issuers, in this `PEM` file")
-	f.key.register(cmd, "for corim: sign with the private key in this `PEM` file")
+	f.key.register(cmd.Flags(), "for corim: sign with the private key in this `PEM` file")
 	f.store.register(cmd)
 	return cmd
 }

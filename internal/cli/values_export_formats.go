@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sigstore/sigstore/pkg/cryptoutils"
 	"golang.org/x/term"
 
 	"github.com/rvctl/rvctl/internal/contrast"
@@ -176,16 +175,4 @@ func (a *app) signCoRIM(ctx context.Context, f *exportFlags, unsigned []byte) ([
 		return nil, err
 	}
 	return corim.Sign(unsigned, key, chain)
-}
-
-func readCertificates(path string) ([]*x509.Certificate, error) {
-	text, err := input.ReadText(path)
-	if err != nil {
-		return nil, err
-	}
-	certificates, err := cryptoutils.UnmarshalCertificatesFromPEM(text)
-	if err != nil || len(certificates) == 0 {
-		return nil, fmt.Errorf("%s holds something other than certificates in PEM", path)
-	}
-	return certificates, nil
 }

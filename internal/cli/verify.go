@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/rvlist"
 	"github.com/rvctl/rvctl/manifest"
@@ -42,7 +43,7 @@ func (a *app) verifyCommand() *cobra.Command {
 			reports := make([]verifyReport, len(verified))
 			for i, v := range verified {
 				if reports[i], err = a.reportOn(cmd.Context(), v, artifacts); err != nil {
-					return fmt.Errorf("%s: %w", args[0], err)
+					return input.FileError(args[0], err)
 				}
 			}
 			return a.printVerified(reports)

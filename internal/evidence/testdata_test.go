@@ -61,7 +61,11 @@ func TestCommittedEvidence(t *testing.T) {
 	if *regenerate {
 		generate(t)
 	}
-	key, err := keyfile.ReadPublic(et.FixturePath("tpm-key.pem"))
+	text, err := os.ReadFile(et.FixturePath("tpm-key.pem"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	key, err := keyfile.ParsePublic(text)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -115,19 +115,6 @@ func decrypt(sealed []byte, password Password) (der []byte, err error) {
 	return der, nil
 }
 
-// ReadPublic reads a public key from a file.
-func ReadPublic(path string) (crypto.PublicKey, error) {
-	data, err := input.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	key, err := ParsePublic(data)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return key, nil
-}
-
 // ParsePublic reads one public key, in PKIX or PKCS#1.
 func ParsePublic(data []byte) (crypto.PublicKey, error) {
 	block, err := onlyBlock(data)

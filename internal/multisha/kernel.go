@@ -24,14 +24,6 @@ func (k *kernel) run(s *state, data []byte, stride, chunks int) {
 // fastest is the kernel in use, or nil.
 var fastest = sync.OnceValue(func() *kernel { return firstSound(supportedKernels()) })
 
-// Kernel names the implementation that this processor uses.
-func Kernel() string {
-	if k := fastest(); k != nil {
-		return k.name
-	}
-	return "crypto/sha256"
-}
-
 func firstSound(kernels []*kernel) *kernel {
 	for _, k := range kernels {
 		if k.passesSelfTest() {

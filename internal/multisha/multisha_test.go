@@ -144,12 +144,12 @@ func TestFaultyKernelIsPassedOver(t *testing.T) {
 // The self-test must not hide a broken kernel from us. RVCTL_TEST_KERNEL makes sure that a run
 // meant for one kernel, as under an emulator, really has it.
 func TestFastestKernelIsChosen(t *testing.T) {
-	t.Log("kernel:", Kernel())
-	if kernels := supportedKernels(); len(kernels) > 0 && Kernel() != kernels[0].name {
+	t.Log("kernel:", kernelName())
+	if kernels := supportedKernels(); len(kernels) > 0 && kernelName() != kernels[0].name {
 		t.Errorf("%s failed its self-test", kernels[0].name)
 	}
-	if want := os.Getenv("RVCTL_TEST_KERNEL"); !strings.HasPrefix(Kernel(), want) {
-		t.Errorf("the kernel is %s, want %s", Kernel(), want)
+	if want := os.Getenv("RVCTL_TEST_KERNEL"); !strings.HasPrefix(kernelName(), want) {
+		t.Errorf("the kernel is %s, want %s", kernelName(), want)
 	}
 }
 
@@ -172,4 +172,12 @@ func BenchmarkKernels(b *testing.B) {
 			})
 		}
 	}
+}
+
+// kernelName names the implementation that this processor uses.
+func kernelName() string {
+	if k := fastest(); k != nil {
+		return k.name
+	}
+	return "crypto/sha256"
 }

@@ -33,15 +33,6 @@ const (
 
 const newestMinor = 21
 
-// Versions lists every version, newest first and Anolis last.
-func Versions() []Version {
-	var all []Version
-	for v := Newest; v <= Anolis; v++ {
-		all = append(all, v)
-	}
-	return all
-}
-
 // ParseVersion reads "anolis" or an upstream version such as "v0.17", "0.17" or
 // "v0.17.1". The empty string is the newest version.
 func ParseVersion(s string) (Version, error) {

@@ -18,7 +18,7 @@ func TestParseVersion(t *testing.T) {
 			t.Errorf("ParseVersion(%q): error %v does not list the versions", text, err)
 		}
 	}
-	for _, v := range Versions() {
+	for v := Newest; v <= Anolis; v++ {
 		if got, err := ParseVersion(v.String()); err != nil || got != v {
 			t.Errorf("%v reads back as %v, %v", v, got, err)
 		}

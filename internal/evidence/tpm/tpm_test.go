@@ -37,7 +37,11 @@ func fromSwtpm(t testing.TB, name, scheme string) ([]byte, evidence.Options) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	key, err := keyfile.ReadPublic("testdata/" + scheme + ".pem")
+	text, err := os.ReadFile("testdata/" + scheme + ".pem")
+	if err != nil {
+		t.Fatal(err)
+	}
+	key, err := keyfile.ParsePublic(text)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -71,7 +71,7 @@ func TestBadFiles(t *testing.T) {
 
 func TestConfigMapsKeepAnyText(t *testing.T) {
 	const name = "a\n---\nkind: Secret # \u2028\u0085\x7f é 😀"
-	for _, version := range trustee.Versions() {
+	for version := trustee.Newest; version <= trustee.Anolis; version++ {
 		text, err := rvps.ConfigMap([]rvps.Record{{Name: name, Value: []byte(`["x"]`)}}, version, "no", "123")
 		if err != nil || !strings.Contains(string(text), "name: \"no\"\n  namespace: \"123\"") {
 			t.Fatalf("%v: got %s, %v", version, text, err)

@@ -1,0 +1,87 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// checkImport keeps a flag from being ignored. cosign's users sign with --key.
+func (f *publishFlags) checkImport(refresh bool) error {
+	switch into := f.into; {
+	case f.alsoImport:
+	case len(into.trust.keys) > 0:
+		return errors.New("--key names a public key for --import to trust; to sign with a key, use --sign-key")
+	case refresh, into.options.AllowRollback, into.store.location != "", into.trust.file != "", into.trust.namesSigners():
+		return errors.New("--operation, --allow-rollback, --store, --trust and --certificate-* have no effect without --import")
+	}
+	return nil
+}
+
+// importPolicy is the store's policy. Where there is none at all, the user is
+// taken to trust the key that they sign with, and the roots that they named.
+func (p *publication) importPolicy(ctx context.Context) (*verify.Policy, error) {
+	trust := p.flags.into.trust
+	if !trust.namesSigners() {
+		trust.roots = nil // they are for the log's reply, and must not alter a policy
+	}
+	policy, _, err := p.storePolicy(ctx, &p.flags.into.store, &trust)
+	if !errors.Is(err, errNoPolicy) || len(p.roots) == 0 {
+		return policy, err
+	}
+	signer := p.publisher.Signer
+	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Subject: signer.ID().Subject, Issuer: signer.ID().Issuer}}}
+	if signer.ID().Key != "" {
+		key, err := keyfile.PublicPEM(signer.PublicKey())
+		if err != nil {
+			return nil, err
+		}
+		rule = verify.PublisherRule{Keys: []string{string(key)}}
+	}
+	return verify.NewPolicy(verify.PolicyFile{TrustedRoots: p.roots, Publishers: []verify.PublisherRule{rule}}, ".")
+}
+
+// rehearseImport finds what would stop the import while nothing is logged yet,
+// by a dry run that overlooks the missing entries.
+func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy, signed *manifest.Bundle) error {
+	unlogged := &manifest.Bundle{PayloadType: signed.PayloadType, Payload: signed.Payload}
+	for _, s := range signed.Signatures {
+		unlogged.Signatures = append(unlogged.Signatures, &manifest.Signature{Bytes: s.Bytes, Certificate: s.Certificate, KeyHint: s.KeyHint, Timestamps: s.Timestamps})
+	}
+	into := p.flags.into
+	into.options.DryRun, into.store.comingSoon = true, true
+	_, err := p.importBundle(ctx, policy, unlogged, verify.Options{InsecureAllowUnlogged: true}, into)
+	if slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
+		err = nil // these come only of the rehearsal
+	}
+	if err == nil && len(signed.Entries()) == 0 {
+		for _, log := range p.publisher.Logs {
+			if err = log.CheckListed(ctx, policy.Logs()); err == nil {
+				break // the policy need know only one
+			}
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("nothing was logged, because --import would fail: %w", err)
+	}
+	return nil
+}
+
+func (p *publication) importBundle(ctx context.Context, policy *verify.Policy, b *manifest.Bundle, o verify.Options, into importFlags) ([]store.Event, error) {
+	verified, err := policy.Verify(b, o)
+	if err != nil {
+		return nil, err
+	}
+	selection, err := verified.All()
+	if err != nil {
+		return nil, err
+	}
+	return p.importChanges(ctx, &into, []store.Change{{Selection: selection, Refresh: p.refresh}})
+}

@@ -1,0 +1,70 @@
+package cli
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
+
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/verify"
+)
+
+const sourceHelp = `A SOURCE is a path, file://..., - for standard input, oci://REGISTRY/REPO:TAG,
+oci://REGISTRY/REPO@sha256:... or oci-layout://DIR:TAG.`
+
+func (a *app) fetch(ctx context.Context, source string) ([]byte, error) {
+	return verify.Fetch(ctx, source, a.stdin)
+}
+
+// readText reads a text file, or standard input for "-".
+func (a *app) readText(path string) ([]byte, error) {
+	if path != "-" {
+		return input.ReadText(path)
+	}
+	data, err := input.ReadAll(a.stdin)
+	if err == nil {
+		data, err = input.Text(data)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("standard input: %w", err)
+	}
+	return data, nil
+}
+
+func parseFiles[T any](paths []string, parse func([]byte) (T, error)) ([]T, error) {
+	var all []T
+	for _, path := range paths {
+		data, err := input.ReadFile(path)
+		if err != nil {
+			return nil, err
+		}
+		parsed, err := parse(data)
+		if err != nil {
+			return nil, input.FileError(path, err)
+		}
+		all = append(all, parsed)
+	}
+	return all, nil
+}
+
+func readCertificates(path string) ([]*x509.Certificate, error) {
+	text, err := input.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	certificates, err := cryptoutils.UnmarshalCertificatesFromPEM(text)
+	if err != nil || len(certificates) == 0 {
+		return nil, fmt.Errorf("%s holds something other than certificates in PEM", path)
+	}
+	return certificates, nil
+}
+
+func missing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
