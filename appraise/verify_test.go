@@ -50,6 +50,14 @@ version = "0.1.0"
 	et.WantRefusal(t, err, evidence.InitDataMismatch)
 }
 
+func TestInitDataThatWasNotCheckedIsListed(t *testing.T) {
+	request := appraise.Request{TEE: "sample", Evidence: []byte(`{"svn": "1"}`), InitDataDigest: guest.HostData, InsecureAllowSample: true}
+	result := must(compile("hardware := 2").Appraise(t.Context(), must(appraise.Verify(t.Context(), request))[0], nil))
+	if want := []string{"signature", "freshness", "init-data"}; !slices.Equal(result.Unchecked, want) {
+		t.Errorf("got %q, want %q", result.Unchecked, want)
+	}
+}
+
 func TestATOMLFileInInitDataPastTheLimitStaysText(t *testing.T) {
 	var keys strings.Builder
 	for n := range 1001 {

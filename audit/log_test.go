@@ -111,6 +111,24 @@ func TestEvidenceCannotFrameALog(t *testing.T) {
 	}
 }
 
+func TestAnotherShardOrLogIsNoFork(t *testing.T) {
+	log, namesake := logtest.NewV1(t).Grow(5), logtest.NewV1(t) // of one origin
+	root := must(log.Trusted.OpenCheckpoint(log.Checkpoint(5))).Root
+	a := &audit.Auditor{Logs: []*rekor.Log{log.Trusted, namesake.Trusted}}
+	for why, other := range map[string]*logtest.Log{"different shards": log.Shard(2), "two different logs": namesake} {
+		t.Run(why, func(t *testing.T) {
+			data := must(json.Marshal(map[string]any{
+				"evidenceVersion": 1, "kind": "fork", "prefix": rekor.Prefix{Size: 5, Root: root[:]},
+				"known": other.Add([]byte("another")).Grow(5).Checkpoint(5), "served": log.Checkpoint(5),
+			}))
+			report := expect(t, "bad-evidence")(a.Evidence(t.Context(), audit.Document{Name: "fork.json", Data: data}))
+			if err := report.Err(); !strings.Contains(fmt.Sprint(report.Subjects[0].Steps), why) {
+				t.Errorf("got %v, want %q", err, why)
+			}
+		})
+	}
+}
+
 func TestAStaleCheckpointIsNoRollback(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t).Grow(200)
 	a, old := p.auditor(t, log), log.Checkpoint(200)
@@ -151,6 +169,21 @@ func TestEachShardAndLogHasItsOwnState(t *testing.T) {
 	evidence := readFile(expect(t, "rollback")(at(a, wiped).Log(t.Context())).Evidence[0])
 	expect(t, "pass")(thirdParty(first, wiped).Evidence(t.Context(), evidence))
 	expect(t, "rollback")(at(p.auditor(t, first), wiped).Releases(t.Context(), release))
+}
+
+func TestAShardIsListedOnce(t *testing.T) {
+	log := logtest.NewV1(t).Grow(5)
+	twoFaced := logtest.ServeV1(log, log.Cut(4).Add([]byte("another")))
+	expectSteps(t, expect(t, "bad-checkpoint")(at(newPublisher().auditor(t, log), twoFaced.URL).Log(t.Context())), "FS")
+}
+
+func TestAFirstCheckpointThatTheLogCannotBackIsNotRemembered(t *testing.T) {
+	log := logtest.New(t).Grow(5)
+	a := newPublisher().auditor(t, log)
+	log.Write("checkpoint", []byte(log.Cut(4).Add([]byte("another")).Checkpoint(5)))
+	expectSteps(t, expect(t, "bad-tile")(a.Log(t.Context())), "PF")
+	log.Write("checkpoint", []byte(log.Checkpoint(5)))
+	expectSteps(t, expect(t, "pass")(a.Log(t.Context())), "PS")
 }
 
 func TestALogCannotStartOverUnderAnotherOrigin(t *testing.T) {

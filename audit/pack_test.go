@@ -101,6 +101,16 @@ func TestAPackFromBeforeAShardIsOlder(t *testing.T) {
 	expectError(t, "stale-pack", far.receive(before))
 }
 
+func TestAHeldCheckpointThatDoesNotVerifyIsNoFreshStart(t *testing.T) {
+	log := logtest.New(t).Grow(3)
+	a := newPublisher().auditor(t, log)
+	far := &farSide{Auditor: a, held: []string{strings.Replace(log.Checkpoint(3), "\n3\n", "\n9\n", 1)}}
+	err := far.receive(makePack(t, a, of()))
+	if expectError(t, "bad input", err); !strings.Contains(err.Error(), "no trusted log signed its checkpoint") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestAPackIsOrderedAndLeavesOutWhatExpired(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t)
 	soon := time.Now().Add(time.Hour).Truncate(time.Second)

@@ -45,6 +45,7 @@ var suite = []struct {
 	{"Pin", testPin},
 	{"PinWithdraws", testPinWithdraws},
 	{"EditedPin", testEditedPin},
+	{"PinByAStranger", testPinByAStranger},
 	{"AttestationPolicies", testAttestationPolicies},
 	{"Revision", testRevision},
 	{"NoCreate", testNoCreate},

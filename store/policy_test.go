@@ -115,3 +115,15 @@ func testEditedPin(t *testing.T, newLocation locator) {
 		wantFailure(t, err, fault.StatusBadInput, "trust policy was edited")
 	}
 }
+
+// The row is right in all but who signed it.
+func testPinByAStranger(t *testing.T, newLocation locator) {
+	s := newSite(t, newLocation(t))
+	s.pins(policyOf(publisher("alice", alice)), nil)
+	s.policy = ownedPolicy([]string{bob.PublicPEM()}, publisher("bob", bob))
+	change := s.approval(s.policy, bob)
+	must(s.db.Exec(`INSERT INTO policies VALUES (2, $1, $2, $3, $4)`,
+		toMicros(s.clock), change.Digest(), string(s.policy.Marshal()), string(must(change.MarshalEnvelope()))))
+	_, err := s.Import(t.Context(), []Change{s.add(signed(release("", "a=1"), bob))}, ImportOptions{})
+	wantFailure(t, err, fault.StatusBadInput, "trust policy was edited")
+}

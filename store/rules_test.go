@@ -63,6 +63,16 @@ func testRules(t *testing.T, newLocation locator) {
 			s.refuses("conflict", refresh(s.add(signed(other, alice))))
 			s.accepts(s.add(signed(other, bob)), s.add(revocation(v2, alice)), s.add(signed(other, alice)))
 		},
+		"an optional change is skipped if the store has passed it, but not for a conflict": func(s *site) {
+			optional := func(b *manifest.Bundle) Change {
+				return Change{Selection: s.add(signed(b, alice)).Selection, Optional: true}
+			}
+			s.accepts(refresh(s.add(signed(v2, alice))), s.add(revocation(v10, alice)))
+			events := s.accepts(optional(v1), optional(v10))
+			wantSame(s.t, []Action{events[0].Action, events[1].Action}, []Action{Skipped, Skipped})
+			s.refuses("conflict", optional(release("app 2.0", "a=other")))
+			s.holds("a=2", "b=2")
+		},
 		"a replaced payload with no version stays out": func(s *site) {
 			s.accepts(s.add(signed(first, alice)))
 			s.accepts(refresh(s.add(signed(second, alice))))

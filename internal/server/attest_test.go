@@ -86,6 +86,20 @@ func TestSNPGuestIsAffirmedUntilItsReleaseIsRevoked(t *testing.T) {
 	r.curl("GET /metrics", "", 200, `rvctl_appraisals_total{status="affirming"} 1`)
 }
 
+func TestAGuestMustBeBoundToTheInitDataDocument(t *testing.T) {
+	const document = "algorithm = 'sha256'\nversion = '0.1.0'\n[data]\nkey = 'value'\n"
+	s, amd, digest := newSite(t), et.NewAMD(t, et.Milan), sha256.Sum256([]byte(document))
+	s.trustTestRoots(amd.Roots()...)
+	r := s.start()
+	guest := b64url(amd.Evidence(et.Guest{HostData: digest[:], ReportData: []byte("nonce")}))
+	with := func(text string) string {
+		return request("snp", guest, withNonce+`,"init_data":{"init_data_toml":`+quote(text)+`}`)
+	}
+	r.judges(with(document), "warning", `"init_data_claims":{"key":"value"}`)
+	r.curl(attest, with(document+"\n"), 422, "init-data-mismatch")
+	r.grpcurl(attestationAPI+"AttestationEvaluate", request("sample", sampleEvidence(""), `,"init_data_toml":"key"`, "default"), "Aborted", "is not TOML")
+}
+
 func TestCollateralOfEachPlatformIsTried(t *testing.T) {
 	s, intel := newSite(t), et.NewIntel(t)
 	s.trustTestRoots(intel.Roots()...)

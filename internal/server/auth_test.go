@@ -157,6 +157,9 @@ func TestTLSAndClientCertificates(t *testing.T) {
 	if s.Admins.byCertificate(lasting, nil, time.Now()) == "" || s.Admins.byCertificate(lasting, nil, time.Now().Add(48*time.Hour)) != "" {
 		t.Error("a certificate must count until it expires, however long its connection lasts")
 	}
+	if caller := s.Readers.byCertificate(lasting, nil, time.Now()); caller != "" {
+		t.Errorf("%s counts, although its chain ends at none of the authorities", caller)
+	}
 
 	certify(t, dir, "server", "") // a renewal, after which curl trusts only the new one
 	r.becomes("GET /healthz", 200)
