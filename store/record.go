@@ -29,6 +29,9 @@ type Record struct {
 	State    State
 	Expires  time.Time
 	Evidence *Evidence
+	// ReleaseRevoked tells of a revocation also where the value was replaced before it,
+	// or deleted. [Store.List] sets it for a query with All and without AsOf.
+	ReleaseRevoked bool
 
 	id, evidenceID                 int64
 	payload, releaseID, versionKey string
@@ -120,11 +123,37 @@ func (s *Store) List(ctx context.Context, q Query) (records []Record, err error)
 		default:
 			records, err = t.records(``)
 		}
+		if err == nil && q.All && q.AsOf.IsZero() {
+			err = t.markRevoked(records)
+		}
 		return err
 	})
 	return slices.DeleteFunc(records, func(r Record) bool {
 		return !q.All && r.State != Live || q.Name != "" && r.Name != q.Name
 	}), err
+}
+
+// markRevoked sets ReleaseRevoked. Unsigned values obey everyone's revocations.
+func (t *tx) markRevoked(records []Record) error {
+	type revocation struct {
+		payload   string
+		publisher int64
+	}
+	publishers, err := t.loadPublishers()
+	if err != nil {
+		return err
+	}
+	rows, err := query(t, func(r *revocation) []any { return []any{&r.payload, &r.publisher} },
+		`SELECT payload, publisher FROM barred WHERE state = $1`, string(Revoked))
+	revoked := map[revocation]bool{}
+	for _, r := range rows {
+		revoked[revocation{r.payload, publishers.firstRow(r.publisher)}] = true
+		revoked[revocation{r.payload, unsignedPublisher}] = true
+	}
+	for i, r := range records {
+		records[i].ReleaseRevoked = revoked[revocation{r.payload, r.Evidence.PublisherID}]
+	}
+	return err
 }
 
 // Delete withdraws every value of a name, whoever published it. Unlike a

@@ -20,6 +20,7 @@ import (
 	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
 )
 
 // A Value is a record of the store, live or not.
@@ -57,7 +58,8 @@ func Load(ctx context.Context, s *store.Store, kinds Kinds) ([]Value, error) {
 		if kinds == nil || r.Algorithm == "" || r.Evidence.Bundle == "" {
 			continue
 		}
-		if err := kinds.read(ctx, s, r.Evidence.Bundle); err != nil {
+		// A recheck drops an edited bundle, and its values, none of them live, stay on record.
+		if err := kinds.read(ctx, s, r.Evidence.Bundle); err != nil && (r.State == store.Live || verify.Retryable(err)) {
 			return nil, err
 		}
 		values[i].Measurement = kinds[r.Evidence.Bundle][r.Key]

@@ -46,7 +46,7 @@ func RefuseRevoked(changes []store.Change, held func() ([]Value, error)) error {
 func revokedValues(values []Value, now time.Time) map[string]map[string]bool {
 	revoked := map[string]map[string]bool{}
 	for _, v := range values {
-		if v.State != store.Revoked {
+		if v.State != store.Revoked && !v.ReleaseRevoked {
 			continue
 		}
 		if revoked[v.Name] == nil {
