@@ -61,7 +61,11 @@ func (e *evidence) save(dir string) (path string, refusal error) {
 	if err := writeJSON(path, e, atomicfile.Create); err != nil && !errors.Is(err, fs.ErrExist) {
 		return "", fault.Refuse(e.Kind, "%s; the evidence could not be saved (%v), so keep these checkpoints:\n%s\n%s", e.summary, err, e.Known, e.Served)
 	}
-	return path, fault.Refuse(e.Kind, "%s; anyone can check that with `rvctl audit evidence %s`", e.summary, path)
+	flags := "--trusted-root FILE"
+	if e.Kind == kindRollback {
+		flags += " --rekor-url URL"
+	}
+	return path, fault.Refuse(e.Kind, "%s; anyone can check that with `rvctl audit evidence %s %s`", e.summary, path, flags)
 }
 
 func parseEvidence(data []byte) (*evidence, error) {

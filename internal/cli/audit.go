@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -48,7 +49,7 @@ func (f *auditFlags) registerState(cmd *cobra.Command) {
 func (a *app) auditor(f *auditFlags, policy *verify.Policy) (auditor *audit.Auditor, err error) {
 	auditor = &audit.Auditor{Policy: policy, StateFile: f.stateFile}
 	for _, location := range f.locations {
-		if location != "" { // the script's way to leave the flag out
+		if location != "" && location != embeddedLog { // empty is the script's way to leave the flag out
 			auditor.Locations = append(auditor.Locations, location)
 		}
 	}
@@ -73,8 +74,8 @@ func (a *app) auditor(f *auditFlags, policy *verify.Policy) (auditor *audit.Audi
 }
 
 // logAuditor is for audits that concern no publisher, for which trusted roots will do in place of a policy.
-func (a *app) logAuditor(f *auditFlags) (*audit.Auditor, error) {
-	policy, err := a.policy(&f.trust)
+func (a *app) logAuditor(ctx context.Context, f *auditFlags) (*audit.Auditor, error) {
+	policy, err := a.policyOrPin(ctx, &f.trust)
 	if err != nil && !errors.Is(err, errNoPolicy) {
 		return nil, err
 	}

@@ -22,7 +22,7 @@ because checkpoints do not say which of them came later.`,
 		Args:    operands(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			f.stateFile = os.DevNull // it has no state, and so needs no home
-			auditor, err := a.logAuditor(&f)
+			auditor, err := a.logAuditor(cmd.Context(), &f)
 			if err != nil {
 				return err
 			}

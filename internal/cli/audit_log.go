@@ -36,7 +36,7 @@ func (a *app) auditLogCommand() *cobra.Command {
   rvctl audit log --watch 5m --metrics-address 127.0.0.1:9464`,
 		Args: operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			auditor, err := a.logAuditor(&f)
+			auditor, err := a.logAuditor(cmd.Context(), &f)
 			switch {
 			case err != nil:
 				return err

@@ -116,7 +116,7 @@ func (a *app) policyWithRootURL(ctx context.Context, f *auditReleaseFlags) (*ver
 	if path != "" {
 		f.trust.roots = append(f.trust.roots, path)
 	}
-	return a.policy(&f.trust)
+	return a.policyOrPin(ctx, &f.trust)
 }
 
 func fetchRoot(ctx context.Context, rootURL string, logs []string) ([]byte, error) {

@@ -34,6 +34,9 @@ Known are the bundles that --known names, or else those in the store. Give
 			if options.Known, err = a.knownDocuments(cmd.Context(), &f.store, known); err != nil {
 				return err
 			}
+			if len(options.Known) == 0 {
+				a.warn("no bundle is known, so none of the signers' entries can be explained; name the real ones with --known")
+			}
 			last := time.Now()
 			options.Progress = func(done, total uint64) {
 				if time.Since(last) >= scanProgressEvery {

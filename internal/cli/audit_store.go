@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -74,10 +73,8 @@ func (a *app) auditStoreCommand() *cobra.Command {
 
 // liveReleases returns each bundle that stands behind a live value, with those values.
 func (a *app) liveReleases(ctx context.Context, where *storeFlag, at time.Time) (releases []audit.Release, err error) {
+	where.required = true
 	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
-		if s.Absent() && where.named() != "" { // a mistyped path would pass every audit
-			return errors.New("there is nothing to audit; check the path in --store or RVCTL_STORE")
-		}
 		records, err := s.List(ctx, store.Query{At: at})
 		if err != nil {
 			return err

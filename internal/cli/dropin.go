@@ -35,6 +35,7 @@ func (a *app) scriptCommand() *cobra.Command {
 	}
 	f.register(cmd)
 	flags := cmd.Flags()
+	flags.Lookup("file").Hidden = true // the script releases one artifact
 	flags.Lookup("sign-key").Usage = "sign with `KEY`: a PEM file, env://NAME or a KMS URI"
 	flags.Lookup("rekor-url").Usage = "log in the Rekor at `URL` (default " + publicRekor + ")"
 	flags.Lookup("rekor-api-version").Usage = "the API's `VERSION`: 1 or 2 (default 1)"

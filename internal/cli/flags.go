@@ -58,7 +58,11 @@ func explainFlagError(cmd *cobra.Command, err error) error {
 	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
 		var names []string
 		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
-		if near := input.Nearest(unknown.GetSpecifiedName(), names); near != "" {
+		near := input.Nearest(unknown.GetSpecifiedName(), names)
+		if i := slices.IndexFunc(names, func(name string) bool { return strings.HasSuffix(name, "-"+unknown.GetSpecifiedName()) }); near == "" && i >= 0 {
+			near = names[i]
+		}
+		if near != "" {
 			return fmt.Errorf("%w; did you mean --%s?", err, near)
 		}
 	}

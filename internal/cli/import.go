@@ -9,6 +9,7 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/internal/stored"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -112,8 +113,17 @@ func (a *app) importChanges(ctx context.Context, f *importFlags, changes []store
 		if err := rvps.RefuseRevoked(changes, func() ([]rvps.Value, error) { return rvps.Load(ctx, s, rvps.Kinds{}) }); err != nil {
 			return err
 		}
-		events, err = s.Import(ctx, changes, f.options)
-		return err
+		if events, err = s.Import(ctx, changes, f.options); err != nil || f.store.comingSoon {
+			return err
+		}
+		warnings, err := stored.Warnings(ctx, s, changes, events)
+		for _, warning := range warnings {
+			a.warn("%s", warning)
+		}
+		if err != nil { // the import itself is done
+			a.warn("cannot read the store after the import: %v", err)
+		}
+		return nil
 	})
 	return events, err
 }

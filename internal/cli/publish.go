@@ -35,7 +35,7 @@ type publishFlags struct {
 
 func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
 	flags := cmd.Flags()
-	flags.StringVar(&f.out, "out", "", outUsage)
+	flags.StringVarP(&f.out, "out", "o", "", outUsage)
 	flags.BoolVar(&f.dryRun, "dry-run", false, "show what would be signed and where it would go; sign, write and contact nothing")
 	f.sign.register(cmd)
 	flags.StringVar(&f.pushTo, "provenance-store-uri", "", "push to `URI`: oci://REGISTRY/REPO:TAG or oci-layout://DIR:TAG")
@@ -56,6 +56,7 @@ type publication struct {
 	services  *services
 	publisher release.Publisher
 	refresh   bool
+	revokes   *manifest.Bundle
 	roots     []string // trusted roots for an import that has no policy
 }
 
@@ -143,6 +144,9 @@ func (p *publication) connect(ctx context.Context) (err error) {
 }
 
 func (p *publication) useEmbeddedLog() (rekor.Writer, error) {
+	if dir, err := p.home(); err == nil && !missing(dir.LogKey()) && missing(dir.Log()) {
+		p.warn("the home has %s and no log; if that key has signed a log before, auditors will see a fork, so restore %s", dir.LogKey(), dir.Log())
+	}
 	dir, log, err := p.ownLog()
 	if err != nil {
 		return nil, err
@@ -170,6 +174,7 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 	if err := p.connect(ctx); err != nil {
 		return nil, err
 	}
+	p.warnOfOtherRevoker()
 	var policy *verify.Policy
 	if p.flags.alsoImport {
 		var err error

@@ -32,9 +32,9 @@ type publishResult struct {
 	} `json:"pushed,omitzero"`
 	Imported []eventJSON `json:"imported,omitempty"`
 
-	published *release.Published
-	events    []store.Event
-	storeFlag string // for the next command
+	published             *release.Published
+	events                []store.Event
+	storeFlag, trustFlags string // for the next command
 }
 
 func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishResult {
@@ -45,6 +45,7 @@ func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishR
 	} else if location != "" {
 		r.storeFlag = " --store " + shellWord(location)
 	}
+	r.trustFlags = p.flagsToVerify()
 	for _, log := range p.services.logs {
 		r.Logs = append(r.Logs, web.Redact(log.URL))
 	}
@@ -52,6 +53,20 @@ func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishR
 		r.Document = b.Payload
 	}
 	return r
+}
+
+// flagsToVerify is empty for the home's own key, which its policy trusts.
+func (p *publication) flagsToVerify() (flags string) {
+	switch {
+	case p.services.fulcioURL != "":
+		flags = " --certificate-identity SUBJECT --certificate-oidc-issuer ISSUER"
+	case p.flags.sign.key.reference != "":
+		flags = " --key PUBLIC-KEY"
+	}
+	for _, root := range p.flags.into.trust.roots {
+		flags += " --trusted-root " + shellWord(root)
+	}
+	return flags
 }
 
 func (r *publishResult) setPublished(published *release.Published, signer verify.Signer) {
@@ -120,7 +135,10 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 	case r.events != nil:
 		a.next("values list" + r.storeFlag)
 	default:
-		a.next("verify " + shellWord(r.Bundle))
+		if d.revocation != nil {
+			a.hint("No store knows of this yet, the home's included: import it wherever the release went.")
+		}
+		a.next("verify " + shellWord(r.Bundle) + r.trustFlags)
 	}
 	return nil
 }

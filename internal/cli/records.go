@@ -137,7 +137,7 @@ func (a *app) printEvents(events []store.Event) {
 	for _, event := range events {
 		rows = append(rows, eventCells(event))
 	}
-	a.fitTable(rows, 2)
+	a.fitTable(rows, 2, 3)
 }
 
 // countEvents returns a summary such as "3 added, 1 withdrawn".

@@ -61,7 +61,12 @@ in the home too. After a failure, the same command finishes the job.`,
 		Example: `  rvctl release -f rv-release.yaml --import
   rvctl release --artifact-type binary --artifact bin/proxy --artifact-id proxy \
     --artifact-version 1.4.0 --sign-key release.key --rekor-url https://rekor.example`,
-		Args: operands(0, 0),
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && f.file == "" && f.path == "" {
+				return fmt.Errorf("unexpected argument %q; for a release file, write -f %s", args[0], shellWord(args[0]))
+			}
+			return operands(0, 0)(cmd, args)
+		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			spec, p, err := a.prepareRelease(cmd.Context(), &f)
 			if err != nil {
@@ -80,6 +85,7 @@ in the home too. After a failure, the same command finishes the job.`,
 }
 
 func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*release.Spec, *publication, error) {
+	f.id, f.version = strings.TrimSpace(f.id), strings.TrimSpace(f.version) // $(cat VERSION) keeps a carriage return
 	spec, err := f.spec()
 	if err != nil {
 		return nil, nil, err

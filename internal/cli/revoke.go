@@ -5,11 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/signers"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/verify"
 )
 
 func (a *app) revokeCommand() *cobra.Command {
@@ -44,6 +47,7 @@ A store that imports it withdraws the release's values, and refuses it ever afte
 			if err != nil {
 				return err
 			}
+			p.revokes = revoked.bundle
 			dir := cmp.Or(f.out, defaultOut(d.release, d.revocation.Revokes))
 			result, err := p.run(cmd.Context(), d.bundle, filepath.Join(dir, revocationFile), false)
 			if err != nil {
@@ -56,4 +60,16 @@ A store that imports it withdraws the release's values, and refuses it ever afte
 	cmd.Flags().StringVar(&reason, "reason", "", "why the release is revoked, as `TEXT` that stores keep")
 	f.register(cmd, "write to `DIR` (default rv-release-ID-VERSION)")
 	return cmd
+}
+
+// warnOfOtherRevoker catches a forgotten --sign-key, with which stores would record the revocation and keep the release.
+func (p *publication) warnOfOtherRevoker() {
+	if p.revokes == nil {
+		return
+	}
+	signer := p.publisher.Signer.ID()
+	if ids := signers.OfBundle(p.revokes); len(ids) > 0 && !slices.Contains(ids, signers.ID(signer)) {
+		p.warn("%s did not sign this release, and %s did; the revocation withdraws it only where the trust policy makes them one publisher",
+			signer, verify.Signer(ids[0]))
+	}
 }

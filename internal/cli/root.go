@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -47,6 +48,7 @@ func Main(args []string) int {
 		err = fault.Unfinished(fmt.Errorf("cannot write the result: %w", a.writeErr))
 	}
 	if err != nil {
+		a.json = a.json || slices.Contains(args, "--json") // parsing stops at the first bad flag
 		a.printError(err)
 	}
 	return fault.Status(err)
@@ -97,6 +99,11 @@ func (a *app) makeRoot(root *cobra.Command) {
 	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no hints")
+
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil && completion != root {
+		completion.Example = "  source <(rvctl completion bash)"
+	}
 }
 
 // keepFlagOrder has help list flags as they were registered, the main ones first.

@@ -7,9 +7,13 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
+	"regexp"
+	"syscall"
 
 	"github.com/sigstore/sigstore/pkg/cryptoutils"
 
+	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -18,7 +22,27 @@ const sourceHelp = `A SOURCE is a path, file://..., - for standard input, oci://
 oci://REGISTRY/REPO@sha256:... or oci-layout://DIR:TAG.`
 
 func (a *app) fetch(ctx context.Context, source string) ([]byte, error) {
-	return verify.Fetch(ctx, source, a.stdin)
+	data, err := verify.Fetch(ctx, source, a.stdin)
+	if err == nil {
+		return data, nil
+	}
+	if inside := filepath.Join(source, bundleFile); errors.Is(err, syscall.EISDIR) && !missing(inside) {
+		return nil, fmt.Errorf("%w; did you mean %s?", err, shellWord(inside))
+	} else if errors.Is(err, fs.ErrNotExist) && bareReference.MatchString(source) {
+		return nil, fmt.Errorf("%w; did you mean oci://%s?", err, source)
+	}
+	return nil, err
+}
+
+var bareReference = regexp.MustCompile(`^[\w-]+[.:][\w.:-]+/[\w./-]+[:@][\w.:-]+$`)
+
+// fetchBundle is fetch for commands that take no pack.
+func (a *app) fetchBundle(ctx context.Context, source string) ([]byte, error) {
+	data, err := a.fetch(ctx, source)
+	if err == nil && audit.IsPack(data) {
+		return nil, input.FileError(source, errors.New("is a pack; check it with rvctl import --dry-run"))
+	}
+	return data, err
 }
 
 // readText reads a text file, or standard input for "-".

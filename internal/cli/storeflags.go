@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -17,6 +19,8 @@ type storeFlag struct {
 	location string
 	// comingSoon is set while an import is rehearsed that will create the store.
 	comingSoon bool
+	// required is set by checks, which a mistyped path or a cron job's other home would pass.
+	required bool
 }
 
 func (f *storeFlag) register(cmd *cobra.Command) {
@@ -50,7 +54,9 @@ func (a *app) withStore(ctx context.Context, f *storeFlag, mayCreate bool, work 
 	if err != nil {
 		return err
 	}
-	if s.Absent() && f.named() != "" && !f.comingSoon { // a mistyped path must not pass for a store with nothing wrong in it
+	if s.Absent() && f.required {
+		return errors.Join(fmt.Errorf("there is no store at %s, so there is nothing to check; see --store and --home", s), s.Close())
+	} else if s.Absent() && f.named() != "" && !f.comingSoon {
 		a.warn("there is no store at %s, so it counts as empty", s)
 	}
 	return errors.Join(work(s), s.Close())
@@ -64,6 +70,18 @@ func (a *app) pinned(ctx context.Context, where *storeFlag) (*store.Pin, error) 
 	}
 	pin, err := s.Pinned(ctx)
 	return pin, errors.Join(err, s.Close())
+}
+
+// policyOrPin is for commands that do not use the store. At a site that has only
+// pinned its policy they take that one, unless reading it would open a connection.
+func (a *app) policyOrPin(ctx context.Context, trust *trustFlags) (*verify.Policy, error) {
+	policy, err := a.policy(trust)
+	if where := (&storeFlag{}); errors.Is(err, errNoPolicy) && !trust.given() && !strings.Contains(where.named(), "://") {
+		if pin, pinErr := a.pinned(ctx, where); pinErr == nil && pin != nil {
+			return pin.Policy, nil
+		}
+	}
+	return policy, err
 }
 
 // storePolicy returns the policy under which the store imports: the one it has

@@ -1,11 +1,10 @@
 package cli
 
 import (
-	"fmt"
 	"slices"
 	"strings"
-	"text/tabwriter"
-	"unicode/utf8"
+
+	"github.com/rivo/uniseg"
 
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
@@ -19,81 +18,120 @@ const (
 )
 
 // table prints rows in aligned columns.
-func (a *app) table(rows [][]string) { a.write([]byte(strings.Join(aligned(rows), ""))) }
+func (a *app) table(rows [][]string) { a.write([]byte(strings.Join(newGrid(rows).lines(), ""))) }
 
-// aligned returns a line for each row.
-func aligned(rows [][]string) (lines []string) {
-	var text strings.Builder
-	w := tabwriter.NewWriter(&text, 0, 0, cellGap, ' ', 0)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, cell := range row {
-			cells[i] = printable.Line(cell)
+// fitTable is table within the line. It cuts the elastic columns, and if that is
+// not enough it folds the others.
+func (a *app) fitTable(rows [][]string, elastic ...int) {
+	g := newGrid(rows)
+	g.narrow(elastic)
+	for _, row := range g.rows {
+		for _, i := range elastic {
+			row[i] = cut(row[i], g.widths[i])
 		}
-		fmt.Fprintln(w, strings.Join(cells, "\t"))
 	}
-	_ = w.Flush() // a strings.Builder cannot fail
-	for line := range strings.Lines(text.String()) {
-		lines = append(lines, strings.TrimRight(line, " \n")+"\n")
-	}
-	return lines
+	g.fold()
+	a.write([]byte(strings.Join(g.lines(), "")))
 }
 
 // digestTable is table for rows that end in a digest, which must stay whole. If
 // they do not fit the line, each digest goes below its row.
 func (a *app) digestTable(rows [][]string) {
-	lines := aligned(rows)
-	if slices.ContainsFunc(lines, func(line string) bool { return utf8.RuneCountInString(line) > tableWidth+1 }) {
-		starts := make([][]string, len(rows))
-		for i, row := range rows {
-			starts[i] = row[:len(row)-1]
-		}
-		lines = aligned(starts)
-		for i, row := range rows {
-			if digest := row[len(row)-1]; digest != "" {
-				lines[i] += "  " + printable.Line(digest) + "\n"
-			}
+	if newGrid(rows).excess() <= 0 {
+		a.table(rows)
+		return
+	}
+	starts := make([][]string, len(rows))
+	for i, row := range rows {
+		starts[i] = row[:len(row)-1]
+	}
+	g := newGrid(starts)
+	g.fold()
+	lines := g.lines()
+	for i, row := range rows {
+		if digest := row[len(row)-1]; digest != "" {
+			lines[i] += "  " + printable.Line(digest) + "\n"
 		}
 	}
 	a.write([]byte(strings.Join(lines, "")))
 }
 
-// fitTable is table, after it has cut the given columns, widest first, to fit the line.
-func (a *app) fitTable(rows [][]string, elastic ...int) {
-	widths := make([]int, len(rows[0]))
-	for _, row := range rows {
-		for i := range row {
-			row[i] = printable.Line(row[i])
-			widths[i] = max(widths[i], utf8.RuneCountInString(row[i]))
+// A grid is rows of printable cells, and the width of each column on a terminal.
+// text/tabwriter cannot fold a row, and counts a Chinese character as one column.
+type grid struct {
+	rows   [][]string
+	widths []int
+}
+
+func newGrid(rows [][]string) *grid {
+	g := &grid{rows: make([][]string, len(rows))}
+	for r, row := range rows {
+		for i, cell := range row {
+			if i == len(g.widths) {
+				g.widths = append(g.widths, 0)
+			}
+			g.rows[r] = append(g.rows[r], printable.Line(cell))
+			g.widths[i] = max(g.widths[i], uniseg.StringWidth(g.rows[r][i]))
 		}
 	}
+	return g
+}
+
+func (g *grid) excess() int {
 	excess := -tableWidth - cellGap
-	for _, width := range widths {
+	for _, width := range g.widths {
 		excess += width + cellGap
 	}
-	for ; excess > 0; excess-- {
-		widest := slices.MaxFunc(elastic, func(i, j int) int { return widths[i] - widths[j] })
-		if widths[widest] <= narrowestCell {
-			break
+	return excess
+}
+
+// narrow takes from the given columns, widest first, until the rows fit.
+func (g *grid) narrow(columns []int) {
+	for excess := g.excess(); excess > 0 && len(columns) > 0; excess-- {
+		widest := slices.MaxFunc(columns, func(i, j int) int { return g.widths[i] - g.widths[j] })
+		if g.widths[widest] <= narrowestCell {
+			return
 		}
-		widths[widest]--
+		g.widths[widest]--
 	}
-	for _, row := range rows {
-		for _, i := range elastic {
-			row[i] = cut(row[i], widths[i])
+}
+
+// fold narrows any column but the last, and leaves its cells whole.
+func (g *grid) fold() {
+	var columns []int
+	for i := range len(g.widths) - 1 {
+		columns = append(columns, i)
+	}
+	g.narrow(columns)
+}
+
+// lines returns the text of each row, which goes on below a cell that is wider than its column.
+func (g *grid) lines() []string {
+	lines := make([]string, len(g.rows))
+	for r, row := range g.rows {
+		var text strings.Builder
+		next := 0
+		for i, cell := range row {
+			next += g.widths[i] + cellGap
+			if spare := g.widths[i] - uniseg.StringWidth(cell); spare >= 0 {
+				text.WriteString(cell + strings.Repeat(" ", spare+cellGap))
+			} else {
+				text.WriteString(cell + "\n" + strings.Repeat(" ", next))
+			}
 		}
+		lines[r] = strings.TrimRight(text.String(), " \n") + "\n"
 	}
-	a.table(rows)
+	return lines
 }
 
 // cut keeps the end of the text too, where versions and log indexes stand.
 func cut(text string, width int) string {
 	runes := []rune(text)
-	if len(runes) <= width {
-		return text
+	for keep := min(width-1, len(runes)); keep >= 0 && uniseg.StringWidth(text) > width; keep-- {
+		tail := min(8, (keep+1)/2)
+		text = string(runes[:keep-tail]) + "…" + string(runes[len(runes)-tail:])
 	}
-	tail := min(8, width/2)
-	return string(runes[:width-tail-1]) + "…" + string(runes[len(runes)-tail:])
+	return text
 }
 
 // shortValue returns the start of a digest, or any other value whole.

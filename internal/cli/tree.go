@@ -13,6 +13,5 @@ func Commands() (rvctl, script *cobra.Command) {
 	rvctl, script = a.rootCommand(), a.scriptCommand()
 	a.makeRoot(rvctl)
 	a.makeRoot(script)
-	rvctl.InitDefaultCompletionCmd()
 	return rvctl, script
 }

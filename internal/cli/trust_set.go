@@ -160,6 +160,6 @@ signature there, for rvctl trust set FILE --signature FILE.`,
 	}
 	key.register(cmd.Flags(), "sign with an owner's `KEY`: a PEM file, env://NAME or a KMS URI")
 	cmd.Flags().StringVar(&current, "current", "", "the `DIGEST` of the policy to replace")
-	cmd.Flags().StringVar(&out, "out", "", "write the signature to `FILE`")
+	cmd.Flags().StringVarP(&out, "out", "o", "", "write the signature to `FILE`")
 	return cmd
 }

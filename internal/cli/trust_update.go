@@ -44,7 +44,7 @@ repository. No other command uses TUF: they read the files that this one writes.
 	flags := cmd.Flags()
 	flags.StringVar(&repository.Location, "tuf-url", tufroot.PublicRepository, "the repository's `URL`, or a folder with a copy of it")
 	flags.StringVar(&repository.RootFile, "tuf-root", "", "trust the repository by the TUF root in `FILE` (default Sigstore's, which is built in)")
-	flags.StringVar(&out, "out", "", "write the files in `DIR` (default the home)")
+	flags.StringVarP(&out, "out", "o", "", "write the files in `DIR` (default the home)")
 	return cmd
 }
 

@@ -68,6 +68,7 @@ func (a *app) valuesListCommand() *cobra.Command {
 		Example: "  rvctl values list --expiring 30d",
 		Args:    operands(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			f.store.required = expiring != ""
 			records, now, err := a.listRecords(cmd, &f, store.Query{Name: optionalName(args), All: all || expiring != ""})
 			if err != nil {
 				return err
@@ -267,6 +268,6 @@ func (a *app) printHistory(events []store.Event) {
 			cells[0] = "  " + cells[0]
 			rows, events = append(rows, cells), events[1:]
 		}
-		a.fitTable(rows, 2)
+		a.fitTable(rows, 2, 3)
 	}
 }

@@ -151,6 +151,9 @@ func (a *app) exportValues(ctx context.Context, f *exportFlags) error {
 	if f.out == "-" {
 		f.out = ""
 	}
+	if a.json && f.out == "" && (f.format == "configmap" || f.format == "corim") {
+		return fmt.Errorf("the format %s is not JSON, so --json needs --out FILE", f.format)
+	}
 	build, withKinds := a.exportContrast, true
 	if f.format == "corim" {
 		build = a.exportCoRIM

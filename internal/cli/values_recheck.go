@@ -11,7 +11,7 @@ import (
 )
 
 func (a *app) valuesRecheckCommand() *cobra.Command {
-	var where storeFlag
+	where := storeFlag{required: true}
 	var trust trustFlags
 	var prune bool
 	cmd := &cobra.Command{

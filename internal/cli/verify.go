@@ -31,12 +31,12 @@ func (a *app) verifyCommand() *cobra.Command {
 		Example: "  rvctl verify release-manifest.trustee-bundle.json --artifact proxy=bin/proxy",
 		Args:    operands(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			policy, policyErr := a.policy(&trust)
+			policy, policyErr := a.policyOrPin(cmd.Context(), &trust)
 			options, optionsErr := trust.options()
 			if err := cmp.Or(policyErr, optionsErr); err != nil {
 				return err
 			}
-			verified, err := rvlist.Resolver{Policy: policy, Options: options, Fetch: a.fetch}.Verify(cmd.Context(), args[0])
+			verified, err := rvlist.Resolver{Policy: policy, Options: options, Fetch: a.fetchBundle}.Verify(cmd.Context(), args[0])
 			if err != nil {
 				return err
 			}

@@ -125,7 +125,7 @@ func TestTime(t *testing.T) {
 			t.Errorf("Time(%q) = %v, %v", text, got, err)
 		}
 	}
-	for text, want := range map[string]string{"01/12/2027": "ambiguous", "1.12.27": "ambiguous", "2027-02-30": "not a date", "0001-01-01": "before 1971"} {
+	for text, want := range map[string]string{"01/12/2027": "ambiguous", "1.12.27": "ambiguous", "2027-02-30": "not a date", "0001-01-01": "before 1970"} {
 		_, err := Time(text)
 		wantError(t, err, want)
 	}

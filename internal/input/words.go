@@ -78,8 +78,8 @@ func Time(s string) (time.Time, error) {
 	text := strings.TrimSuffix(strings.ToUpper(strings.TrimSpace(s)), " UTC")
 	for _, layout := range timeLayouts {
 		t, err := time.Parse(layout, text)
-		if err == nil && t.Year() < 1971 { // the zero time would read as "not given"
-			return time.Time{}, fmt.Errorf("the date %q is before 1971", s)
+		if err == nil && t.Year() < 1970 { // the zero time would read as "not given"
+			return time.Time{}, fmt.Errorf("the date %q is before 1970", s)
 		} else if err == nil {
 			return t.UTC(), nil
 		}

@@ -134,7 +134,7 @@ func (p *Plan) identify(ctx context.Context, o Options) error {
 	if isFatal(err) {
 		return err
 	} else if one != nil || o.Guessed {
-		return fmt.Errorf("the target lists all its names, which Trustee %s does not; say what it is with --trustee, such as %s or %s, or for rvctl serve the version that it serves", o.Version, trustee.V015, trustee.Anolis)
+		return fmt.Errorf("the target lists all its names, which Trustee %s does not; say what it is with --trustee, such as %s or %s, or for rvctl serve the version that it serves, even if that is the default", o.Version, trustee.V015, trustee.Anolis)
 	}
 	p.Merges = true
 	return nil

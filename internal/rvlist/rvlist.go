@@ -37,7 +37,9 @@ type wireItem struct {
 	Type      string  `json:"type"`
 	Operation string  `json:"operation_type"`
 	Name      *string `json:"rv_name"`
-	Info      struct {
+	// Unknown members are ignored, as in Trustee, but this one's values would go to another name.
+	MisspeltName jsontext.Value `json:"rvname,case:ignore"`
+	Info         struct {
 		Type       string `json:"type"`
 		RekorURL   string `json:"rekor_url"`
 		APIVersion int    `json:"rekor_api_version"`
@@ -84,6 +86,11 @@ func (w wireItem) item() (item Item, err error) {
 		return item, errors.New("id, version and type must all be given")
 	}
 	item = Item{Item: verify.Item{ID: w.ID, Version: w.Version, Type: w.Type}, RekorURL: w.Info.RekorURL}
+	if w.MisspeltName != nil {
+		return item, errors.New("a member is misspelt; the name in the store is rv_name")
+	} else if w.Operation == "" {
+		return item, errors.New("operation_type is missing; it is add or refresh")
+	}
 	if w.Name != nil {
 		if item.Name = strings.TrimSpace(*w.Name); item.Name == "" {
 			return item, errors.New("rv_name is empty; give a name, or leave it out")

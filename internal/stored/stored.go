@@ -1,4 +1,5 @@
-// Package stored hands the reference store's records to package appraise.
+// Package stored hands the reference store's records to package appraise, and
+// tells when an import leaves them other than its user would expect.
 package stored
 
 import (
