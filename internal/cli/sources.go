@@ -60,16 +60,23 @@ func (a *app) readText(path string) ([]byte, error) {
 	return data, nil
 }
 
+func parseFile[T any](path string, parse func([]byte) (T, error)) (parsed T, err error) {
+	data, err := input.ReadFile(path)
+	if err != nil {
+		return parsed, err
+	}
+	if parsed, err = parse(data); err != nil {
+		return parsed, input.FileError(path, err)
+	}
+	return parsed, nil
+}
+
 func parseFiles[T any](paths []string, parse func([]byte) (T, error)) ([]T, error) {
 	var all []T
 	for _, path := range paths {
-		data, err := input.ReadFile(path)
+		parsed, err := parseFile(path, parse)
 		if err != nil {
 			return nil, err
-		}
-		parsed, err := parse(data)
-		if err != nil {
-			return nil, input.FileError(path, err)
 		}
 		all = append(all, parsed)
 	}

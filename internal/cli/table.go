@@ -18,7 +18,9 @@ const (
 )
 
 // table prints rows in aligned columns.
-func (a *app) table(rows [][]string) { a.write([]byte(strings.Join(newGrid(rows).lines(), ""))) }
+func (a *app) table(rows [][]string) { a.writeLines(newGrid(rows).lines()) }
+
+func (a *app) writeLines(lines []string) { a.write([]byte(strings.Join(lines, ""))) }
 
 // fitTable is table within the line. It cuts the elastic columns, and if that is
 // not enough it folds the others.
@@ -31,14 +33,14 @@ func (a *app) fitTable(rows [][]string, elastic ...int) {
 		}
 	}
 	g.fold()
-	a.write([]byte(strings.Join(g.lines(), "")))
+	a.writeLines(g.lines())
 }
 
 // digestTable is table for rows that end in a digest, which must stay whole. If
 // they do not fit the line, each digest goes below its row.
 func (a *app) digestTable(rows [][]string) {
-	if newGrid(rows).excess() <= 0 {
-		a.table(rows)
+	if whole := newGrid(rows); whole.excess() <= 0 {
+		a.writeLines(whole.lines())
 		return
 	}
 	starts := make([][]string, len(rows))
@@ -53,7 +55,7 @@ func (a *app) digestTable(rows [][]string) {
 			lines[i] += "  " + printable.Line(digest) + "\n"
 		}
 	}
-	a.write([]byte(strings.Join(lines, "")))
+	a.writeLines(lines)
 }
 
 // A grid is rows of printable cells, and the width of each column on a terminal.

@@ -69,17 +69,10 @@ They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
 	return cmd
 }
 
+// exportedKey is the key in a file, or else the home's own.
 func (a *app) exportedKey(path string) (crypto.PublicKey, error) {
 	if path != "" {
-		text, err := input.ReadText(path)
-		if err != nil {
-			return nil, err
-		}
-		key, err := keyfile.ParsePublic(text)
-		if err != nil {
-			return nil, input.FileError(path, err)
-		}
-		return key, nil
+		return parseFile(path, keyfile.ParsePublic)
 	}
 	dir, _, err := a.ownLog()
 	if err != nil {

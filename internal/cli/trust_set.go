@@ -66,15 +66,7 @@ func (a *app) ownerSignature(ctx context.Context, f *trustSetFlags, next *verify
 	case f.signature != "" && f.key.reference != "":
 		return nil, errors.New("use either --sign-key or --signature")
 	case f.signature != "":
-		data, err := input.ReadFile(f.signature)
-		if err != nil {
-			return nil, err
-		}
-		signed, err := manifest.ParseBundle(data)
-		if err != nil {
-			return nil, input.FileError(f.signature, err)
-		}
-		return signed, nil
+		return parseFile(f.signature, manifest.ParseBundle)
 	case f.key.reference == "":
 		return nil, nil
 	}
