@@ -2,8 +2,10 @@ package server
 
 import (
 	"database/sql"
+	"strings"
 	"testing"
 
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -17,4 +19,19 @@ func TestAStoreIsServedAfterAnEditedBundleIsPruned(t *testing.T) {
 		return err
 	}))
 	s.start().serves(`{"agent":` + digests("two") + `,"proxy":` + withdrawn + `}`)
+}
+
+func TestALiveValueIsNotLoadedWithoutItsBundle(t *testing.T) {
+	s := newSite(t)
+	s.imports(s.release("1.0", "proxy", "one"))
+	db := must(sql.Open("sqlite", s.Store))
+	must(db.Exec(`DELETE FROM bundles`))
+	check(t, db.Close())
+	err := s.withStore(func(st *store.Store) error {
+		_, err := rvps.Load(s.ctx, st, rvps.Kinds{})
+		return err
+	})
+	if err == nil || !strings.Contains(err.Error(), "the store has no bundle") {
+		t.Errorf("got %v", err)
+	}
 }
