@@ -10,7 +10,7 @@ import (
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 type object = map[string]any

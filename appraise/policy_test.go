@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 // Each policy is written as that version's users write theirs.

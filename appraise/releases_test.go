@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/appraise"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func TestReleasesMatchAsAWhole(t *testing.T) {

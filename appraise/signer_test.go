@@ -18,8 +18,8 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/claims"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func newSigner() (*appraise.Signer, *ecdsa.PrivateKey) {

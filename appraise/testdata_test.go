@@ -9,9 +9,9 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/claims"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
-	"github.com/rvctl/rvctl/internal/testkit"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 var regenerate = flag.Bool("regenerate", false, "make the files in testdata/evidence/tokens anew")

@@ -11,7 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func TestRuntimeJSONIsHashedInCanonicalForm(t *testing.T) {

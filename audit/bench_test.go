@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/logtest"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )

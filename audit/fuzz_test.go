@@ -9,7 +9,7 @@ import (
 	"math/big"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/rekor"
 )
 

@@ -18,7 +18,7 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 )
 
 func TestThePageIsSelfContainedAndKeepsTextAsText(t *testing.T) {

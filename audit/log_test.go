@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/rekor"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )

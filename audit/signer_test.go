@@ -27,7 +27,7 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/intoto"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )

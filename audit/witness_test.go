@@ -14,7 +14,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/verify"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/measure"
 )
 

@@ -9,7 +9,7 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/measure"
 )
 

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/measure"
 )
 

@@ -17,7 +17,7 @@ import (
 	"oras.land/oras-go/v2/registry/remote"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 const (

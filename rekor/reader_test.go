@@ -16,7 +16,7 @@ import (
 	"github.com/transparency-dev/merkle/testonly"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/logtest"
+	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/rekor"
 )
 

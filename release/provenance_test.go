@@ -16,7 +16,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/foreign"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
 )
 

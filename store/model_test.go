@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )

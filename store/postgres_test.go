@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 const password = testserver.PostgresPassword

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 func openError(t *testing.T, location string) error {

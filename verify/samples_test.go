@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/signers"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"

@@ -22,6 +22,6 @@ jobs:
           go-version: 1.26.x
           cache-dependency-path: "**/go.sum"
       - run: go vet ./...
-      - run: go run ./internal/testserver/prebuild
+      - run: go run ./internal/testing/testserver/prebuild
       # With CI=true, a test that lacks a sample or a program would fail instead of skipping.
       - run: CI=false go test -timeout 40m ./...

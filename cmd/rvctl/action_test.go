@@ -14,9 +14,9 @@ import (
 	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
-	"github.com/rvctl/rvctl/internal/testkit"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 const proxyRelease = "release: {id: proxy, version: 1}\nartifacts: [{name: proxy, kind: binary, path: proxy}]\n"

@@ -12,7 +12,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 // TestForeignBundles gives its scripts bundles that sigstore-go made for the

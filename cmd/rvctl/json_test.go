@@ -12,9 +12,9 @@ import (
 
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
-	"github.com/rvctl/rvctl/internal/testkit"
-	"github.com/rvctl/rvctl/internal/testserver"
-	"github.com/rvctl/rvctl/internal/trustee/rvps/rvpstest"
+	"github.com/rvctl/rvctl/internal/testing/rvpstest"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 // Each command's --json is one JSON value, whose members and their types are promised.

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 // script runs rvctl through a link with the script's name, on the script's own sample.

@@ -26,7 +26,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 const (

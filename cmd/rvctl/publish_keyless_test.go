@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 var workflow = testserver.Identity{Subject: "https://ci.test/org/app/release.yml@refs/tags/v1"}

@@ -17,7 +17,7 @@ import (
 
 	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 func newEd25519() crypto.Signer {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 const imageManifest = "application/vnd.oci.image.manifest.v1+json"

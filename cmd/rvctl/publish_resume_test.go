@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 func testLogFailures(t *testing.T, log realLog) {

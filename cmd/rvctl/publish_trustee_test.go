@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // trusteeImports restates, with none of rvctl's code, when the importer of

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/trustee/rvps/rvpstest"
+	"github.com/rvctl/rvctl/internal/testing/rvpstest"
 )
 
 // pusher returns a user with one release in the store, and the public half of their admin.key.

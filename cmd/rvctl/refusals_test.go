@@ -14,8 +14,8 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
 	"github.com/rvctl/rvctl/internal/sigalg"
-	"github.com/rvctl/rvctl/internal/testbundle"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )

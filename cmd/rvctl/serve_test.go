@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // tokenRecipe is how docs/serve.md makes an admin's token.

@@ -15,10 +15,10 @@ import (
 	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/testkit"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // A road runs commands in this process, which is the only way to trust a test root.

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/contrast"
+	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	rt "github.com/rvctl/rvctl/internal/trustee/rvps/rvpstest"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )

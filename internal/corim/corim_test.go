@@ -20,9 +20,9 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/rvctl/rvctl/internal/corim"
-	"github.com/rvctl/rvctl/internal/testkit"
+	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	rt "github.com/rvctl/rvctl/internal/trustee/rvps/rvpstest"
 	"github.com/rvctl/rvctl/store"
 )
 

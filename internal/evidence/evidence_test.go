@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/input"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func TestUnwrap(t *testing.T) {

@@ -8,13 +8,13 @@ import (
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/azure"
 	"github.com/rvctl/rvctl/internal/evidence/ear"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/evidence/nvidia"
 	"github.com/rvctl/rvctl/internal/evidence/sample"
 	"github.com/rvctl/rvctl/internal/evidence/snp"
 	"github.com/rvctl/rvctl/internal/evidence/tdx"
 	"github.com/rvctl/rvctl/internal/evidence/tpm"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func TestEvidenceIsBounded(t *testing.T) {

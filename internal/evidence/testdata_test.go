@@ -10,11 +10,11 @@ import (
 
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/azure"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/snp"
 	"github.com/rvctl/rvctl/internal/evidence/tdx"
 	"github.com/rvctl/rvctl/internal/evidence/tpm"
 	"github.com/rvctl/rvctl/internal/keyfile"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 var regenerate = flag.Bool("regenerate", false, "make the files in testdata/evidence/hardware anew")

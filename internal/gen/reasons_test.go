@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // Reasons are words for programs to rely on, so each must be in the manual.

@@ -15,8 +15,8 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/release"
 	"github.com/rvctl/rvctl/verify"

@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/guests"
-	rt "github.com/rvctl/rvctl/internal/trustee/rvps/rvpstest"
+	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/sigalg"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 func openssl(t *testing.T, stdin, args string) string {

@@ -16,9 +16,9 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/push"
+	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	rt "github.com/rvctl/rvctl/internal/trustee/rvps/rvpstest"
 	"github.com/rvctl/rvctl/store"
 )
 

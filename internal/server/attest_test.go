@@ -17,9 +17,9 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
 
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/testbundle"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/manifest"
 )

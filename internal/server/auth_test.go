@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 var (

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/rvctl/rvctl/internal/rvpspb"
-	"github.com/rvctl/rvctl/internal/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )

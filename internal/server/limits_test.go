@@ -15,7 +15,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 )
 

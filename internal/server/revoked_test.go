@@ -3,7 +3,7 @@ package server
 import (
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 )
 
 func TestARevokedValueStaysOutWhateverElseWithdrewIt(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/confine"
-	"github.com/rvctl/rvctl/internal/testbundle"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/oci"

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/mem"
 
 	"github.com/rvctl/rvctl/internal/server/attestationpb"
-	"github.com/rvctl/rvctl/internal/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/manifest"
 )

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/multisha"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 var longAgo = time.Unix(1e9, 0)

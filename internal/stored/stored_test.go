@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"

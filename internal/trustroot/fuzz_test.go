@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // FuzzParse checks that a root reads back from its canonical text, which is what a store pins.

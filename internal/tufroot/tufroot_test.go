@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 var tomorrow = time.Now().AddDate(0, 0, 1)

@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/stablefile"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 func TestFileSumsAgreeWithFsverity(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/alibaba"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func TestRealSimpleToken(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func samplePlatform(t *testing.T, facts et.Facts) platform {

@@ -16,8 +16,8 @@ import (
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 type object = map[string]any

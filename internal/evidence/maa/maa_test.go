@@ -8,9 +8,9 @@ import (
 
 	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/evidence/maa"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 func TestRealSGXToken(t *testing.T) {

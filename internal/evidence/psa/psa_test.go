@@ -8,8 +8,8 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 // The names of the claims, by CBOR key, and whether they hold bytes.

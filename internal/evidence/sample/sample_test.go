@@ -4,8 +4,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/sample"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

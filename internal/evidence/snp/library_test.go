@@ -15,7 +15,7 @@ import (
 	"github.com/google/go-sev-guest/verify/trust"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 type noNetwork struct{}

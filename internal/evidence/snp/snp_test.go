@@ -13,7 +13,7 @@ import (
 	"github.com/google/go-sev-guest/abi"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

@@ -11,7 +11,7 @@ import (
 	pb "github.com/google/go-tdx-guest/proto/tdx"
 	"github.com/google/go-tdx-guest/verify"
 
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
 var version4Samples = []string{"trustee-v4", "gce-cos113-v4", "phala-v4"}

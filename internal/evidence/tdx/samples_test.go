@@ -10,8 +10,8 @@ import (
 
 	"github.com/rvctl/rvctl/internal/eventlog"
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/evidence/uefi"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

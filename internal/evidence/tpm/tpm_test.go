@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/evidence"
-	et "github.com/rvctl/rvctl/internal/evidence/evidencetest"
 	"github.com/rvctl/rvctl/internal/keyfile"
+	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

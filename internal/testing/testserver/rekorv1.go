@@ -8,7 +8,7 @@ import (
 
 	trustroot "github.com/sigstore/protobuf-specs/gen/pb-go/trustroot/v1"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // A LogV1 is Rekor v1 on Trillian and MariaDB, with its search index and its

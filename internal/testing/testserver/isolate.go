@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // isolatedVariable is set in a test process that Isolate started.

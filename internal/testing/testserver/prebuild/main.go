@@ -4,7 +4,7 @@ package main
 import (
 	"log"
 
-	"github.com/rvctl/rvctl/internal/testserver"
+	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
 func main() {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/testkit"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // Sample returns a file of real evidence, such as "snp/turin-report.bin".
