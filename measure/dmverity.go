@@ -11,8 +11,8 @@ import (
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/stablefile"
-	"github.com/rvctl/rvctl/internal/verity"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
 
 const noSalt = "-"

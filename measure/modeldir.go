@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/rvctl/rvctl/internal/modeldir"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/measure/internal/modeldir"
 )
 
 func modelDirKind() Kind {

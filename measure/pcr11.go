@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 const maxPhases = 256 // words, over all paths

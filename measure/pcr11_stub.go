@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/measure/internal/pe"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 const (

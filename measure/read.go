@@ -8,7 +8,7 @@ import (
 	"io"
 	"os"
 
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 // chunkSize keeps the buffers of copyAhead within a core's cache.

@@ -15,9 +15,9 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/measure/internal/firmware"
 	"github.com/rvctl/rvctl/measure/internal/sev"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 func snpKind() Kind {

@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/measure/internal/pe"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 func ukiKind() Kind {

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the tests of internal/multisha on an emulated processor with AVX-512, for machines without one.
+# Runs the tests of measure/internal/multisha on an emulated processor with AVX-512, for machines without one.
 # It boots Linux in Bochs with the test binary as init, which takes a few minutes.
 #
 #   scripts/test-avx512.sh /boot/vmlinuz
@@ -14,7 +14,7 @@ trap 'rm -rf "$work"' EXIT
 cd "$work"
 
 mkdir root iso
-CGO_ENABLED=0 GOOS=linux GOARCH=amd64 go test -C "$repo" -c -ldflags=-w -o "$work/root/init" ./internal/multisha
+CGO_ENABLED=0 GOOS=linux GOARCH=amd64 go test -C "$repo" -c -ldflags=-w -o "$work/root/init" ./measure/internal/multisha
 (cd root && echo init | cpio --quiet -o -H newc) >iso/initrd
 cp "$kernel" iso/vmlinuz
 cp /usr/lib/ISOLINUX/isolinux.bin /usr/lib/syslinux/modules/bios/ldlinux.c32 iso/

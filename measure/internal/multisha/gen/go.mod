@@ -1,4 +1,4 @@
-module github.com/rvctl/rvctl/internal/multisha/gen
+module github.com/rvctl/rvctl/measure/internal/multisha/gen
 
 go 1.26.0
 

@@ -4,9 +4,9 @@ import (
 	"context"
 	"crypto/sha256"
 
-	"github.com/rvctl/rvctl/internal/multisha"
-	"github.com/rvctl/rvctl/internal/parallel"
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/multisha"
+	"github.com/rvctl/rvctl/measure/internal/parallel"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 // A small file has too few blocks to fill the lanes, so several go through each step together.

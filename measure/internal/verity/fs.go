@@ -5,8 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 
-	"github.com/rvctl/rvctl/internal/parallel"
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/parallel"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 // The constants of an fs-verity descriptor, with the defaults of the fsverity tool.

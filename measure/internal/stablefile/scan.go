@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rvctl/rvctl/internal/parallel"
+	"github.com/rvctl/rvctl/measure/internal/parallel"
 )
 
 const (

@@ -13,9 +13,9 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/parallel"
-	"github.com/rvctl/rvctl/internal/stablefile"
-	"github.com/rvctl/rvctl/internal/verity"
+	"github.com/rvctl/rvctl/measure/internal/parallel"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
 
 // A Scheme is one of cryptpilot's ways to hash a folder.

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/multisha"
+	"github.com/rvctl/rvctl/measure/internal/multisha"
 )
 
 // The limits of veritysetup.

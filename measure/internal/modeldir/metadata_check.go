@@ -14,7 +14,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/verity"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
 
 // maxNamed is how many files a message names before it only counts them.

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/verity"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
 
 // writeDocument writes the bytes whose SHA-256 is the root hash. They are spelled out here because

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"iter"
 
-	"github.com/rvctl/rvctl/internal/parallel"
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/parallel"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 // maxSpanBlocks bounds the leaves that wait for their turn when blocks are small.

@@ -12,8 +12,8 @@ import (
 	"os"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/stablefile"
-	"github.com/rvctl/rvctl/internal/verity"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
 
 // The metadata file is a FlatBuffer of these tables:

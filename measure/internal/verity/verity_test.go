@@ -13,8 +13,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/stablefile"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 func TestFileSumsAgreeWithFsverity(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/rvctl/rvctl/internal/verity"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
 
 // Slots of the tables that metadata_write.go shows.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/multisha"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
+	"github.com/rvctl/rvctl/measure/internal/multisha"
 )
 
 var longAgo = time.Unix(1e9, 0)

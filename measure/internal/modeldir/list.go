@@ -12,8 +12,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/parallel"
-	"github.com/rvctl/rvctl/internal/stablefile"
+	"github.com/rvctl/rvctl/measure/internal/parallel"
+	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 const (
