@@ -16,8 +16,8 @@ import (
 
 	"github.com/gowebpki/jcs"
 
-	"github.com/rvctl/rvctl/internal/claims"
-	"github.com/rvctl/rvctl/internal/initdata"
+	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee"
 )

@@ -4,7 +4,7 @@ import (
 	"encoding/hex"
 	"maps"
 
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/policy"
 )
 

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/policy"
 	"github.com/rvctl/rvctl/internal/trustee"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
 )
 
 // A release is the live versions of one publisher's release id.

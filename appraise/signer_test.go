@@ -17,8 +17,8 @@ import (
 	"github.com/veraison/ear"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 

@@ -17,10 +17,10 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
 	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
-	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"

@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/rekor"
 )

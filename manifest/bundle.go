@@ -15,8 +15,8 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rvctl/rvctl/internal/canonical"
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/format/canonical"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
 )
 
 const sigstoreBundleType = "application/vnd.dev.sigstore.bundle.v0.3+json"

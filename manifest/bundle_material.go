@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
 )
 
 // maxMaterialValues bounds what the decoders allocate. A real entry has a few dozen values.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/canonical"
 	"github.com/rvctl/rvctl/internal/input"
 )
 

@@ -8,8 +8,8 @@ import (
 
 	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 
-	"github.com/rvctl/rvctl/internal/canonical"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/canonical"
 )
 
 var (

@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/canonical"
+	"github.com/rvctl/rvctl/internal/format/canonical"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/refvalue"
 )
 
 const schemaVersion = 1

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/canonical"
+	"github.com/rvctl/rvctl/internal/format/canonical"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/refvalue"
 )
 
 // A Revocation takes one release back:

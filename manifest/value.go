@@ -5,8 +5,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rvctl/rvctl/internal/refvalue"
-	"github.com/rvctl/rvctl/internal/versions"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
+	"github.com/rvctl/rvctl/internal/format/versions"
 )
 
 // A Value is one reference value: one of the things that a claim may equal.

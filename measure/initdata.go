@@ -7,7 +7,7 @@ import (
 	"crypto/sha512"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/initdata"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/input"
 )
 

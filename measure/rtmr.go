@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rvctl/rvctl/internal/eventlog"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 	"github.com/rvctl/rvctl/internal/input"
 )
 

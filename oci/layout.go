@@ -15,7 +15,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"oras.land/oras-go/v2/errdef"
 
-	"github.com/rvctl/rvctl/internal/confine"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 )
 
 const maxIndexSize = 32 << 20
@@ -55,7 +55,7 @@ func (l layout) open(ctx context.Context, name string) (ocispec.Descriptor, io.R
 	if err := checkDescriptor("the manifest", desc, maxManifestSize); err != nil {
 		return desc, nil, err
 	}
-	f, info, err := confine.Open(ctx, l.blobPath(desc.Digest))
+	f, info, err := allowlist.Open(ctx, l.blobPath(desc.Digest))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = fmt.Errorf("%w: the folder has no manifest %s", errdef.ErrNotFound, desc.Digest)
 	}
@@ -80,7 +80,7 @@ func (idx *index) lookUp(tag string) (ocispec.Descriptor, error) {
 }
 
 func (l layout) openBlob(ctx context.Context, layer ocispec.Descriptor) (io.ReadCloser, error) {
-	f, _, err := confine.Open(ctx, l.blobPath(layer.Digest))
+	f, _, err := allowlist.Open(ctx, l.blobPath(layer.Digest))
 	return f, err
 }
 
@@ -127,7 +127,7 @@ func (l layout) cachedIndex(ctx context.Context) (*index, error) {
 
 // readIndex returns last, which may be nil, if it came from the very file that is there now.
 func (l layout) readIndex(ctx context.Context, last *index) (*index, error) {
-	f, info, err := confine.Open(ctx, l.path(ocispec.ImageIndexFile))
+	f, info, err := allowlist.Open(ctx, l.path(ocispec.ImageIndexFile))
 	if err != nil {
 		return nil, err
 	}

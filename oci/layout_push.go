@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 )
 
 const (
@@ -109,7 +109,7 @@ func (l layout) write(ctx context.Context, index []byte, blobs []blob) error {
 
 // has reads the blob, so that pushing again repairs a damaged one.
 func (l layout) has(ctx context.Context, b blob) bool {
-	f, _, err := confine.Open(ctx, l.blobPath(b.Digest))
+	f, _, err := allowlist.Open(ctx, l.blobPath(b.Digest))
 	if err != nil {
 		return false
 	}

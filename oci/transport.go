@@ -14,8 +14,8 @@ import (
 
 	"oras.land/oras-go/v2/registry/remote/retry"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 )
 
 const (
@@ -77,7 +77,7 @@ func (e networkError) Unwrap() error { return e.error }
 type transport struct{ base http.RoundTripper }
 
 func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	if err := confine.CheckURL(req.Context(), req.URL); err != nil {
+	if err := allowlist.CheckURL(req.Context(), req.URL); err != nil {
 		return nil, err
 	}
 	if req.URL.Scheme != "https" && !plainHTTP(req.URL.Host) {

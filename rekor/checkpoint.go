@@ -10,7 +10,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/logname"
 )
 
 const maxCheckpointSize = 1 << 20

@@ -19,7 +19,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/logname"
 )
 
 // An Entry is a log's record of a signature, with the proof that it is in the log.

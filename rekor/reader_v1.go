@@ -22,9 +22,9 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/logname"
-	"github.com/rvctl/rvctl/internal/rekorv1"
-	"github.com/rvctl/rvctl/internal/rekorv1/rest"
+	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1/rest"
 	"github.com/rvctl/rvctl/internal/web"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/rekorv1/rest"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1/rest"
 	"github.com/rvctl/rvctl/internal/web"
 )
 

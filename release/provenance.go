@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/foreign"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/sigstore/cosign"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/oci"
@@ -44,7 +44,7 @@ type Provenance struct {
 // A vouchedFile had these digests when its provenance was checked.
 type vouchedFile struct {
 	path    string
-	digests foreign.Artifact
+	digests cosign.Artifact
 }
 
 // measureVouched checks the artifact's provenance, measures it, and makes sure
@@ -77,9 +77,9 @@ func (a Artifact) measureVouched(ctx context.Context) (map[string]manifest.Measu
 	return measurements, warnings, nil
 }
 
-func (p Provenance) policy(request measure.Request) (foreign.Policy, error) {
+func (p Provenance) policy(request measure.Request) (cosign.Policy, error) {
 	if err := p.validate(request); err != nil {
-		return foreign.Policy{}, err
+		return cosign.Policy{}, err
 	}
 	signer := verify.PublisherRule{Identities: []verify.IdentityRule{p.Identity}}
 	if p.Key != "" {
@@ -87,15 +87,15 @@ func (p Provenance) policy(request measure.Request) (foreign.Policy, error) {
 	}
 	trust, err := verify.NewPolicy(verify.PolicyFile{TrustedRoots: []string{p.TrustedRoot}, Publishers: []verify.PublisherRule{signer}}, request.Dir)
 	if err != nil {
-		return foreign.Policy{}, err
+		return cosign.Policy{}, err
 	}
-	policy, err := foreign.NewPolicy(trust)
+	policy, err := cosign.NewPolicy(trust)
 	policy.Source = p.source()
 	return policy, err
 }
 
-func (p Provenance) source() foreign.Source {
-	return foreign.Source{Repository: p.SourceRepository, Commit: p.SourceCommit}
+func (p Provenance) source() cosign.Source {
+	return cosign.Source{Repository: p.SourceRepository, Commit: p.SourceCommit}
 }
 
 // validate finds the slips that need no file to be read.
@@ -153,11 +153,11 @@ func (p Provenance) checkFile(ctx context.Context, request measure.Request) (fil
 	} else if !info.Mode().IsRegular() || path == "-" {
 		return file, fmt.Errorf("%s is not a regular file, so no bundle can name its digest", file.path)
 	}
-	bundles, err := foreign.ReadFile(within(request.Dir, p.Bundle))
+	bundles, err := cosign.ReadFile(within(request.Dir, p.Bundle))
 	if err != nil {
 		return file, err
 	}
-	if file.digests, err = foreign.HashFile(ctx, file.path, bundles); err != nil {
+	if file.digests, err = cosign.HashFile(ctx, file.path, bundles); err != nil {
 		return file, err
 	}
 	if _, err := policy.Verify(bundles, file.digests); err != nil {
@@ -173,7 +173,7 @@ func (f vouchedFile) checkUnchanged(ctx context.Context, measurements map[string
 			return nil
 		}
 	}
-	now, err := foreign.HashFile(ctx, f.path, nil)
+	now, err := cosign.HashFile(ctx, f.path, nil)
 	if err == nil && now.String() != want {
 		return fault.Refuse("artifact-mismatch", "%s changed after its provenance was checked", f.path)
 	}
@@ -194,15 +194,15 @@ func (p Provenance) checkImage(ctx context.Context, request measure.Request) (st
 	if !strings.Contains(pinned[strings.LastIndexByte(pinned, '/'):], "@") {
 		pinned += "@" + digest
 	}
-	image, err := foreign.ParseDigest(digest)
+	image, err := cosign.ParseDigest(digest)
 	if err != nil {
 		return "", err
 	}
-	var bundles []*foreign.Bundle
+	var bundles []*cosign.Bundle
 	if p.Bundle == viaReferrers {
 		bundles, err = attachedBundles(ctx, layoutWithin(request.Dir, pinned))
 	} else {
-		bundles, err = foreign.ReadFile(within(request.Dir, p.Bundle))
+		bundles, err = cosign.ReadFile(within(request.Dir, p.Bundle))
 	}
 	if err != nil {
 		return "", err
@@ -214,13 +214,13 @@ func (p Provenance) checkImage(ctx context.Context, request measure.Request) (st
 }
 
 // attachedBundles passes over what is no bundle, unless nothing else is there.
-func attachedBundles(ctx context.Context, image string) (bundles []*foreign.Bundle, malformed error) {
-	documents, err := oci.Referrers(ctx, image, foreign.ArtifactType)
+func attachedBundles(ctx context.Context, image string) (bundles []*cosign.Bundle, malformed error) {
+	documents, err := oci.Referrers(ctx, image, cosign.ArtifactType)
 	if err != nil {
 		return nil, err
 	}
 	for _, document := range documents {
-		if b, err := foreign.Parse(document.Data); err != nil {
+		if b, err := cosign.Parse(document.Data); err != nil {
 			malformed = fmt.Errorf("a referrer of %s: %w", image, err)
 		} else {
 			bundles = append(bundles, b)

@@ -15,7 +15,7 @@ import (
 	"oras.land/oras-go/v2/registry/remote"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/foreign"
+	"github.com/rvctl/rvctl/internal/sigstore/cosign"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
 )
@@ -160,12 +160,12 @@ func (f provenanceFixture) testImage(target oras.Target, reference string) {
 	}
 	f.measure("no-provenance", artifact(":v1", "referrers"))
 
-	pack(foreign.ArtifactType, &image, []byte("no bundle"))
-	pack(foreign.ArtifactType, &image, f.attest(testserver.Identity{Subject: "other@example.com"}, image.Digest.Encoded()))
+	pack(cosign.ArtifactType, &image, []byte("no bundle"))
+	pack(cosign.ArtifactType, &image, f.attest(testserver.Identity{Subject: "other@example.com"}, image.Digest.Encoded()))
 	f.measure("untrusted-signer", artifact(":v1", "referrers"))
 
 	good := f.attest(vouchingBuild, image.Digest.Encoded())
-	pack(foreign.ArtifactType, &image, good)
+	pack(cosign.ArtifactType, &image, good)
 	f.write("slsa.json", good)
 	for _, text := range []string{artifact(":v1", "referrers"), artifact("@"+image.Digest.String(), "referrers"), artifact(":v1", "slsa.json")} {
 		if got := f.measure("", text)["app"].Value; got != image.Digest.Encoded() {
@@ -176,7 +176,7 @@ func (f provenanceFixture) testImage(target oras.Target, reference string) {
 	// The tag moves to an image that has a copy of the first one's provenance.
 	moved := pack("application/vnd.example", nil, []byte("moved"))
 	f.check(target.Tag(f.Context(), moved, "v1"))
-	pack(foreign.ArtifactType, &moved, append(good, '\n'))
+	pack(cosign.ArtifactType, &moved, append(good, '\n'))
 	f.measure("artifact-mismatch", artifact(":v1", "referrers"))
 }
 

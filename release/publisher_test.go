@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/signers"
+	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"

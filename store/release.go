@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/versions"
+	"github.com/rvctl/rvctl/internal/format/versions"
 	"github.com/rvctl/rvctl/manifest"
 )
 

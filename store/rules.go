@@ -5,8 +5,8 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/versions"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/verify"
 )
 

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/signers"
+	"github.com/rvctl/rvctl/internal/sigstore/signers"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
-	"github.com/rvctl/rvctl/internal/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )

@@ -11,10 +11,10 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/term"
 
+	"github.com/rvctl/rvctl/internal/cli/home"
+	"github.com/rvctl/rvctl/internal/cli/progress"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/home"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/progress"
 )
 
 // app holds the streams and the flags that every command shares. All output

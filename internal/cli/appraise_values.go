@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/stored"
+	"github.com/rvctl/rvctl/internal/site"
 )
 
 func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appraise.References, error) {
@@ -26,7 +26,7 @@ func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appra
 	if len(values) == 0 {
 		a.warn("the store is empty or does not exist; check --store and --home, or add values with rvctl import")
 	}
-	return stored.References(values)
+	return site.References(values)
 }
 
 // readInsecureValues reads a JSON object from names to values.

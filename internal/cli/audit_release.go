@@ -16,8 +16,8 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/rvlist"
-	"github.com/rvctl/rvctl/internal/trustroot"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/verify"
 )

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/intoto"
+	"github.com/rvctl/rvctl/internal/sigstore/intoto"
 	"github.com/rvctl/rvctl/manifest"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/release"
 )

@@ -8,8 +8,8 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/rvlist"
-	"github.com/rvctl/rvctl/internal/stored"
+	"github.com/rvctl/rvctl/internal/site"
+	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -116,7 +116,7 @@ func (a *app) importChanges(ctx context.Context, f *importFlags, changes []store
 		if events, err = s.Import(ctx, changes, f.options); err != nil || f.store.comingSoon {
 			return err
 		}
-		warnings, err := stored.Warnings(ctx, s, changes, events)
+		warnings, err := site.Warnings(ctx, s, changes, events)
 		for _, warning := range warnings {
 			a.warn("%s", warning)
 		}

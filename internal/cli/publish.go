@@ -10,12 +10,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/rvlist"
-	"github.com/rvctl/rvctl/internal/trustroot"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/internal/trustee/rvlist"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/rekor"
@@ -99,10 +99,10 @@ func (f *publishFlags) tryPush(ctx context.Context) error {
 		return nil
 	}
 	if f.dryRun {
-		ctx = confine.With(ctx, confine.Limits{})
+		ctx = allowlist.With(ctx, allowlist.Limits{})
 	}
 	err := oci.CheckPush(ctx, f.pushTo)
-	if reason := fault.Reason(err); reason == confine.HostNotAllowed || reason == confine.FileNotAllowed {
+	if reason := fault.Reason(err); reason == allowlist.HostNotAllowed || reason == allowlist.FileNotAllowed {
 		return nil
 	}
 	return err
@@ -166,7 +166,7 @@ func (p *publication) useEmbeddedLog() (rekor.Writer, error) {
 }
 
 // run signs and logs b, writes it to path, and pushes and imports it if asked.
-func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, cosign bool) (*publishResult, error) {
+func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, addSigner bool) (*publishResult, error) {
 	result := newPublishResult(b, path, p)
 	if p.flags.dryRun {
 		return result, nil
@@ -185,7 +185,7 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 	}
 
 	publish := p.publisher.Publish
-	if cosign {
+	if addSigner {
 		publish = p.publisher.Cosign
 	}
 	published, err := publish(ctx, b, path)

@@ -9,11 +9,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/server"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -131,7 +131,7 @@ func (a *app) serverConfig(ctx context.Context, f *serveFlags) (config server.Co
 	if config.Trustee, err = trustee.ParseVersion(f.trustee); err != nil {
 		return config, err
 	}
-	if config.Sources, err = confine.New(f.hosts, f.importDir); err != nil {
+	if config.Sources, err = allowlist.New(f.hosts, f.importDir); err != nil {
 		return config, err
 	}
 	if err := f.access.apply(&config); err != nil {

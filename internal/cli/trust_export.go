@@ -14,7 +14,7 @@ import (
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/trustroot"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 )
 
 func (a *app) trustExportCommand() *cobra.Command {

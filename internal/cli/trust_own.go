@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
-	"github.com/rvctl/rvctl/internal/home"
+	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/release"

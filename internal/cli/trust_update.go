@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/tufroot"
+	"github.com/rvctl/rvctl/internal/sigstore/tufroot"
 )
 
 func (a *app) trustUpdateCommand() *cobra.Command {

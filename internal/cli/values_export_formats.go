@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/rvctl/rvctl/internal/contrast"
-	"github.com/rvctl/rvctl/internal/corim"
+	"github.com/rvctl/rvctl/internal/export/contrast"
+	"github.com/rvctl/rvctl/internal/export/corim"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/printable"

@@ -19,8 +19,8 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/keyfile"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/push"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/trustee/push"
 )
 
 type pushFlags struct {

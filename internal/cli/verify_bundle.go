@@ -10,14 +10,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/foreign"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/sigstore/cosign"
 )
 
 func (a *app) verifyBundleCommand() *cobra.Command {
 	var trust trustFlags
 	var path string
-	var source foreign.Source
+	var source cosign.Source
 	cmd := &cobra.Command{
 		Use:   "verify-bundle --bundle FILE ARTIFACT|sha256:HEX",
 		Short: "Check anyone's Sigstore bundle for an artifact, offline",
@@ -33,7 +33,7 @@ an in-toto attestation about it, such as SLSA provenance. No network is used.`,
 			if err != nil {
 				return err
 			}
-			bundles, err := foreign.ReadFile(path)
+			bundles, err := cosign.ReadFile(path)
 			if err != nil {
 				return err
 			}
@@ -57,34 +57,34 @@ an in-toto attestation about it, such as SLSA provenance. No network is used.`,
 	return cmd
 }
 
-func (a *app) foreignPolicy(f *trustFlags, source foreign.Source) (foreign.Policy, error) {
+func (a *app) foreignPolicy(f *trustFlags, source cosign.Source) (cosign.Policy, error) {
 	trusted, policyErr := a.policy(f)
 	options, optionsErr := f.options()
 	if err := cmp.Or(source.Validate(), policyErr, optionsErr); err != nil {
-		return foreign.Policy{}, err
+		return cosign.Policy{}, err
 	}
-	policy, err := foreign.NewPolicy(trusted)
+	policy, err := cosign.NewPolicy(trusted)
 	policy.Source, policy.At = source, options.At
 	return policy, err
 }
 
 // digestsOf never looks for a file that is named like a digest: whoever could
 // put one there would choose what is checked.
-func (a *app) digestsOf(ctx context.Context, operand string, bundles []*foreign.Bundle) (foreign.Artifact, error) {
+func (a *app) digestsOf(ctx context.Context, operand string, bundles []*cosign.Bundle) (cosign.Artifact, error) {
 	switch {
-	case foreign.IsDigest(operand):
-		return foreign.ParseDigest(operand)
+	case cosign.IsDigest(operand):
+		return cosign.ParseDigest(operand)
 	case operand == "-":
-		return foreign.Hash(a.stdin, bundles)
+		return cosign.Hash(a.stdin, bundles)
 	}
-	return foreign.HashFile(ctx, operand, bundles)
+	return cosign.HashFile(ctx, operand, bundles)
 }
 
-func (a *app) printForeign(r *foreign.Result) error {
+func (a *app) printForeign(r *cosign.Result) error {
 	if a.json {
 		return a.printJSON(struct {
 			Verified bool `json:"verified"`
-			*foreign.Result
+			*cosign.Result
 		}{true, r})
 	}
 	a.verdict(green, "Verified:", r.Artifact)

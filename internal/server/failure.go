@@ -7,9 +7,9 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 )
 
 // The reasons for which the server itself fails a call. Others come from the
@@ -59,7 +59,7 @@ func failureOf(err error) failure {
 		return failure{http.StatusUnauthorized, codes.Unauthenticated, "AS.REQUEST.UNAUTHENTICATED"}
 	case badChallenge:
 		return failure{http.StatusUnauthorized, codes.Aborted, "AS.CHALLENGE.INVALID_TOKEN"}
-	case confine.HostNotAllowed, confine.FileNotAllowed:
+	case allowlist.HostNotAllowed, allowlist.FileNotAllowed:
 		return failure{http.StatusForbidden, codes.PermissionDenied, "AS.REQUEST.INVALID_ARGUMENT"}
 	case noValue, noPolicy:
 		return failure{http.StatusNotFound, codes.Aborted, "AS.REQUEST.INVALID_ARGUMENT"}

@@ -18,8 +18,8 @@ import (
 	"google.golang.org/grpc/tap"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/rvpspb"
-	"github.com/rvctl/rvctl/internal/server/attestationpb"
+	"github.com/rvctl/rvctl/internal/trustee/attestationpb"
+	"github.com/rvctl/rvctl/internal/trustee/rvpspb"
 )
 
 const (

@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
-	"github.com/rvctl/rvctl/internal/rvpspb"
-	pb "github.com/rvctl/rvctl/internal/server/attestationpb"
 	"github.com/rvctl/rvctl/internal/trustee"
+	pb "github.com/rvctl/rvctl/internal/trustee/attestationpb"
+	"github.com/rvctl/rvctl/internal/trustee/rvpspb"
 )
 
 type rvpsService struct {

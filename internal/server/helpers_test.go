@@ -21,11 +21,11 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -89,7 +89,7 @@ func newSite(t testing.TB) *site {
 	s.Config = Config{
 		Store:   filepath.Join(t.TempDir(), "store.db"),
 		Trust:   func() (*verify.Policy, error) { return s.policy, nil },
-		Sources: must(confine.New(nil, s.dir)),
+		Sources: must(allowlist.New(nil, s.dir)),
 		Admins:  Callers{Keys: []ed25519.PublicKey{public}},
 		Attestation: Attestation{
 			Signer:       must(appraise.NewSigner(testbundle.NewKey().PrivateKey, appraise.SignerOptions{})),

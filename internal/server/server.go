@@ -19,9 +19,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -45,7 +45,7 @@ type Config struct {
 	Trust  func() (*verify.Policy, error)
 	Verify verify.Options
 	// Sources are the hosts and files that a list may name.
-	Sources confine.Limits
+	Sources allowlist.Limits
 
 	Admins, Readers Callers
 	// CloseReads admits only Admins and Readers to queries and appraisals.

@@ -9,7 +9,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/stored"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
@@ -54,7 +54,7 @@ func load(ctx context.Context, s *store.Store, revision int64, version trustee.V
 	if next.policies, err = loadPolicies(ctx, s, last.policies); err != nil {
 		return nil, err
 	}
-	next.references = sync.OnceValues(func() (*appraise.References, error) { return stored.References(next.values) })
+	next.references = sync.OnceValues(func() (*appraise.References, error) { return site.References(next.values) })
 	return next, nil
 }
 

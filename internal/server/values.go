@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/rvlist"
+	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -64,7 +64,7 @@ func (s *Server) setList(ctx context.Context, payload []byte) error {
 		return fmt.Errorf("the list: %w", err)
 	}
 	return s.importChanges(ctx, func(resolver rvlist.Resolver) ([]store.Change, error) {
-		return resolver.Changes(confine.With(ctx, s.config.Sources), items)
+		return resolver.Changes(allowlist.With(ctx, s.config.Sources), items)
 	})
 }
 
@@ -139,9 +139,9 @@ func fetch(ctx context.Context, source string) ([]byte, error) {
 	if !isFile { // and so an OCI reference, as rvlist lets nothing else through
 		return verify.Fetch(ctx, source, nil)
 	}
-	f, _, err := confine.Open(ctx, path)
+	f, _, err := allowlist.Open(ctx, path)
 	if u, urlErr := url.Parse(source); err != nil && urlErr == nil && (u.Host == "" || u.Host == "localhost") && u.Path != path {
-		f, _, err = confine.Open(ctx, u.Path) // not a literal path, as Trustee has it, but a real URL
+		f, _, err = allowlist.Open(ctx, u.Path) // not a literal path, as Trustee has it, but a real URL
 	}
 	if err != nil {
 		return nil, err

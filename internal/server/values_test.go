@@ -12,10 +12,10 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/store"
@@ -191,7 +191,7 @@ func TestFilesComeOnlyFromTheImportFolder(t *testing.T) {
 	r.curl(setList, from("file", "file://"+s.dir+"/a%20b.json"), 200)
 	r.curl(setList, from("oci", push(t, "oci-layout://"+s.dir+"/layout:1", bundle)), 200)
 
-	s.Sources = confine.Limits{}
+	s.Sources = allowlist.Limits{}
 	s.start().asAdmin().curl(setList, from("file", s.dir+"/a b.json"), 403, "--import-dir")
 }
 
@@ -204,7 +204,7 @@ func TestOnlyListedHostsAreContacted(t *testing.T) {
 	defer redirector.Close()
 	registry := testserver.Registry(t)
 	s := newSite(t)
-	s.Sources = must(confine.New([]string{registry.Host, redirector.URL}, ""))
+	s.Sources = must(allowlist.New([]string{registry.Host, redirector.URL}, ""))
 	r := s.start().asAdmin()
 
 	for _, server := range []*httptest.Server{unlisted, redirector} {

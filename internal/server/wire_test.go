@@ -11,9 +11,9 @@ import (
 
 	"google.golang.org/grpc/mem"
 
-	"github.com/rvctl/rvctl/internal/server/attestationpb"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/trustee/attestationpb"
 	"github.com/rvctl/rvctl/manifest"
 )
 

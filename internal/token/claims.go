@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
 )
 
 // profile is Trustee's, whose layout these tokens have; relying parties check it.

@@ -14,7 +14,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/cryptosigner"
 
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
 )
 
 const minRSABits = 2048

@@ -15,10 +15,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/confine"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
 )
 
 // MaxHeaderSize bounds the headers of a reply. Go's own bound of 10 MiB takes seconds and 200 MiB to reach.
@@ -58,7 +58,7 @@ func stayOnHost(next *http.Request, via []*http.Request) error {
 	if next.URL.Hostname() != first.Hostname() || first.Scheme == "https" && next.URL.Scheme != "https" {
 		return errLeftHost
 	}
-	return confine.CheckURL(next.Context(), next.URL)
+	return allowlist.CheckURL(next.Context(), next.URL)
 }
 
 // BaseURL checks that s is an HTTP URL, and returns it without a final slash.
@@ -157,7 +157,7 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 func isLasting(err error) bool {
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
 	longHeaders := err != nil && strings.Contains(err.Error(), "response headers exceeded") // net/http gives it no type
-	return badCertificate || longHeaders || fault.Reason(err) == confine.HostNotAllowed ||
+	return badCertificate || longHeaders || fault.Reason(err) == allowlist.HostNotAllowed ||
 		errors.Is(err, errLeftHost) || errors.Is(err, errRedirectLoop) || errors.Is(err, input.ErrTooLarge)
 }
 
@@ -166,7 +166,7 @@ func once(ctx context.Context, method, target string, header http.Header, body [
 	if err != nil {
 		return nil, err
 	}
-	if err := confine.CheckURL(ctx, request.URL); err != nil {
+	if err := allowlist.CheckURL(ctx, request.URL); err != nil {
 		return nil, err
 	}
 	for name, values := range header {

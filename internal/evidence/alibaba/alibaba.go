@@ -8,9 +8,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
+	"github.com/rvctl/rvctl/internal/format/claims"
 )
 
 // Verify is an [evidence.Verifier]. The claims are the members of "tcb-status",

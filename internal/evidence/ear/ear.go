@@ -9,10 +9,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/evidence/tpm"
+	"github.com/rvctl/rvctl/internal/format/claims"
 )
 
 // dotted gives the name that Trustee uses for each name of the newer drafts.

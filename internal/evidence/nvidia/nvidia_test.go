@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 

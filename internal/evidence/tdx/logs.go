@@ -8,10 +8,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/eventlog"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/uefi"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

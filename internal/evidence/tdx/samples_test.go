@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/eventlog"
 	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/evidence/uefi"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
 )

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/rvctl/rvctl/internal/eventlog"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 )
 
 // qemuLoader is the device through which TDVF reads a kernel that QEMU was given.

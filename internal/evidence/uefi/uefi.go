@@ -19,7 +19,7 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
-	"github.com/rvctl/rvctl/internal/eventlog"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 	"github.com/rvctl/rvctl/internal/input"
 )
 

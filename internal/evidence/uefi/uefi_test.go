@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/eventlog"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/rvctl/rvctl/internal/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
 )
 
 // A Server serves a log on loopback, and can tamper with its replies.

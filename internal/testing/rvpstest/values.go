@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/refvalue"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"

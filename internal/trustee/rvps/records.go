@@ -15,9 +15,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/claims"
+	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/format/versions"
 	"github.com/rvctl/rvctl/internal/trustee"
-	"github.com/rvctl/rvctl/internal/versions"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"

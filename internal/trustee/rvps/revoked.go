@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/claims"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"

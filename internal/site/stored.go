@@ -1,0 +1,62 @@
+// Package site hands the reference store's records to package appraise, and
+// tells when an import leaves them other than its user would expect.
+package site
+
+import (
+	"strings"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/store"
+)
+
+// References takes every value of a store, live or not. The result follows expiry
+// by itself, so it stays right until the store is written to.
+func References(loaded []rvps.Value) (*appraise.References, error) {
+	labels := publisherLabels(loaded)
+	values := make([]appraise.Value, len(loaded))
+	for i, value := range loaded {
+		values[i] = convert(value.Record)
+		values[i].Publisher, values[i].Kind = labels[value.Evidence.PublisherID], value.Measurement.Kind
+	}
+	return appraise.NewReferences(values)
+}
+
+// publisherLabels gives each publisher one label, that of its last release. A label
+// changes with a key or a policy, and the versions must not then count as two releases.
+func publisherLabels(loaded []rvps.Value) map[int64]string {
+	last := map[int64]*store.Evidence{}
+	for _, value := range loaded {
+		if e := value.Evidence; last[e.PublisherID] == nil || rvps.CompareReleases(last[e.PublisherID], e) < 0 {
+			last[e.PublisherID] = e
+		}
+	}
+	labels := map[int64]string{}
+	for id, e := range last {
+		labels[id] = e.Publisher
+	}
+	return labels
+}
+
+func convert(r store.Record) appraise.Value {
+	v := appraise.Value{
+		Name: r.Name, JSON: []byte(r.JSON), Expires: r.Expires,
+		Release: r.Evidence.ReleaseID, Version: r.Evidence.Version, Insecure: r.Evidence.Insecure != "",
+	}
+	if !r.Bare {
+		v.JSON = []byte("[" + r.JSON + "]")
+	}
+	// Expiry is left to the appraisal, which has its own time.
+	if r.State != store.Live && (r.State != store.Expired || r.Expires.IsZero()) {
+		v.Withdrawn = string(r.State)
+	}
+	var signers, entries []string
+	for _, attestation := range r.Evidence.Signers {
+		signers = append(signers, attestation.String())
+		for _, entry := range attestation.Entries {
+			entries = append(entries, entry.String())
+		}
+	}
+	v.Signer, v.LogEntry = strings.Join(signers, " and "), strings.Join(entries, " and ")
+	return v
+}

@@ -1,0 +1,45 @@
+package site
+
+import (
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// Nothing but the policy joins the two keys: no release bears both, or both the name and the old key.
+func TestAPublisherIsOneAcrossANewKeyAndAName(t *testing.T) {
+	old, next, stranger, log := testbundle.NewKey(), testbundle.NewKey(), testbundle.NewKey(), testbundle.NewLog("log.test")
+	s := must(store.Open(t.Context(), filepath.Join(t.TempDir(), "store.db"), store.Options{}))
+	defer func() { _ = s.Close() }()
+	add := func(version string, signer testbundle.Key, rule verify.PublisherRule) {
+		policy := must(verify.NewPolicy(verify.PolicyFile{TrustedRoots: []string{log.Root()}, Publishers: []verify.PublisherRule{rule}}, ""))
+		bundle := signer.Sign(testbundle.Release(manifest.Release{ID: "app", Version: version}, map[string]string{"a": version}), log)
+		must(s.Import(t.Context(), []store.Change{{Selection: must(must(policy.Verify(bundle, verify.Options{})).All())}}, store.ImportOptions{}))
+	}
+	add("1", old, verify.PublisherRule{Keys: []string{old.PublicPEM()}})
+	add("2", next, verify.PublisherRule{Name: "platform", Keys: []string{old.PublicPEM(), next.PublicPEM()}})
+	add("3", stranger, verify.PublisherRule{Name: "other", Keys: []string{stranger.PublicPEM()}})
+
+	values := must(rvps.Load(t.Context(), s, nil))
+	labels := publisherLabels(values)
+	var got []string
+	for _, v := range values {
+		got = append(got, labels[v.Evidence.PublisherID])
+	}
+	if want := []string{"platform", "platform", "other"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}

@@ -1,0 +1,5 @@
+// Package rvpspb holds the gRPC service of Trustee's reference value provider.
+// Its source is reference.proto.
+package rvpspb
+
+//go:generate ../../../scripts/generate-proto.sh reference.proto
