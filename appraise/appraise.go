@@ -7,8 +7,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rvctl/rvctl/internal/policy"
-	"github.com/rvctl/rvctl/internal/token"
+	"github.com/rvctl/rvctl/appraise/internal/rego"
+	"github.com/rvctl/rvctl/appraise/internal/token"
 )
 
 // A Status is the worst tier among the claims of a trust vector.
@@ -80,7 +80,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 	if err != nil {
 		return nil, err
 	}
-	if program.Form() == policy.NVMatch && len(a.proof.Devices) == 0 {
+	if program.Form() == rego.NVMatch && len(a.proof.Devices) == 0 {
 		return nil, fmt.Errorf("the policy %s has the rule nv_match, which judges NVIDIA's devices and not %s", p.id, a.tee)
 	}
 	if references == nil {
@@ -95,7 +95,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 	var releaseNotes []string
 	matched := map[string]bool{}
 	in := a.input(program.Program)
-	outcome, err := program.Eval(ctx, policy.Query{
+	outcome, err := program.Eval(ctx, rego.Query{
 		Input: in, Data: v.data, Facts: a.facts(), Now: now, Trace: explain,
 		Match: func(claimed map[string]any) map[string]bool {
 			matches, notes := v.match(claimed)
@@ -136,7 +136,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 	return result, nil
 }
 
-func (v *view) insecureAmong(outcome *policy.Outcome) []string {
+func (v *view) insecureAmong(outcome *rego.Outcome) []string {
 	names := slices.Values(outcome.Read)
 	if outcome.ReadAll {
 		names = maps.Keys(v.names)

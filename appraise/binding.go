@@ -12,10 +12,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/evidence"
-
 	"github.com/gowebpki/jcs"
 
+	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/input"

@@ -9,7 +9,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
@@ -91,7 +92,7 @@ var pcr11 = []string{strings.Repeat("ef", 32)}
 
 func TestBuiltinPolicyFailsClosed(t *testing.T) {
 	all, roots := subjects(t)
-	ctx, policy := evidence.WithTestRoots(t.Context(), roots...), appraise.Builtin()
+	ctx, policy := pki.WithTestRoots(t.Context(), roots...), appraise.Builtin()
 	for _, tee := range appraise.TEEs() {
 		if all[tee].evidence == nil {
 			t.Errorf("no test for %s", tee)
@@ -155,7 +156,7 @@ func TestBuiltinPolicyObjections(t *testing.T) {
 		submod := object{"ear.status": "affirming", "ear.appraisal-policy-id": "strict", name: value}
 		return issuer.JWT(object{"eat_profile": "p", "eat_nonce": nonce, "submods": object{"cpu0": submod}})
 	}
-	ctx := evidence.WithTestRoots(t.Context(), slices.Concat(intel.Roots(), stale.Roots(), gpu.Roots())...)
+	ctx := pki.WithTestRoots(t.Context(), slices.Concat(intel.Roots(), stale.Roots(), gpu.Roots())...)
 
 	for _, test := range []struct {
 		tee                  string
@@ -215,7 +216,7 @@ func TestAnFMCLevelDoesNotLockOutOlderChips(t *testing.T) {
 	refs := references(loose(snpTCB), loose(object{"snp_launch_measurement": measurement, "snp_fmc": et.FMC + 1}))
 	for product, want := range map[string]appraise.Status{et.Milan: appraise.Affirming, et.Turin: appraise.Contraindicated} {
 		amd := et.NewAMD(t, product)
-		ctx := evidence.WithTestRoots(t.Context(), amd.Roots()...)
+		ctx := pki.WithTestRoots(t.Context(), amd.Roots()...)
 		attesters := must(appraise.Verify(ctx, appraise.Request{TEE: "snp", Evidence: amd.Evidence(guest), RuntimeRaw: nonce}))
 		wantStatus(t, must(appraise.Builtin().Appraise(ctx, attesters[0], refs)), want, map[string]string{et.Turin: "snp_fmc"}[product])
 	}
@@ -244,7 +245,7 @@ func TestAPCRThatIsNotQuotedDoesNotMatch(t *testing.T) {
 	g := guest
 	g.ReportData, g.PCRs = evidence.Fit(nonce, 32), map[int][]byte{11: must(hex.DecodeString(pcr11[0]))}
 	all, _ := subjects(t)
-	ctx := evidence.WithTestRoots(t.Context(), slices.Concat(amd.Roots(), intel.Roots())...)
+	ctx := pki.WithTestRoots(t.Context(), slices.Concat(amd.Roots(), intel.Roots())...)
 	for _, request := range []appraise.Request{
 		{TEE: "tpm", Evidence: tpm.Evidence(g), Keys: tpm.Keys()},
 		{TEE: "az-snp-vtpm", Evidence: tpm.AzureSNP(amd, 1, g), Certs: amd.Certs()},

@@ -6,9 +6,9 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/policy"
 )
 
 // An Explanation shows what a policy compared. It is for people: its wording may change.
@@ -45,7 +45,7 @@ type AbsentClaim struct {
 // maxSuggestions bounds the search for near names, which is slow in a large store.
 const maxSuggestions = 32
 
-func (v *view) explain(outcome *policy.Outcome, matched map[string]bool) *Explanation {
+func (v *view) explain(outcome *rego.Outcome, matched map[string]bool) *Explanation {
 	x := &Explanation{}
 	read, compared := map[string]bool{}, map[string]bool{}
 	for _, name := range outcome.Read {
@@ -64,7 +64,7 @@ func (v *view) explain(outcome *policy.Outcome, matched map[string]bool) *Explan
 	for _, name := range outcome.Read {
 		if !compared[name] {
 			compared[name] = true
-			x.References = append(x.References, v.finding(policy.Comparison{Name: name}, false))
+			x.References = append(x.References, v.finding(rego.Comparison{Name: name}, false))
 		}
 	}
 
@@ -83,7 +83,7 @@ func (v *view) explain(outcome *policy.Outcome, matched map[string]bool) *Explan
 	return x
 }
 
-func (v *view) finding(c policy.Comparison, compared bool) Finding {
+func (v *view) finding(c rego.Comparison, compared bool) Finding {
 	f := Finding{Name: c.Name, Path: c.Path, Claimed: c.Claimed}
 	if c.Unreached {
 		f.Hints = append(f.Hints, "the policy did not get to this line")
@@ -138,7 +138,7 @@ func (e *entry) sourcesOf(claim string) []Value {
 }
 
 // whyNot looks for a cause of a mismatch that is easy to overlook.
-func (e *entry) whyNot(c policy.Comparison, sources []Value) string {
+func (e *entry) whyNot(c rego.Comparison, sources []Value) string {
 	_, isList := e.seen.([]any)
 	present := e.live.has(claims.Text(c.Claimed))
 	switch {

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
@@ -66,7 +66,7 @@ type machine struct {
 
 func newMachine(t testing.TB) machine {
 	amd := et.NewAMD(t, et.Genoa)
-	return machine{amd, evidence.WithTestRoots(t.Context(), amd.Roots()...)}
+	return machine{amd, pki.WithTestRoots(t.Context(), amd.Roots()...)}
 }
 
 // attest verifies the guest's evidence, with the rest of the request as given.

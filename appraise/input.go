@@ -4,8 +4,8 @@ import (
 	"encoding/hex"
 	"maps"
 
+	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
-	"github.com/rvctl/rvctl/internal/policy"
 )
 
 // nested returns the claims as an EAR policy sees them, and as the token holds them.
@@ -44,9 +44,9 @@ func (a *Attester) flat() map[string]any {
 }
 
 // input returns the claims in the shape that the policy's form calls for.
-func (a *Attester) input(program *policy.Program) any {
+func (a *Attester) input(program *rego.Program) any {
 	switch program.Form() {
-	case policy.Allow:
+	case rego.Allow:
 		// Nested members come only on request: some policies test every member of input.
 		in := a.flat()
 		for name, value := range a.nested() {
@@ -55,7 +55,7 @@ func (a *Attester) input(program *policy.Program) any {
 			}
 		}
 		return in
-	case policy.NVMatch:
+	case rego.NVMatch:
 		// NVIDIA's policies may count the devices or compare them, so they get them all.
 		var devices []any
 		for _, device := range a.proof.Devices {

@@ -1,17 +1,17 @@
 package appraise
 
 import (
-	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/evidence/alibaba"
-	"github.com/rvctl/rvctl/internal/evidence/azure"
-	"github.com/rvctl/rvctl/internal/evidence/ear"
-	"github.com/rvctl/rvctl/internal/evidence/maa"
-	"github.com/rvctl/rvctl/internal/evidence/nvidia"
-	"github.com/rvctl/rvctl/internal/evidence/psa"
-	"github.com/rvctl/rvctl/internal/evidence/sample"
-	"github.com/rvctl/rvctl/internal/evidence/snp"
-	"github.com/rvctl/rvctl/internal/evidence/tdx"
-	"github.com/rvctl/rvctl/internal/evidence/tpm"
+	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/alibaba"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/azure"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/ear"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/maa"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/nvidia"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/psa"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/sample"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/snp"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/tdx"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/tpm"
 	"github.com/rvctl/rvctl/internal/input"
 )
 

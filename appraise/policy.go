@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rvctl/rvctl/internal/policy"
+	"github.com/rvctl/rvctl/appraise/internal/rego"
 )
 
 //go:embed builtin/*.rego
@@ -20,7 +20,7 @@ type Policy struct {
 }
 
 type compiled struct {
-	*policy.Program
+	*rego.Program
 	hash string // SHA-384 of the source, as Trustee reports it
 }
 
@@ -35,7 +35,7 @@ func Compile(id string, source []byte) (*Policy, error) {
 }
 
 func compile(file string, source []byte) (*compiled, error) {
-	program, err := policy.Compile(file, source)
+	program, err := rego.Compile(file, source)
 	if err != nil {
 		return nil, err
 	}

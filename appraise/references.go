@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
-	"github.com/rvctl/rvctl/internal/policy"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -85,7 +85,7 @@ type view struct {
 	expired  int // how many of the expiries have passed
 	names    map[string]*entry
 	releases []*release
-	data     *policy.Data
+	data     *rego.Data
 }
 
 // An entry is all that is known of one name.
@@ -139,7 +139,7 @@ func (r *References) view(at time.Time, s trustee.SNPEncoding) (*view, error) {
 	}
 	v.releases = groupReleases(v.names)
 	var err error
-	if v.data, err = policy.NewData(reference, describeReleases(v.releases)); err != nil {
+	if v.data, err = rego.NewData(reference, describeReleases(v.releases)); err != nil {
 		return nil, err
 	}
 	r.views[s] = v

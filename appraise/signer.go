@@ -6,8 +6,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/rvctl/rvctl/appraise/internal/token"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/token"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 

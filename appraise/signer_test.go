@@ -17,8 +17,8 @@ import (
 	"github.com/veraison/ear"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
@@ -109,7 +109,7 @@ func TestSimpleToken(t *testing.T) {
 	if status := must(claims.DecodeObject([]byte(payload.Text("tcb-status")))); status["snp.measurement"] != measurement[0] {
 		t.Errorf("tcb-status is %v", status)
 	}
-	if keys := must(jwt.ParseKeys(signer.KeySet())); !key.PublicKey.Equal(keys[0]) {
+	if keys := must(pki.ParseKeys(signer.KeySet())); !key.PublicKey.Equal(keys[0]) {
 		t.Error("the key set has another key")
 	}
 

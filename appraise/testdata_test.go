@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
@@ -53,7 +53,7 @@ func TestCommittedEvidence(t *testing.T) {
 	read := func(name string) []byte { return must(os.ReadFile(fixture(name))) }
 	request := appraise.Request{RuntimeRaw: nonce, Issuer: et.IssuerName, InsecureAllowSample: true}
 	for _, name := range []string{"rs256.pem", "es256.pem", "es384.pem"} {
-		request.Keys = slices.Concat(request.Keys, must(jwt.ParseKeys(read(name))))
+		request.Keys = slices.Concat(request.Keys, must(pki.ParseKeys(read(name))))
 	}
 	refs := references(loose(must(claims.DecodeObject(read("values.json")))))
 	for tee, name := range map[string]string{

@@ -8,12 +8,13 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/evidence/tdx"
+	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/appraise/internal/evidence/tdx"
+	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/policy"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -113,7 +114,7 @@ func Verify(ctx context.Context, request Request) ([]*Attester, error) {
 		Issuer:     request.Issuer,
 		Audience:   request.Audience,
 		Trustee:    version,
-		TestRoots:  evidence.TestRootsFrom(ctx),
+		TestRoots:  pki.TestRootsFrom(ctx),
 	})
 	if _, ok := errors.AsType[*tdx.CollateralError](err); ok {
 		return nil, &RequestError{"Collateral", err}
@@ -134,7 +135,7 @@ func Verify(ctx context.Context, request Request) ([]*Attester, error) {
 func (a *Attester) now() time.Time { return evidence.Options{Time: a.at}.Now() }
 
 // unchecked lists what a relying party might wrongly take for checked.
-func (a *Attester) unchecked(program *policy.Program) []string {
+func (a *Attester) unchecked(program *rego.Program) []string {
 	var list []string
 	if a.kind.name == "sample" {
 		list = append(list, "signature")

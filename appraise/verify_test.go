@@ -10,7 +10,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
@@ -106,7 +107,7 @@ func TestBadRequestsNameTheirField(t *testing.T) {
 func TestBadCollateralIsNotBlamedOnTheEvidence(t *testing.T) {
 	intel, revoked := et.NewIntel(t), et.NewIntel(t)
 	revoked.Revoked = append(revoked.Revoked, revoked.PCK.Cert)
-	ctx := evidence.WithTestRoots(t.Context(), intel.Root.Cert, revoked.Root.Cert)
+	ctx := pki.WithTestRoots(t.Context(), intel.Root.Cert, revoked.Root.Cert)
 	for _, test := range []struct {
 		field                string
 		evidence, collateral []byte

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -88,7 +88,7 @@ type signed struct {
 	log *rekor.Log
 }
 
-func (s signed) sameLog(other signed) bool { return sigalg.Equal(s.log.Key, other.log.Key) }
+func (s signed) sameLog(other signed) bool { return pki.SameKey(s.log.Key, other.log.Key) }
 
 func (s signed) sameTree(other signed) bool { return s.sameLog(other) && s.SameTree(other.Checkpoint) }
 

@@ -17,7 +17,7 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -48,7 +48,7 @@ func newPublisher() publisher {
 func (p publisher) der() []byte { return must(x509.MarshalPKIXPublicKey(p.key.Public())) }
 
 func (p publisher) rule(name string) verify.PublisherRule {
-	return verify.PublisherRule{Name: name, Keys: []string{string(must(keyfile.PublicPEM(p.key.Public())))}}
+	return verify.PublisherRule{Name: name, Keys: []string{string(must(pki.PublicPEM(p.key.Public())))}}
 }
 
 func (p publisher) policyFile(roots ...string) verify.PolicyFile {

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/sigstore/intoto"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -105,7 +105,7 @@ func (s *session) noteUnsearchedLogs() {
 	}
 	var names []string
 	for _, log := range s.trustedLogs() {
-		if !slices.ContainsFunc(s.trees(), func(t *tree) bool { return sigalg.Equal(t.latest.log.Key, log.Key) }) {
+		if !slices.ContainsFunc(s.trees(), func(t *tree) bool { return pki.SameKey(t.latest.log.Key, log.Key) }) {
 			names = append(names, log.Name())
 		}
 	}
@@ -261,7 +261,7 @@ func (sc *scanner) verdict(search Step) Step {
 func knownDigests(documents []Document) (map[string]string, error) {
 	known := map[string]string{}
 	note := func(name, payloadType string, payload []byte) {
-		message := sigalg.NewMessage(payloadType, payload)
+		message := pki.NewMessage(payloadType, payload)
 		for _, hash := range []crypto.Hash{crypto.SHA256, crypto.SHA384, crypto.SHA512} {
 			known[digestText(hash, message.Digest(hash))] = name
 		}

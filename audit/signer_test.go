@@ -25,7 +25,7 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/root"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/intoto"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
 	"github.com/rvctl/rvctl/manifest"
@@ -190,7 +190,7 @@ func TestKeysOfEveryTypeAreFound(t *testing.T) {
 		log := logtest.New(t).Add(logtest.HashedRekord(nil, nil, "publicKey", must(x509.MarshalPKIXPublicKey(key))))
 		p := newPublisher()
 		file := p.policyFile(log.TrustedRoot())
-		file.Publishers[0].Keys = append(file.Publishers[0].Keys, string(must(keyfile.PublicPEM(key))))
+		file.Publishers[0].Keys = append(file.Publishers[0].Keys, string(must(pki.PublicPEM(key))))
 		expect(t, "unexplained-entry")(newAuditor(t, file, log.Dir).Signer(t.Context(), audit.SignerOptions{}))
 	}
 }

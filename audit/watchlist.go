@@ -13,8 +13,7 @@ import (
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/rekor"
@@ -109,7 +108,7 @@ func (w *watchlist) otherUse(canonical []byte) (Use, bool) {
 	}
 	holds := func(key []byte) bool { return bytes.Contains(canonical, base64.StdEncoding.AppendEncode(nil, key)) }
 	for _, key := range w.keys {
-		text, _ := keyfile.PublicPEM(key) // the policy has written this key already
+		text, _ := pki.PublicPEM(key) // the policy has written this key already
 		der, _ := x509.MarshalPKIXPublicKey(key)
 		if (holds(text) || holds(der)) && input.JSON(canonical, &entry) == nil {
 			signer, _ := w.keySigner(key)
@@ -157,9 +156,9 @@ func (p keylessPublisher) certified(c *x509.Certificate) bool {
 }
 
 func (w *watchlist) keySigner(key crypto.PublicKey) (verify.Signer, bool) {
-	if !slices.ContainsFunc(w.keys, func(watched crypto.PublicKey) bool { return sigalg.Equal(watched, key) }) {
+	if !slices.ContainsFunc(w.keys, func(watched crypto.PublicKey) bool { return pki.SameKey(watched, key) }) {
 		return verify.Signer{}, false
 	}
-	fingerprint, _ := keyfile.Fingerprint(key) // the policy has taken this key's already
+	fingerprint, _ := pki.Fingerprint(key) // the policy has taken this key's already
 	return verify.Signer{Key: fingerprint}, true
 }

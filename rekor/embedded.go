@@ -30,7 +30,7 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 const (
@@ -50,7 +50,7 @@ type Embedded struct {
 // OpenEmbedded returns the log in dir, whose checkpoints the key in keyFile
 // signs. It generates that key for a log that does not exist yet.
 func OpenEmbedded(dir, keyFile string) (*Embedded, error) {
-	signer, _, err := keyfile.Ensure(keyFile, func() (crypto.Signer, error) {
+	signer, _, err := pki.EnsureKey(keyFile, func() (crypto.Signer, error) {
 		// The key is looked for again, as another process may just have made both.
 		if exists(filepath.Join(dir, layout.CheckpointPath)) && !exists(keyFile) {
 			return nil, fmt.Errorf("the log in %s has lost its key %s; restore the key, or move the log away to start another", dir, keyFile)

@@ -9,8 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -26,7 +25,7 @@ func newEmbeddedLog(t *testing.T) *embeddedLog {
 	var err error
 	l.Embedded, err = rekor.OpenEmbedded(l.dir, l.keyFile)
 	l.check(err)
-	l.signer, err = keyfile.NewP256()
+	l.signer, err = pki.NewP256()
 	l.check(err)
 	return l
 }
@@ -41,7 +40,7 @@ func (l *embeddedLog) check(err error) {
 func (l *embeddedLog) submission(n int64) rekor.Submission {
 	s := rekor.Submission{PayloadType: "text/plain", Payload: fmt.Append(nil, n), Key: l.signer.Public()}
 	var err error
-	s.Signature, err = l.signer.Sign(nil, sigalg.NewMessage(s.PayloadType, s.Payload).Digest(crypto.SHA256), crypto.SHA256)
+	s.Signature, err = l.signer.Sign(nil, pki.NewMessage(s.PayloadType, s.Payload).Digest(crypto.SHA256), crypto.SHA256)
 	l.check(err)
 	return s
 }

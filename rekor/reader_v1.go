@@ -21,7 +21,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorv1/rest"
@@ -301,7 +301,7 @@ func indexQueries(q Query) (queries [][]byte, err error) {
 	}
 	var asked []indexQuery
 	for _, key := range q.Keys {
-		text, err := keyfile.PublicPEM(key)
+		text, err := pki.PublicPEM(key)
 		if err != nil {
 			return nil, err
 		}

@@ -18,7 +18,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/internal/web"
 )
@@ -114,7 +114,7 @@ func hashedRekordRequest(s Submission) (*tilespb.HashedRekordRequestV002, error)
 		verifier.Verifier = &tilespb.Verifier_X509Certificate{X509Certificate: &commonpb.X509Certificate{RawBytes: der}}
 	}
 	return &tilespb.HashedRekordRequestV002{
-		Digest:    sigalg.NewMessage(s.PayloadType, s.Payload).Digest(algorithm.GetHashType()),
+		Digest:    pki.NewMessage(s.PayloadType, s.Payload).Digest(algorithm.GetHashType()),
 		Signature: &tilespb.Signature{Content: s.Signature, Verifier: verifier},
 	}, nil
 }

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/internal/web"
 )
@@ -64,7 +64,7 @@ func (s Submission) Check(entry *Entry) error {
 		return fault.Refuse("entry-kind", "log entry %d: %v", entry.GetLogIndex(), err)
 	}
 	records := func(logged LoggedSignature) bool {
-		return bytes.Equal(logged.Bytes, s.Signature) && bytes.Equal(logged.Certificate, s.Certificate) && sigalg.Equal(s.Key, logged.PublicKey())
+		return bytes.Equal(logged.Bytes, s.Signature) && bytes.Equal(logged.Certificate, s.Certificate) && pki.SameKey(s.Key, logged.PublicKey())
 	}
 	switch {
 	case !body.Covers(s.PayloadType, s.Payload):

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -46,7 +46,7 @@ type job struct {
 func (p *Publisher) start(ctx context.Context, b *manifest.Bundle, to target) (j *job, err error) {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %s", p.Signer.id, b.Payload))
 	j = &job{progressPath: filepath.Join(cmp.Or(p.ProgressDir, filepath.Dir(to.path)), fmt.Sprintf(".rvctl-progress-%x", sum[:8]))}
-	message := sigalg.NewMessage(b.PayloadType, b.Payload)
+	message := pki.NewMessage(b.PayloadType, b.Payload)
 	if j.bundle, err = p.joinExisting(b, message, to); err != nil {
 		return nil, err
 	}
@@ -77,7 +77,7 @@ func (p *Publisher) start(ctx context.Context, b *manifest.Bundle, to target) (j
 }
 
 // joinExisting returns a copy of b that also has the signatures at the target, which must not be lost.
-func (p *Publisher) joinExisting(b *manifest.Bundle, message *sigalg.Message, to target) (*manifest.Bundle, error) {
+func (p *Publisher) joinExisting(b *manifest.Bundle, message *pki.Message, to target) (*manifest.Bundle, error) {
 	joined := &manifest.Bundle{PayloadType: b.PayloadType, Payload: b.Payload}
 	if data, err := input.ReadFile(to.path); err == nil {
 		joined, err = manifest.ParseBundle(data)
@@ -103,7 +103,7 @@ func (p *Publisher) joinExisting(b *manifest.Bundle, message *sigalg.Message, to
 const uploadTime = time.Minute
 
 // canFinish reports whether an earlier signature is the publisher's, and fit for these logs.
-func (p *Publisher) canFinish(earlier progress, message *sigalg.Message) bool {
+func (p *Publisher) canFinish(earlier progress, message *pki.Message) bool {
 	s := earlier.signature
 	if !p.Signer.made(s, message) || !signedWith(p.hash(), p.Signer.keyOf(s), message, s.Bytes) {
 		return false

@@ -17,8 +17,8 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
@@ -40,7 +40,7 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 	if err != nil {
 		return nil, err
 	}
-	s.sign = func(ctx context.Context, m *sigalg.Message, _ crypto.Hash) ([]byte, error) {
+	s.sign = func(ctx context.Context, m *pki.Message, _ crypto.Hash) ([]byte, error) {
 		signature, _, err := pair.SignData(ctx, m.Bytes())
 		return signature, err
 	}
@@ -51,7 +51,7 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 		return nil, fmt.Errorf("no certificate from %s for the identity token: %w", web.Redact(base), err)
 	}
 	certificate, id, err := signers.ParseCertificate(der)
-	if err == nil && !sigalg.Equal(s.key, certificate.PublicKey) {
+	if err == nil && !pki.SameKey(s.key, certificate.PublicKey) {
 		err = errors.New("it is for another key")
 	}
 	if err != nil {

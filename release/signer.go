@@ -17,8 +17,7 @@ import (
 	"github.com/sigstore/sigstore/pkg/signature/options"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
@@ -32,7 +31,7 @@ type Signer struct {
 	certificate *x509.Certificate
 	inKMS       bool
 	// sign signs with a hash, or with 0 for Ed25519 in its plain form.
-	sign func(ctx context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error)
+	sign func(ctx context.Context, m *pki.Message, hash crypto.Hash) ([]byte, error)
 }
 
 // NewSigner returns a signer for an ECDSA, RSA or Ed25519 key in memory.
@@ -41,7 +40,7 @@ func NewSigner(key crypto.Signer) (*Signer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.sign = func(_ context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error) {
+	s.sign = func(_ context.Context, m *pki.Message, hash crypto.Hash) ([]byte, error) {
 		if hash == 0 {
 			return key.Sign(nil, m.Bytes(), hash)
 		}
@@ -52,7 +51,7 @@ func NewSigner(key crypto.Signer) (*Signer, error) {
 }
 
 func newSigner(key crypto.PublicKey) (*Signer, error) {
-	if err := sigalg.Check(key); err != nil {
+	if err := pki.CheckSigningKey(key); err != nil {
 		return nil, err
 	}
 	der, err := x509.MarshalPKIXPublicKey(key)
@@ -67,11 +66,11 @@ func newSigner(key crypto.PublicKey) (*Signer, error) {
 // other SCHEME://…, which the program sigstore-kms-SCHEME serves. password is
 // called only for an encrypted key, and may be nil.
 func LoadSigner(ctx context.Context, reference string, password func() ([]byte, error)) (*Signer, error) {
-	if keyfile.InKMS(reference) {
+	if pki.InKMS(reference) {
 		scheme, _, _ := strings.Cut(reference, "://")
 		return loadKMS(ctx, scheme, reference)
 	}
-	key, err := keyfile.Load(reference, password)
+	key, err := pki.LoadKey(reference, password)
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +97,7 @@ func loadKMS(ctx context.Context, scheme, reference string) (*Signer, error) {
 		return nil, fmt.Errorf("%s: %w", reference, err)
 	}
 	s.inKMS = true
-	s.sign = func(ctx context.Context, m *sigalg.Message, hash crypto.Hash) ([]byte, error) {
+	s.sign = func(ctx context.Context, m *pki.Message, hash crypto.Hash) ([]byte, error) {
 		remote, err := kms.Get(ctx, reference, hash) // a plugin learns the hash when it is loaded
 		if err != nil {
 			return nil, err
@@ -120,7 +119,7 @@ func (s *Signer) PublicKey() crypto.PublicKey { return s.key }
 
 // Sign adds a signature to b that is not meant for a log, such as that of a policy change.
 func (s *Signer) Sign(ctx context.Context, b *manifest.Bundle) error {
-	signature, err := s.signature(ctx, sigalg.NewMessage(b.PayloadType, b.Payload), s.hashFor(1))
+	signature, err := s.signature(ctx, pki.NewMessage(b.PayloadType, b.Payload), s.hashFor(1))
 	if err != nil {
 		return err
 	}
@@ -132,10 +131,10 @@ func (s *Signer) hashFor(rekorVersion int) crypto.Hash {
 	if _, isEd25519 := s.key.(ed25519.PublicKey); isEd25519 && rekorVersion == 1 {
 		return 0
 	}
-	return sigalg.Hash(s.key)
+	return pki.HashFor(s.key)
 }
 
-func (s *Signer) signature(ctx context.Context, message *sigalg.Message, hash crypto.Hash) (*manifest.Signature, error) {
+func (s *Signer) signature(ctx context.Context, message *pki.Message, hash crypto.Hash) (*manifest.Signature, error) {
 	signature, err := s.sign(ctx, message, hash)
 	if err != nil {
 		return nil, err
@@ -150,7 +149,7 @@ func (s *Signer) signature(ctx context.Context, message *sigalg.Message, hash cr
 }
 
 // signedWith is stricter than a verifier, as logs are: it takes only one hash.
-func signedWith(hash crypto.Hash, key crypto.PublicKey, message *sigalg.Message, signature []byte) bool {
+func signedWith(hash crypto.Hash, key crypto.PublicKey, message *pki.Message, signature []byte) bool {
 	switch key := key.(type) {
 	case *ecdsa.PublicKey:
 		return ecdsa.VerifyASN1(key, message.Digest(hash), signature)
@@ -163,7 +162,7 @@ func signedWith(hash crypto.Hash, key crypto.PublicKey, message *sigalg.Message,
 }
 
 // made reports whether s has made a signature of message, in this run or another.
-func (s *Signer) made(signature *manifest.Signature, message *sigalg.Message) bool {
+func (s *Signer) made(signature *manifest.Signature, message *pki.Message) bool {
 	return message.SignedBy(s.keyOf(signature), signature.Bytes)
 }
 

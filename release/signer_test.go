@@ -12,7 +12,7 @@ import (
 	"math/big"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 func must[T any](v T, err error) T {
@@ -48,7 +48,7 @@ func TestECDSAFollowsRFC6979(t *testing.T) {
 			"99EF4AEB15F178CEA1FE40DB2603138F130E740A19624526203B6351D0A3A94FA329C145786E679E7B82C71A38628AC8"},
 	} {
 		signer := must(NewSigner(sampleSigner{must(ecdsa.ParseRawPrivateKey(v.curve, must(hex.DecodeString(v.x))))}))
-		der := must(signer.sign(context.Background(), sigalg.NewMessage("", nil), signer.hashFor(2)))
+		der := must(signer.sign(context.Background(), pki.NewMessage("", nil), signer.hashFor(2)))
 		var got struct{ R, S *big.Int }
 		must(asn1.Unmarshal(der, &got))
 		if text := fmt.Sprintf("%X %X", got.R, got.S); text != v.r+" "+v.s {

@@ -7,8 +7,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -43,10 +42,10 @@ func (p *Pin) follow(next *verify.Policy, signed *manifest.Bundle, at time.Time)
 	case signed.PayloadType != want.PayloadType || !bytes.Equal(signed.Payload, want.Payload):
 		return nil, fault.Refuse("policy-change-mismatch", "the signature is for another change than that from %s to this policy; have an owner sign again", p.Digest)
 	}
-	message := sigalg.NewMessage(want.PayloadType, want.Payload)
+	message := pki.NewMessage(want.PayloadType, want.Payload)
 	for _, owner := range p.Policy.Owners() {
 		if slices.ContainsFunc(signed.Signatures, func(s *manifest.Signature) bool { return message.SignedBy(owner, s.Bytes) }) {
-			fingerprint, err := keyfile.Fingerprint(owner)
+			fingerprint, err := pki.Fingerprint(owner)
 			return &Pin{Time: at, Policy: next, Digest: want.Digest(), Owner: verify.Signer{Key: fingerprint}}, err
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/manifest"
@@ -89,7 +89,7 @@ func (p *Policy) countLogs(publisher *Publisher, b *manifest.Bundle, c *candidat
 	for _, proven := range c.entries {
 		if err := cmp.Or(proven.CheckValidity(stamped, at), p.CheckWitnesses(proven.Checkpoint)); err != nil {
 			shortfall = cmp.Or(shortfall, err)
-		} else if !slices.ContainsFunc(entries, func(e LogEntry) bool { return sigalg.Equal(e.proven.Log.Key, proven.Log.Key) }) {
+		} else if !slices.ContainsFunc(entries, func(e LogEntry) bool { return pki.SameKey(e.proven.Log.Key, proven.Log.Key) }) {
 			entries = append(entries, LogEntry{Log: proven.Log.Name(), Index: proven.Index, Time: proven.Time, proven: proven})
 		}
 	}

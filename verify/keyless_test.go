@@ -11,7 +11,7 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/root"
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
@@ -49,7 +49,7 @@ func (a authorities) stamp(s *manifest.Signature) {
 
 // signWith signs app with key, and puts one certificate in the bundle and one in the log.
 func (a authorities) signWith(key sign.Keypair, inBundle, inLog []byte) *manifest.Signature {
-	message := sigalg.NewMessage(app.PayloadType, app.Payload).Bytes()
+	message := pki.NewMessage(app.PayloadType, app.Payload).Bytes()
 	signed, _, err := key.SignData(a.t.Context(), message)
 	if err != nil {
 		a.t.Fatal(err)

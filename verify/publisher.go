@@ -10,8 +10,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/format/refvalue"
-	"github.com/rvctl/rvctl/internal/keyfile"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -176,15 +175,15 @@ func (read readFunc) keys(items []string) (keys []trustedKey, texts []string, er
 }
 
 func parseKey(text []byte) (k trustedKey, standardPEM []byte, err error) {
-	if k.key, err = keyfile.ParsePublic(text); err != nil {
+	if k.key, err = pki.ParsePublic(text); err != nil {
 		return k, nil, err
 	}
-	if err := sigalg.Check(k.key); err != nil {
+	if err := pki.CheckSigningKey(k.key); err != nil {
 		return k, nil, err
 	}
-	if k.fingerprint, err = keyfile.Fingerprint(k.key); err != nil {
+	if k.fingerprint, err = pki.Fingerprint(k.key); err != nil {
 		return k, nil, err
 	}
-	standardPEM, err = keyfile.PublicPEM(k.key)
+	standardPEM, err = pki.PublicPEM(k.key)
 	return k, standardPEM, err
 }

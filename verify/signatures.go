@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/manifest"
@@ -25,7 +25,7 @@ type candidate struct {
 	entries     []*trustroot.Proven
 }
 
-func (p *Publisher) signatures(b *manifest.Bundle, message *sigalg.Message) (candidates []*candidate) {
+func (p *Publisher) signatures(b *manifest.Bundle, message *pki.Message) (candidates []*candidate) {
 	for _, s := range b.Signatures {
 		// Keys come first, so that a key which also has a certificate is one signer.
 		if i := slices.IndexFunc(p.keys, func(k trustedKey) bool { return message.SignedBy(k.key, s.Bytes) }); i >= 0 {
@@ -45,7 +45,7 @@ func (c *candidate) loggedWith(logged rekor.LoggedSignature) bool {
 	if c.certificate != nil {
 		return bytes.Equal(logged.Certificate, c.certificate.Raw)
 	}
-	return sigalg.Equal(c.key, logged.PublicKey())
+	return pki.SameKey(c.key, logged.PublicKey())
 }
 
 // explainNoSigner tells an edited payload from a stranger's signature, by who

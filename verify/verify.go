@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/sigalg"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -65,7 +65,7 @@ func (p *Policy) vouchers(b *manifest.Bundle, at time.Time, unlogged bool) (vouc
 	if p == nil {
 		return nil, fault.Refuse("untrusted-signer", "the bundle is signed, and there is no trust policy to check it by; use --trust or --key")
 	}
-	message := sigalg.NewMessage(b.PayloadType, b.Payload)
+	message := pki.NewMessage(b.PayloadType, b.Payload)
 	for _, publisher := range p.publishers {
 		candidates := publisher.signatures(b, message)
 		if len(candidates) == 0 {

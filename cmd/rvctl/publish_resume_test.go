@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
@@ -146,7 +146,7 @@ func TestTwentyReleasesAtOnceIntoAFreshHome(t *testing.T) {
 	atOnce(r, 20, func(i int) []string {
 		return releaseApp("--artifact-id", fmt.Sprint("app", i), "--out", fmt.Sprint("out", i), "--import")
 	})
-	key := keyPair{key: must(keyfile.ReadPrivate(r.path("home/signer.key"), nil))}
+	key := keyPair{key: must(pki.ReadPrivate(r.path("home/signer.key"), nil))}
 	realLog{tiles: r.path("home/log")}.holds(t, 20, key)
 	if got := strings.Count(r.ok("values", "list"), "\napp"); got != 20 {
 		t.Errorf("the store has %d values, want 20", got)

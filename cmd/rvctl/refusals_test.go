@@ -13,7 +13,7 @@ import (
 	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 	"github.com/sigstore/sigstore-go/pkg/sign"
 
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
@@ -76,7 +76,7 @@ func (f format) newSigner(t *testing.T, subject string) testSigner {
 // publish signs and logs. Each signature is another, even of the same payload.
 func (f format) publish(t *testing.T, s testSigner, payloadType string, payload []byte) *manifest.Bundle {
 	t.Helper()
-	signed, _, err := s.SignData(t.Context(), sigalg.NewMessage(payloadType, payload).Bytes())
+	signed, _, err := s.SignData(t.Context(), pki.NewMessage(payloadType, payload).Bytes())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -12,11 +12,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // The evidence that another verifier issues, and all that needs a pinned key.
@@ -102,9 +101,9 @@ func (f *evidenceFlags) verify(ctx context.Context, stdin io.Reader) ([]*apprais
 		return nil, err
 	}
 	attesters, err := appraise.Verify(ctx, f.request)
-	if fault.Reason(err) == evidence.ReportDataMismatch && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {
+	if fault.Reason(err) == "report-data-mismatch" && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {
 		err = fmt.Errorf("%w\nthe runtime data ends with a newline, which counts", err)
-	} else if _, notHex := input.Hex(f.runtimeRaw); fault.Reason(err) == evidence.ReportDataMismatch && notHex == nil && f.runtimeRaw != "" {
+	} else if _, notHex := input.Hex(f.runtimeRaw); fault.Reason(err) == "report-data-mismatch" && notHex == nil && f.runtimeRaw != "" {
 		err = fmt.Errorf("%w\n--runtime-raw is literal text, not hex; put the bytes in a file for --runtime-raw-file", err)
 	}
 	if failure, ok := errors.AsType[*appraise.RequestError](err); ok {
@@ -126,7 +125,7 @@ func (f *evidenceFlags) readBinding() (err error) {
 	}
 	if f.initDataDigest != "" {
 		if r.InitDataDigest, err = input.Hex(f.initDataDigest); err != nil {
-			r.InitDataDigest = jwt.Base64(f.initDataDigest)
+			r.InitDataDigest = input.Base64(f.initDataDigest)
 		}
 		if !slices.Contains([]int{32, 48, 64}, len(r.InitDataDigest)) {
 			return fmt.Errorf("--init-data-digest: %q is not 32, 48 or 64 bytes in hex or base64", f.initDataDigest)
@@ -159,9 +158,9 @@ func readIfNamed(path string, read func(string) ([]byte, error), into *[]byte) e
 
 func (f *evidenceFlags) readEndorsements() error {
 	r := &f.request
-	certs, certsErr := parseFiles(f.certs, evidence.ParseCertificates)
-	keys, keysErr := parseFiles(f.keys, jwt.ParseKeys)
-	crls, crlsErr := parseFiles(f.crls, evidence.ParseCRL)
+	certs, certsErr := parseFiles(f.certs, pki.ParseCertificates)
+	keys, keysErr := parseFiles(f.keys, pki.ParseKeys)
+	crls, crlsErr := parseFiles(f.crls, pki.ParseCRL)
 	r.Certs, r.Keys, r.CRLs = slices.Concat(certs...), slices.Concat(keys...), crls
 	err := errors.Join(certsErr, keysErr, crlsErr, readIfNamed(f.collateral, input.ReadText, &r.Collateral))
 	if err == nil && r.Collateral != nil && len(r.Collateral) == 0 {

@@ -14,9 +14,8 @@ import (
 
 	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
 
-	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
@@ -33,7 +32,7 @@ func newRoad(t *testing.T) road {
 	t.Setenv("RVCTL_HOME", "home")
 	t.Setenv("RVCTL_STORE", "")
 	amd := et.NewAMD(t, et.Milan)
-	r := road{t, evidence.WithTestRoots(t.Context(), amd.Roots()...), amd}
+	r := road{t, pki.WithTestRoots(t.Context(), amd.Roots()...), amd}
 	firmware, err := os.ReadFile(filepath.Join(testkit.Root(), "examples", "artifacts", "OVMF.fd"))
 	if err != nil {
 		t.Fatal(err)
@@ -159,10 +158,10 @@ func TestStoredSNPDigestsUnderAnyName(t *testing.T) {
 
 func TestTokenKeysThatAreEncryptedOrInTheEnvironment(t *testing.T) {
 	r := newRoad(t)
-	key, keyErr := keyfile.NewP256()
+	key, keyErr := pki.NewP256()
 	der, derErr := x509.MarshalPKCS8PrivateKey(key)
 	sealed, sealErr := encrypted.Encrypt(der, []byte("pass word"))
-	public, publicErr := keyfile.PublicPEM(key.Public())
+	public, publicErr := pki.PublicPEM(key.Public())
 	if err := errors.Join(keyErr, derErr, sealErr, publicErr); err != nil {
 		t.Fatal(err)
 	}

@@ -16,7 +16,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // tokenFlags says how results are signed.
@@ -59,11 +59,11 @@ func (a *app) tokenKey(f *tokenFlags) (_ crypto.Signer, err error) {
 	if err := dir.Make(); err != nil {
 		return nil, err
 	}
-	path, generate := dir.Path("ear.key"), keyfile.NewP256
+	path, generate := dir.Path("ear.key"), pki.NewP256
 	if f.format == "simple" {
 		path, generate = dir.Path("simple-token.key"), func() (crypto.Signer, error) { return rsa.GenerateKey(rand.Reader, 2048) }
 	}
-	key, created, err := keyfile.Ensure(path, generate)
+	key, created, err := pki.EnsureKey(path, generate)
 	if created {
 		a.hint("made the key %s to sign tokens; rvctl appraise --token %s --print-key prints its public half", path, f.format)
 	}
@@ -74,7 +74,7 @@ func (a *app) tokenKey(f *tokenFlags) (_ crypto.Signer, err error) {
 func (a *app) localKey(f *keyFlags) (crypto.Signer, error) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM) // for the prompt
 	defer stop()
-	return keyfile.Load(f.reference, a.keyPassword(ctx, f))
+	return pki.LoadKey(f.reference, a.keyPassword(ctx, f))
 }
 
 func (a *app) tokenSigner(f *tokenFlags) (*appraise.Signer, crypto.PublicKey, error) {
@@ -123,7 +123,7 @@ func (a *app) printTokenKey(f *tokenFlags) error {
 	if a.json {
 		return a.printJSON(jsontext.Value(signer.KeySet()))
 	}
-	text, err := keyfile.PublicPEM(public)
+	text, err := pki.PublicPEM(public)
 	a.write(text)
 	return err
 }

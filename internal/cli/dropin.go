@@ -15,7 +15,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/release"
@@ -91,7 +91,7 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 
 func writeScriptFiles(dir string, published *release.Published, publisher *release.Publisher) error {
 	envelope, envelopeErr := published.Bundle.MarshalEnvelope()
-	key, keyErr := keyfile.PublicPEM(publisher.Signer.PublicKey())
+	key, keyErr := pki.PublicPEM(publisher.Signer.PublicKey())
 	version, first := publisher.Logs[0].Version(), published.Entries[0]
 	entry, entryErr := protojson.Marshal(first)
 	if version == 1 {

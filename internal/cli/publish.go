@@ -12,7 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
@@ -82,7 +82,7 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 		p.publisher.TrustedLogs = append(p.publisher.TrustedLogs, root.Logs...)
 	}
 	p.publisher.TimestampURLs = p.services.timestampURLs
-	if f.sign.key.reference != "" && (!f.dryRun || !keyfile.InKMS(f.sign.key.reference)) {
+	if f.sign.key.reference != "" && (!f.dryRun || !pki.InKMS(f.sign.key.reference)) {
 		if p.publisher.Signer, err = a.loadSigner(ctx, &f.sign.key); err != nil {
 			return nil, err
 		}

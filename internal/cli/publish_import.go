@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -39,7 +39,7 @@ func (p *publication) importPolicy(ctx context.Context) (*verify.Policy, error) 
 	signer := p.publisher.Signer
 	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Subject: signer.ID().Subject, Issuer: signer.ID().Issuer}}}
 	if signer.ID().Key != "" {
-		key, err := keyfile.PublicPEM(signer.PublicKey())
+		key, err := pki.PublicPEM(signer.PublicKey())
 		if err != nil {
 			return nil, err
 		}

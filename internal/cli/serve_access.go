@@ -7,8 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/server"
 )
 
@@ -57,12 +56,12 @@ func (f *accessFlags) apply(config *server.Config) (err error) {
 
 func readCallers(keyFiles, caFiles []string) (server.Callers, error) {
 	keys, keysErr := parseFiles(keyFiles, func(data []byte) (ed25519.PublicKey, error) {
-		key, err := keyfile.ParsePublic(data)
+		key, err := pki.ParsePublic(data)
 		if edKey, ok := key.(ed25519.PublicKey); ok || err != nil {
 			return edKey, err
 		}
 		return nil, errors.New("is not an Ed25519 key; make one with `openssl genpkey -algorithm ed25519`")
 	})
-	authorities, casErr := parseFiles(caFiles, evidence.ParseCertificates)
+	authorities, casErr := parseFiles(caFiles, pki.ParseCertificates)
 	return server.Callers{Keys: keys, Authorities: slices.Concat(authorities...)}, errors.Join(keysErr, casErr)
 }

@@ -13,9 +13,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/server"
 )
 
@@ -40,8 +39,8 @@ func (f *attestationFlags) register(flags *pflag.FlagSet) {
 }
 
 func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (server.Attestation, error) {
-	certs, certsErr := parseFiles(f.certs, evidence.ParseCertificates)
-	crls, crlsErr := parseFiles(f.crls, evidence.ParseCRL)
+	certs, certsErr := parseFiles(f.certs, pki.ParseCertificates)
+	crls, crlsErr := parseFiles(f.crls, pki.ParseCRL)
 	collateral, collateralErr := parseFiles(f.collateral, func(data []byte) ([]byte, error) {
 		text, err := input.Text(data)
 		if err != nil {
@@ -92,7 +91,7 @@ func (f *attestationFlags) pins() (map[string]server.Pin, error) {
 		set          func(pin *server.Pin, value string) error
 	}{
 		{"--evidence-key", f.keys, pinnedTEEs, func(pin *server.Pin, path string) error {
-			keys, err := parseFiles([]string{path}, jwt.ParseKeys)
+			keys, err := parseFiles([]string{path}, pki.ParseKeys)
 			pin.Keys = append(pin.Keys, slices.Concat(keys...)...)
 			return err
 		}},

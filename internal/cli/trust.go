@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -153,8 +153,8 @@ func (a *app) printPolicy(pin *store.Pin) error {
 // keyRows shows keys that a policy has already checked.
 func keyRows(label string, pems []string) (rows [][]string) {
 	for _, text := range pems {
-		key, _ := keyfile.ParsePublic([]byte(text))
-		fingerprint, _ := keyfile.Fingerprint(key)
+		key, _ := pki.ParsePublic([]byte(text))
+		fingerprint, _ := pki.Fingerprint(key)
 		rows = append(rows, []string{label, fingerprint})
 	}
 	return rows

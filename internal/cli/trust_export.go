@@ -13,7 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 )
 
@@ -36,8 +36,8 @@ They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
 			if err != nil {
 				return err
 			}
-			key, keyErr := keyfile.PublicPEM(public)
-			fingerprint, fingerprintErr := keyfile.Fingerprint(public)
+			key, keyErr := pki.PublicPEM(public)
+			fingerprint, fingerprintErr := pki.Fingerprint(public)
 			root, rootErr := trustroot.ForLog(log.Log())
 			if err := cmp.Or(keyErr, fingerprintErr, rootErr); err != nil {
 				return err
@@ -72,7 +72,7 @@ They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
 // exportedKey is the key in a file, or else the home's own.
 func (a *app) exportedKey(path string) (crypto.PublicKey, error) {
 	if path != "" {
-		return parseFile(path, keyfile.ParsePublic)
+		return parseFile(path, pki.ParsePublic)
 	}
 	dir, _, err := a.ownLog()
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/home"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/release"
 )
@@ -34,7 +34,7 @@ func (a *app) ownLog() (home.Dir, *rekor.Embedded, error) {
 }
 
 func (a *app) ownSigner(dir home.Dir) (*release.Signer, error) {
-	key, created, err := keyfile.Ensure(dir.SigningKey(), keyfile.NewP256)
+	key, created, err := pki.EnsureKey(dir.SigningKey(), pki.NewP256)
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +69,7 @@ func (a *app) ensureOwnPolicy(dir home.Dir, signer *release.Signer, root []byte)
 	if !missing(dir.TrustPolicy()) {
 		return nil
 	}
-	key, err := keyfile.PublicPEM(signer.PublicKey())
+	key, err := pki.PublicPEM(signer.PublicKey())
 	if err != nil {
 		return err
 	}

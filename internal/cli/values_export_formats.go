@@ -14,7 +14,7 @@ import (
 	"github.com/rvctl/rvctl/internal/export/contrast"
 	"github.com/rvctl/rvctl/internal/export/corim"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
@@ -164,7 +164,7 @@ func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Val
 }
 
 func (a *app) signCoRIM(ctx context.Context, f *exportFlags, unsigned []byte) ([]byte, error) {
-	key, err := keyfile.Load(f.key.reference, a.keyPassword(ctx, &f.key))
+	key, err := pki.LoadKey(f.key.reference, a.keyPassword(ctx, &f.key))
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/push"
@@ -150,7 +150,7 @@ func (a *app) adminToken(ctx context.Context, f *pushFlags) (source func() (stri
 		}
 		return func() (string, error) { return words[0], nil }, err
 	case f.adminKey.reference != "":
-		key, err := keyfile.Load(f.adminKey.reference, a.keyPassword(ctx, &f.adminKey))
+		key, err := pki.LoadKey(f.adminKey.reference, a.keyPassword(ctx, &f.adminKey))
 		private, isEd25519 := key.(ed25519.PrivateKey)
 		if err == nil && !isEd25519 {
 			err = fmt.Errorf("%s is no Ed25519 key; for another kind, make the token elsewhere and use --admin-token-file", f.adminKey.reference)

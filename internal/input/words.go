@@ -1,6 +1,7 @@
 package input
 
 import (
+	"encoding/base64"
 	"encoding/hex"
 	"fmt"
 	"math"
@@ -105,4 +106,14 @@ func Duration(s string) (time.Duration, error) {
 		return 0, fmt.Errorf("%q is not a length of time; write it like 90s, 12h, 30d or 2w", s)
 	}
 	return d, nil
+}
+
+// Base64 decodes text in either alphabet, padded or not, and returns nil if it is neither.
+func Base64(text string) []byte {
+	for _, encoding := range []*base64.Encoding{base64.StdEncoding, base64.RawStdEncoding, base64.URLEncoding, base64.RawURLEncoding} {
+		if data, err := encoding.DecodeString(text); err == nil {
+			return data
+		}
+	}
+	return nil
 }

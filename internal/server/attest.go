@@ -9,9 +9,8 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence"
-	"github.com/rvctl/rvctl/internal/evidence/jwt"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -136,7 +135,7 @@ func (s *Server) verifyItem(ctx context.Context, it item) (attesters []*appraise
 		collateral = a.Collateral
 	}
 	for _, request.Collateral = range collateral { // until one is for this platform
-		if attesters, err = appraise.Verify(ctx, request); fault.Reason(err) != evidence.BadCollateral {
+		if attesters, err = appraise.Verify(ctx, request); fault.Reason(err) != "bad-collateral" {
 			break
 		}
 	}
@@ -179,7 +178,7 @@ func decodeField(what, text string) ([]byte, error) {
 	if text == "" {
 		return []byte{}, nil
 	}
-	if data := jwt.Base64(text); data != nil {
+	if data := input.Base64(text); data != nil {
 		return data, nil
 	}
 	return nil, fmt.Errorf("%s is not base64url", what)

@@ -14,7 +14,7 @@ import (
 	"github.com/go-jose/go-jose/v4/jwt"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // clockSkew is how far ahead the clock of a token's maker may run. Expiry gets no such slack.
@@ -99,7 +99,7 @@ func (c Callers) byToken(text, whose string, now time.Time) (string, error) {
 		case now.Add(clockSkew).Before(claims.NotBefore.Time()):
 			return "", fault.Refuse(unauthenticated, "the bearer token is not valid yet")
 		}
-		fingerprint, err := keyfile.Fingerprint(key)
+		fingerprint, err := pki.Fingerprint(key)
 		return "key " + fingerprint, err
 	}
 	return "", fault.Refuse(unauthenticated, "the bearer token is malformed, or not signed with %s key", whose)

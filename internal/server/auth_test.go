@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
@@ -128,7 +128,7 @@ func certify(t *testing.T, dir, name, issuer string) string {
 func TestTLSAndClientCertificates(t *testing.T) {
 	s, dir := newSite(t), t.TempDir()
 	authority := func(name string) []*x509.Certificate {
-		return must(evidence.ParseCertificates(must(os.ReadFile(certify(t, dir, name, "") + ".crt"))))
+		return must(pki.ParseCertificates(must(os.ReadFile(certify(t, dir, name, "") + ".crt"))))
 	}
 	s.Admins, s.Readers, s.CloseReads = Callers{Authorities: authority("admins")}, Callers{Authorities: authority("readers")}, true
 	own := certify(t, dir, "server", "")
@@ -174,8 +174,8 @@ func TestAReaderUnderTheAdminsRootIsNoAdmin(t *testing.T) {
 	pem := func(name, issuer string) []byte { return must(os.ReadFile(certify(t, dir, name, issuer) + ".crt")) }
 	root := pem("root", "")
 	chains := map[string][]byte{"admin": append(pem("admin-ca", "root"), root...), "reader": append(pem("reader-ca", "root"), root...)}
-	s.Admins = Callers{Authorities: must(evidence.ParseCertificates(chains["admin"]))}
-	s.Readers, s.CloseReads = Callers{Authorities: must(evidence.ParseCertificates(chains["reader"]))}, true
+	s.Admins = Callers{Authorities: must(pki.ParseCertificates(chains["admin"]))}
+	s.Readers, s.CloseReads = Callers{Authorities: must(pki.ParseCertificates(chains["reader"]))}, true
 	own := certify(t, dir, "server", "")
 	s.Certificate = must(LoadCertificate(own+".crt", own+".key"))
 	r := s.start()

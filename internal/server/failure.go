@@ -7,7 +7,6 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/rvctl/rvctl/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
 )
@@ -71,7 +70,7 @@ func failureOf(err error) failure {
 		return failure{http.StatusInternalServerError, codes.Aborted, "AS.INTERNAL.ERROR"}
 	case unsupportedTEE, "sample-evidence":
 		return failure{http.StatusBadRequest, codes.Aborted, "AS.REQUEST.UNSUPPORTED_TEE"}
-	case evidence.ReportDataMismatch, evidence.InitDataMismatch:
+	case "report-data-mismatch", "init-data-mismatch":
 		return failure{http.StatusUnprocessableEntity, codes.Aborted, "AS.EVIDENCE.BINDING_MISMATCH"}
 	case badRequest:
 		return failure{http.StatusBadRequest, codes.Aborted, "AS.REQUEST.INVALID_ARGUMENT"}

@@ -21,7 +21,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/evidence"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
@@ -67,8 +67,8 @@ func digests(contents ...string) string {
 	return string(must(json.Marshal(list)))
 }
 
-// A site is a publisher, an admin, and the configuration of any number of servers.
-type site struct {
+// A fixture is a publisher, an admin, and the configuration of any number of servers.
+type fixture struct {
 	testing.TB
 	Config
 	ctx    context.Context
@@ -81,8 +81,8 @@ type site struct {
 	adjust func(*Server)
 }
 
-func newSite(t testing.TB) *site {
-	s := &site{TB: t, ctx: context.Background(), dir: t.TempDir(), key: testbundle.NewKey(), log: testbundle.NewLog("log.example"), logged: &lockedBuffer{}}
+func newSite(t testing.TB) *fixture {
+	s := &fixture{TB: t, ctx: context.Background(), dir: t.TempDir(), key: testbundle.NewKey(), log: testbundle.NewLog("log.example"), logged: &lockedBuffer{}}
 	s.policy = s.trusting(s.key)
 	public, private, _ := ed25519.GenerateKey(nil)
 	s.admin = private
@@ -100,7 +100,7 @@ func newSite(t testing.TB) *site {
 	return s
 }
 
-func (s *site) trusting(key testbundle.Key) *verify.Policy {
+func (s *fixture) trusting(key testbundle.Key) *verify.Policy {
 	return must(verify.NewPolicy(verify.PolicyFile{
 		TrustedRoots: []string{s.log.Root()}, Owners: []string{key.PublicPEM()},
 		Publishers: []verify.PublisherRule{{Name: "platform", Keys: []string{key.PublicPEM()}}},
@@ -108,7 +108,7 @@ func (s *site) trusting(key testbundle.Key) *verify.Policy {
 }
 
 // release signs and logs a version of "app" from pairs of a name and its content.
-func (s *site) release(version string, pairs ...string) *manifest.Bundle {
+func (s *fixture) release(version string, pairs ...string) *manifest.Bundle {
 	contents := map[string]string{}
 	for i := 0; i < len(pairs); i += 2 {
 		contents[pairs[i]] = pairs[i+1]
@@ -116,10 +116,10 @@ func (s *site) release(version string, pairs ...string) *manifest.Bundle {
 	return s.sign(testbundle.Release(manifest.Release{ID: "app", Version: version}, contents))
 }
 
-func (s *site) sign(b *manifest.Bundle) *manifest.Bundle { return s.key.Sign(b, s.log) }
+func (s *fixture) sign(b *manifest.Bundle) *manifest.Bundle { return s.key.Sign(b, s.log) }
 
 // withStore opens the store as another process would.
-func (s *site) withStore(work func(*store.Store) error) error {
+func (s *fixture) withStore(work func(*store.Store) error) error {
 	st, err := store.Open(s.ctx, s.Store, store.Options{})
 	if err != nil {
 		return err
@@ -127,7 +127,7 @@ func (s *site) withStore(work func(*store.Store) error) error {
 	return errors.Join(work(st), st.Close())
 }
 
-func (s *site) tryImport(bundles ...*manifest.Bundle) error {
+func (s *fixture) tryImport(bundles ...*manifest.Bundle) error {
 	var changes []store.Change
 	for _, b := range bundles {
 		changes = append(changes, store.Change{Selection: must(must(s.policy.Verify(b, verify.Options{})).All())})
@@ -138,13 +138,13 @@ func (s *site) tryImport(bundles ...*manifest.Bundle) error {
 	})
 }
 
-func (s *site) imports(bundles ...*manifest.Bundle) {
+func (s *fixture) imports(bundles ...*manifest.Bundle) {
 	s.Helper()
 	check(s.TB, s.tryImport(bundles...))
 }
 
 // file puts a bundle in the import folder and returns its name there.
-func (s *site) file(b *manifest.Bundle) string {
+func (s *fixture) file(b *manifest.Bundle) string {
 	name := b.Digest()[len("sha256:"):] + ".json"
 	check(s.TB, os.WriteFile(filepath.Join(s.dir, name), testbundle.File(b), 0o600))
 	return name
@@ -172,14 +172,14 @@ func expiresIn(d time.Duration) string { return fmt.Sprintf(`{"exp":%d}`, time.N
 
 // A replica is a running server, and clients for it that share no code with it.
 type replica struct {
-	*site
+	*fixture
 	server            *Server
 	rest, grpc        string
 	curlArgs, rpcArgs []string
 	stop              func()
 }
 
-func (s *site) start() *replica {
+func (s *fixture) start() *replica {
 	s.Helper()
 	server, err := New(s.ctx, s.Config)
 	check(s.TB, err)
@@ -190,7 +190,7 @@ func (s *site) start() *replica {
 	ctx, cancel := context.WithCancel(s.ctx)
 	served := make(chan error)
 	go func() { served <- errors.Join(server.Serve(ctx, rest, grpc), server.Close()) }()
-	r := &replica{site: s, server: server, rest: "http://" + rest.Addr().String(), grpc: grpc.Addr().String(), rpcArgs: []string{"-plaintext"}}
+	r := &replica{fixture: s, server: server, rest: "http://" + rest.Addr().String(), grpc: grpc.Addr().String(), rpcArgs: []string{"-plaintext"}}
 	r.stop = sync.OnceFunc(func() {
 		cancel()
 		if err := <-served; err != nil {
@@ -202,8 +202,8 @@ func (s *site) start() *replica {
 }
 
 // trustTestRoots reaches only REST calls, which inherit the server's context.
-func (s *site) trustTestRoots(roots ...*x509.Certificate) {
-	s.ctx = evidence.WithTestRoots(s.ctx, roots...)
+func (s *fixture) trustTestRoots(roots ...*x509.Certificate) {
+	s.ctx = pki.WithTestRoots(s.ctx, roots...)
 }
 
 // with returns clients that send one more header.

@@ -18,7 +18,7 @@ import (
 func TestReplicasOnPostgres(t *testing.T) {
 	t.Parallel()
 	postgres := testserver.Postgres(t)
-	newSiteOn := func(t *testing.T) *site {
+	newSiteOn := func(t *testing.T) *fixture {
 		s := newSite(t)
 		s.Store = postgres.NewDatabase(t)
 		return s

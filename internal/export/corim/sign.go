@@ -13,7 +13,7 @@ import (
 	"github.com/sigstore/sigstore/pkg/cryptoutils"
 	"github.com/veraison/go-cose"
 
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // The media types, to which Veraison wants the profile added as a parameter.
@@ -38,7 +38,7 @@ func Sign(unsigned []byte, key crypto.Signer, chain []*x509.Certificate) ([]byte
 		return nil, err
 	}
 	var m meta
-	if m.Signer.Name, err = keyfile.Fingerprint(key.Public()); err != nil {
+	if m.Signer.Name, err = pki.Fingerprint(key.Public()); err != nil {
 		return nil, err
 	}
 	header := cose.ProtectedHeader{cose.HeaderLabelAlgorithm: signer.Algorithm(), cose.HeaderLabelContentType: UnsignedType}

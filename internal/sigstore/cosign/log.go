@@ -11,7 +11,7 @@ import (
 	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigalg"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/logname"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/rekor"
@@ -93,7 +93,7 @@ func (b *Bundle) checkTimestamps(c claim) (*evidence, error) {
 }
 
 func (e *evidence) add(entry *rekor.Entry, inclusion *rekor.Inclusion) error {
-	if slices.ContainsFunc(e.inclusions, func(have *rekor.Inclusion) bool { return sigalg.Equal(have.Log.Key, inclusion.Log.Key) }) {
+	if slices.ContainsFunc(e.inclusions, func(have *rekor.Inclusion) bool { return pki.SameKey(have.Log.Key, inclusion.Log.Key) }) {
 		return nil
 	}
 	e.inclusions = append(e.inclusions, inclusion)
@@ -146,5 +146,5 @@ func (c claim) isSignerOf(logged rekor.LoggedSignature) bool {
 	if c.cert != nil {
 		return bytes.Equal(logged.Certificate, c.cert.Raw)
 	}
-	return logged.Certificate == nil && sigalg.Equal(c.key, logged.PublicKey())
+	return logged.Certificate == nil && pki.SameKey(c.key, logged.PublicKey())
 }

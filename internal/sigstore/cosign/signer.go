@@ -15,7 +15,7 @@ import (
 	"github.com/sigstore/sigstore/pkg/signature/options"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -47,7 +47,7 @@ func (b *Bundle) claims(publishers []publisher, signed subject) ([]claim, error)
 			if material == nil {
 				continue
 			}
-			fingerprint, err := keyfile.Fingerprint(key)
+			fingerprint, err := pki.Fingerprint(key)
 			if err != nil {
 				return nil, err
 			}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/sigstore/sigstore-go/pkg/fulcio/certificate"
 
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -60,7 +60,7 @@ func ofSignature(s *manifest.Signature) (ID, bool) {
 	}
 	for _, entry := range s.Entries {
 		if body, err := rekor.ParseBody(entry.GetCanonicalizedBody()); err == nil && len(body.Signatures) > 0 {
-			fingerprint, err := keyfile.Fingerprint(body.Signatures[0].PublicKey())
+			fingerprint, err := pki.Fingerprint(body.Signatures[0].PublicKey())
 			return ID{Key: fingerprint}, err == nil
 		}
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/keyfile"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // Saved holds the paths that [Update.Save] wrote.
@@ -52,7 +52,7 @@ func (u *Update) checkKeepsOwnLog(path, ownLogKey string) error {
 	if err != nil {
 		return err
 	}
-	key, err := keyfile.ReadPrivate(ownLogKey, nil)
+	key, err := pki.ReadPrivate(ownLogKey, nil)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
