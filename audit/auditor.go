@@ -11,7 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -94,7 +94,7 @@ func (s signed) sameTree(other signed) bool { return s.sameLog(other) && s.SameT
 
 // openCheckpoint returns the checkpoint in text, if a trusted log signed it.
 func (a *Auditor) openCheckpoint(text string) (signed, error) {
-	origin := logname.Origin(text)
+	origin := rekorapi.Origin(text)
 	var refusal error
 	for _, log := range a.trustedLogs() {
 		c, err := log.OpenCheckpoint(text)
@@ -125,9 +125,9 @@ func (a *Auditor) recall(texts []string, latest []signed) (known []signed, err e
 		c, err := a.openCheckpoint(text)
 		if err == nil {
 			known = append(known, c)
-		} else if slices.ContainsFunc(latest, func(l signed) bool { return l.Origin == logname.Origin(text) }) {
+		} else if slices.ContainsFunc(latest, func(l signed) bool { return l.Origin == rekorapi.Origin(text) }) {
 			return nil, fmt.Errorf("no trusted log signed its checkpoint of %q; restore it from a backup, "+
-				"or if the log has a new key, keep the old one in the trusted root", logname.Origin(text))
+				"or if the log has a new key, keep the old one in the trusted root", rekorapi.Origin(text))
 		}
 	}
 	return known, nil

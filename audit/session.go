@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -201,7 +201,7 @@ func (s *session) treeOf(ctx context.Context, c signed) (*tree, error) {
 // ownLogIs keeps the caller's own log out of an audit that is not about it.
 func (s *session) ownLogIs(ctx context.Context, c signed) bool {
 	reader, err := rekor.OpenReader(ctx, s.OwnLog, nil)
-	return err != nil || logname.Origin(reader.Checkpoints()[0]) == c.Origin
+	return err != nil || rekorapi.Origin(reader.Checkpoints()[0]) == c.Origin
 }
 
 // finish completes the report with the logs, and then advances the state.

@@ -16,7 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rvctl/rvctl/internal/format/canonical"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 )
 
 const sigstoreBundleType = "application/vnd.dev.sigstore.bundle.v0.3+json"
@@ -158,7 +158,7 @@ func (b *Bundle) Marshal() ([]byte, error) {
 	// Trustee's importer refuses a bundle with any kind but dsse in these members.
 	var err error
 	if entry := b.firstDSSEEntry("0.0.1"); entry != nil {
-		if file.EntryV1, err = rekorv1.Marshal(entry); err != nil {
+		if file.EntryV1, err = rekorapi.MarshalV1(entry); err != nil {
 			return nil, err
 		}
 	}

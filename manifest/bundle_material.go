@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 )
 
 // maxMaterialValues bounds what the decoders allocate. A real entry has a few dozen values.
@@ -41,7 +41,7 @@ func readMaterial(o object, signatures []*Signature) error {
 }
 
 func readEntryV1(raw jsontext.Value, signatures []*Signature) error {
-	reply, err := rekorv1.Parse(raw)
+	reply, err := rekorapi.ParseV1(raw)
 	if err == nil {
 		fileEntry(reply.Entry, signatures)
 	}

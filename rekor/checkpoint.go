@@ -10,7 +10,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 )
 
 const maxCheckpointSize = 1 << 20
@@ -33,7 +33,7 @@ type Checkpoint struct {
 
 // Version returns 1 for a checkpoint of Rekor v1, and 2 for one of a tiled log.
 func (c *Checkpoint) Version() int {
-	if _, _, isV1 := logname.SplitV1(c.Origin); isV1 {
+	if _, _, isV1 := rekorapi.SplitV1(c.Origin); isV1 {
 		return 1
 	}
 	return 2

@@ -19,7 +19,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 )
 
 // An Entry is a log's record of a signature, with the proof that it is in the log.
@@ -154,7 +154,7 @@ func (l *Log) checkEntryTimestamp(entry *Entry, promise []byte) error {
 // noteVerifier returns the verifier of l's checkpoints with the given origin.
 func (l *Log) noteVerifier(origin string) (note.Verifier, error) {
 	// Rekor v1 names itself as its operator likes, and has one origin for each shard.
-	if host, _, isV1 := logname.SplitV1(origin); isV1 && len(l.ID) >= 4 {
+	if host, _, isV1 := rekorapi.SplitV1(origin); isV1 && len(l.ID) >= 4 {
 		key, err := signature.LoadVerifier(l.Key, crypto.SHA256)
 		if err != nil {
 			return nil, err

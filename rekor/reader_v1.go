@@ -22,9 +22,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1/rest"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 )
 
@@ -94,7 +92,7 @@ func (r *readerV1) Checkpoints() (texts []string) {
 }
 
 func treeID(c *Checkpoint) uint64 {
-	_, id, _ := logname.SplitV1(c.Origin)
+	_, id, _ := rekorapi.SplitV1(c.Origin)
 	return id
 }
 
@@ -193,7 +191,7 @@ func (r *readerV1) entry(ctx context.Context, path string) (*Entry, error) {
 	if err := r.getJSON(ctx, path, &data); err != nil {
 		return nil, err
 	}
-	reply, err := rekorv1.Parse(data)
+	reply, err := rekorapi.ParseV1(data)
 	if err != nil {
 		return nil, fault.Unfinished(fmt.Errorf("the reply from %s: %w", web.Redact(r.base+path), err))
 	}
@@ -265,7 +263,7 @@ func (r *readerV1) search(ctx context.Context, query []byte) ([]*Entry, error) {
 	r.trace("POST " + web.Redact(r.base) + "/api/v1/index/retrieve")
 	searching, stop := context.WithTimeout(ctx, searchPatience)
 	defer stop()
-	uuids, err := rest.Search(searching, r.base, query)
+	uuids, err := rekorapi.SearchV1(searching, r.base, query)
 	if err != nil {
 		return nil, fmt.Errorf("searching the index: %w", err)
 	}

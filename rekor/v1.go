@@ -9,7 +9,7 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1/rest"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 )
 
@@ -34,17 +34,17 @@ func (v *serverV1) Append(ctx context.Context, s Submission) (*Entry, error) {
 	}
 	if reply.Status == http.StatusConflict {
 		// Of Location only the entry's name is used, so it cannot lead to another host.
-		earlier := rest.EntryName(reply.Header.Get("Location"))
+		earlier := rekorapi.FinalUUID(reply.Header.Get("Location"))
 		if earlier == "" {
 			return nil, errConflictWithoutPlace(reply)
 		}
-		found, err := rest.Entry(ctx, v.base, earlier)
+		found, err := rekorapi.FetchV1(ctx, v.base, earlier)
 		if err != nil {
 			return nil, fault.Unfinished(fmt.Errorf("the signature is in the log already, but its entry cannot be fetched: %w", err))
 		}
 		return found.Entry, nil
 	}
-	created, err := rest.ParseEntry(reply)
+	created, err := rekorapi.ParseReplyV1(reply)
 	if err != nil {
 		return nil, err
 	}

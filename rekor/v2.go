@@ -19,7 +19,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 )
 
@@ -123,7 +123,7 @@ func hashedRekordRequest(s Submission) (*tilespb.HashedRekordRequestV002, error)
 func (v *serverV2) earlierEntry(ctx context.Context, s Submission, index int64) (*Entry, error) {
 	checkpoint, err := v.awaitIndex(ctx, uint64(index))
 	for _, known := range s.Known {
-		sameLog := err != nil || logname.OfEntry(known) == checkpoint.Origin
+		sameLog := err != nil || rekorapi.OriginOf(known) == checkpoint.Origin
 		if known.GetLogIndex() == index && sameLog {
 			return known, nil
 		}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 )
 
@@ -101,7 +101,7 @@ func checkListed(ctx context.Context, location string, trusted []*Log) error {
 			return nil
 		}
 	}
-	return errNotListed(logname.Origin(latest))
+	return errNotListed(rekorapi.Origin(latest))
 }
 
 func errNotListed(origin string) error {

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -60,7 +60,7 @@ func (j *job) isPlaced(e *rekor.Entry) bool {
 
 // sameEntry is true of any two proofs of one entry.
 func sameEntry(a, b *rekor.Entry) bool {
-	return a.GetLogIndex() == b.GetLogIndex() && logname.OfEntry(a) == logname.OfEntry(b)
+	return a.GetLogIndex() == b.GetLogIndex() && rekorapi.OriginOf(a) == rekorapi.OriginOf(b)
 }
 
 // checkEntry also completes the log ID of an entry that was rebuilt from tiles.

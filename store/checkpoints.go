@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -32,7 +32,7 @@ func (t *tx) advance(pinned *Pin, packs []Pack) error {
 			return err
 		}
 		for _, text := range next {
-			if err := t.exec(`INSERT INTO checkpoints VALUES ($1, $2) ON CONFLICT (origin) DO UPDATE SET content = excluded.content`, logname.Origin(text), text); err != nil {
+			if err := t.exec(`INSERT INTO checkpoints VALUES ($1, $2) ON CONFLICT (origin) DO UPDATE SET content = excluded.content`, rekorapi.Origin(text), text); err != nil {
 				return err
 			}
 		}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -108,7 +108,7 @@ func (p *Publisher) explainNoEntry(b *manifest.Bundle, c *candidate) error {
 	for _, entry := range c.signature.Entries {
 		if !slices.ContainsFunc(p.logs, func(log *rekor.Log) bool { return log.Claims(entry) }) {
 			return fault.Refuse("unknown-log", "the entry is from the unknown log %.120q (ID %.8x); if you trust that log, add it to a trusted root of %s",
-				logname.OfEntry(entry), entry.GetLogId().GetKeyId(), p)
+				rekorapi.OriginOf(entry), entry.GetLogId().GetKeyId(), p)
 		}
 	}
 	if len(b.Entries()) > 0 {

@@ -16,7 +16,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/release"
 )
@@ -95,7 +95,7 @@ func writeScriptFiles(dir string, published *release.Published, publisher *relea
 	version, first := publisher.Logs[0].Version(), published.Entries[0]
 	entry, entryErr := protojson.Marshal(first)
 	if version == 1 {
-		entry, entryErr = rekorv1.Marshal(first)
+		entry, entryErr = rekorapi.MarshalV1(first)
 	}
 	if err := cmp.Or(envelopeErr, keyErr, entryErr); err != nil {
 		return err

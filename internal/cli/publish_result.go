@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"strings"
 
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/release"
@@ -72,7 +72,7 @@ func (p *publication) flagsToVerify() (flags string) {
 func (r *publishResult) setPublished(published *release.Published, signer verify.Signer) {
 	r.published, r.Signer = published, signer
 	for _, entry := range published.Signature.Entries {
-		host, _, _ := logname.SplitV1(logname.OfEntry(entry))
+		host, _, _ := rekorapi.SplitV1(rekorapi.OriginOf(entry))
 		r.Entries = append(r.Entries, verify.LogEntry{Log: host, Index: uint64(entry.GetLogIndex())})
 	}
 }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -110,7 +110,7 @@ func (e *evidence) add(entry *rekor.Entry, inclusion *rekor.Inclusion) error {
 
 func unknownLog(entry *rekor.Entry) error {
 	return fault.Refuse(reasonUnknownLog, "the entry is from the unknown log %.120q (ID %.8x); if you trust that log, give its trusted root, "+
-		"which `rvctl trust update` fetches for Sigstore's", logname.OfEntry(entry), entry.GetLogId().GetKeyId())
+		"which `rvctl trust update` fetches for Sigstore's", rekorapi.OriginOf(entry), entry.GetLogId().GetKeyId())
 }
 
 // checkBinding checks that the entry is for this content, this signature and this signer.

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 )
 
 // A Server serves a log on loopback, and can tamper with its replies.
@@ -97,7 +97,7 @@ func ServeV1(shards ...*Log) *Server {
 		index := number(r, "logIndex")
 		for _, shard := range shards {
 			if index < shard.size {
-				reply, _ := rekorv1.Marshal(shard.Entry(index))
+				reply, _ := rekorapi.MarshalV1(shard.Entry(index))
 				_, _ = w.Write(reply)
 				return
 			}

@@ -9,8 +9,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/sigstore/intoto"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1"
-	"github.com/rvctl/rvctl/internal/sigstore/rekorv1/rest"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -56,26 +55,26 @@ func (r Resolver) search(ctx context.Context, item Item) (found []*verify.Select
 }
 
 // fetchHits returns the entries under item's index hash, oldest first.
-func fetchHits(ctx context.Context, item Item) ([]*rekorv1.Reply, error) {
+func fetchHits(ctx context.Context, item Item) ([]*rekorapi.EntryV1, error) {
 	base, err := web.BaseURL(item.RekorURL)
 	if err != nil {
 		return nil, err
 	}
-	uuids, err := rest.Search(ctx, base, fmt.Appendf(nil, `{"hash":"sha256:%s"}`, intoto.IndexHash(item.ID, item.Version)))
+	uuids, err := rekorapi.SearchV1(ctx, base, fmt.Appendf(nil, `{"hash":"sha256:%s"}`, intoto.IndexHash(item.ID, item.Version)))
 	if err != nil {
 		return nil, err
 	}
-	hits := make([]*rekorv1.Reply, len(uuids))
+	hits := make([]*rekorapi.EntryV1, len(uuids))
 	for i, uuid := range uuids {
-		if hits[i], err = rest.Entry(ctx, base, uuid); err != nil {
+		if hits[i], err = rekorapi.FetchV1(ctx, base, uuid); err != nil {
 			return nil, err
 		}
 	}
-	slices.SortFunc(hits, func(a, b *rekorv1.Reply) int { return cmp.Compare(a.Entry.GetLogIndex(), b.Entry.GetLogIndex()) })
+	slices.SortFunc(hits, func(a, b *rekorapi.EntryV1) int { return cmp.Compare(a.Entry.GetLogIndex(), b.Entry.GetLogIndex()) })
 	return hits, nil
 }
 
-func (r Resolver) selectHit(hit *rekorv1.Reply, item verify.Item) ([]*verify.Selection, error) {
+func (r Resolver) selectHit(hit *rekorapi.EntryV1, item verify.Item) ([]*verify.Selection, error) {
 	b, err := bundleOf(hit)
 	if err != nil {
 		return nil, err
@@ -99,7 +98,7 @@ func (r Resolver) selectHit(hit *rekorv1.Reply, item verify.Item) ([]*verify.Sel
 }
 
 // bundleOf takes the signatures from the entry, and the payload from what the server kept beside it.
-func bundleOf(hit *rekorv1.Reply) (*manifest.Bundle, error) {
+func bundleOf(hit *rekorapi.EntryV1) (*manifest.Bundle, error) {
 	body, err := rekor.ParseBody(hit.Entry.GetCanonicalizedBody())
 	if err != nil {
 		return nil, err

@@ -1,5 +1,7 @@
-// Package logname reads which log a checkpoint or an entry claims to be from. It checks nothing.
-package logname
+// Package rekorapi reads and writes what Rekor servers send: the origin of any
+// checkpoint, and the entries and index of Rekor v1. It checks no signature or
+// proof, so what it returns is the server's word. Package rekor does the checking.
+package rekorapi
 
 import (
 	"strconv"
@@ -14,8 +16,8 @@ func Origin(checkpoint string) string {
 	return origin
 }
 
-// OfEntry returns the [Origin] of the checkpoint that came with an entry.
-func OfEntry(entry *rekorpb.TransparencyLogEntry) string {
+// OriginOf returns the [Origin] of the checkpoint that came with an entry.
+func OriginOf(entry *rekorpb.TransparencyLogEntry) string {
 	return Origin(entry.GetInclusionProof().GetCheckpoint().GetEnvelope())
 }
 

@@ -1,9 +1,4 @@
-// Package rekorv1 converts between Rekor v1's JSON for a log entry and
-// Sigstore's TransparencyLogEntry.
-//
-// Rekor's own package tle converts one way only, and panics on an entry that
-// lacks a member, which an untrusted one may.
-package rekorv1
+package rekorapi
 
 import (
 	"encoding/hex"
@@ -17,7 +12,6 @@ import (
 	"github.com/transparency-dev/merkle/rfc6962"
 
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/sigstore/logname"
 )
 
 type wireEntry struct {
@@ -51,15 +45,15 @@ func (h *hexBytes) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// A Reply is one entry as the server gives it.
-type Reply struct {
+// An EntryV1 is one entry as the server gives it.
+type EntryV1 struct {
 	Entry *rekorpb.TransparencyLogEntry
 	// Attestation is the payload, for the kinds of entry whose payload the server keeps.
 	Attestation []byte
 }
 
-// Parse reads the server's {uuid: entry}, or the entry alone.
-func Parse(data []byte) (*Reply, error) {
+// ParseV1 reads the server's {uuid: entry}, or the entry alone.
+func ParseV1(data []byte) (*EntryV1, error) {
 	const maxMembers = 16
 	if input.CountsOver(data, maxMembers) {
 		return nil, errNotOneEntry
@@ -83,7 +77,7 @@ func Parse(data []byte) (*Reply, error) {
 	if len(wire.Body) == 0 {
 		return nil, errNotOneEntry
 	}
-	return &Reply{Entry: wire.proto(), Attestation: wire.Attestation.Data}, nil
+	return &EntryV1{Entry: wire.proto(), Attestation: wire.Attestation.Data}, nil
 }
 
 var errNotOneEntry = errors.New("should hold exactly one Rekor v1 entry, with its body")
@@ -116,8 +110,8 @@ func (w *wireEntry) proto() *rekorpb.TransparencyLogEntry {
 	return entry
 }
 
-// Marshal returns entry in the form of the server's reply, {uuid: entry}.
-func Marshal(entry *rekorpb.TransparencyLogEntry) ([]byte, error) {
+// MarshalV1 returns entry in the form of the server's reply, {uuid: entry}.
+func MarshalV1(entry *rekorpb.TransparencyLogEntry) ([]byte, error) {
 	wire := wireEntry{
 		Body:           entry.GetCanonicalizedBody(),
 		IntegratedTime: entry.GetIntegratedTime(),
@@ -138,7 +132,7 @@ func Marshal(entry *rekorpb.TransparencyLogEntry) ([]byte, error) {
 // uuid returns the entry's name on the server: the tree's ID, then the leaf hash.
 func uuid(entry *rekorpb.TransparencyLogEntry) string {
 	leaf := hex.EncodeToString(rfc6962.DefaultHasher.HashLeaf(entry.GetCanonicalizedBody()))
-	if _, tree, ok := logname.SplitV1(logname.OfEntry(entry)); ok {
+	if _, tree, ok := SplitV1(OriginOf(entry)); ok {
 		return fmt.Sprintf("%016x%s", tree, leaf)
 	}
 	return leaf

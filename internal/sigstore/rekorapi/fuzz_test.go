@@ -1,4 +1,4 @@
-package rekorv1
+package rekorapi
 
 import (
 	"testing"
@@ -13,15 +13,15 @@ func FuzzParse(f *testing.F) {
 	f.Add(entry)
 	f.Add(`{"24296fb2":` + entry + `}`)
 	f.Fuzz(func(t *testing.T, text string) {
-		first, err := Parse([]byte(text))
+		first, err := ParseV1([]byte(text))
 		if err != nil {
 			return
 		}
-		written, err := Marshal(first.Entry)
+		written, err := MarshalV1(first.Entry)
 		if err != nil {
 			t.Fatal(err)
 		}
-		if second, err := Parse(written); err != nil || !proto.Equal(first.Entry, second.Entry) {
+		if second, err := ParseV1(written); err != nil || !proto.Equal(first.Entry, second.Entry) {
 			t.Errorf("%s does not read back: %v", written, err)
 		}
 	})
