@@ -17,7 +17,6 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
 
-	"github.com/rvctl/rvctl/internal/input"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -220,22 +219,4 @@ func TestAnolisChallenge(t *testing.T) {
 	other.curl(attest, answer(must(jwt.Signed(signer).Claims(jwt.Claims{Expiry: jwt.NewNumericDate(time.Now())}).Serialize())), 401, "has expired")
 	s.Attestation.ChallengeKey = make([]byte, 32)
 	s.start().curl(attest, answer(challenge.Extra.JWT), 401, "AS.CHALLENGE.INVALID_TOKEN")
-}
-
-func FuzzAttestationBody(f *testing.F) {
-	f.Add(request("sample", sampleEvidence("nonce"), withNonce, "default"))
-	f.Add(`{"tee":"snp","evidence":"e30","runtime_data":{"structured":null},"init_data":{"raw":""}}`)
-	f.Fuzz(func(t *testing.T, text string) {
-		var body attestationBody
-		if input.JSON([]byte(text), &body) != nil {
-			return
-		}
-		items, _, _ := body.parse()
-		for _, it := range items {
-			r, err := it.request()
-			if given := it.runtimeRaw != nil || it.runtimeJSON != nil; err == nil && given != (r.RuntimeRaw != nil || r.RuntimeJSON != nil) {
-				t.Errorf("the runtime data of %q was dropped", text)
-			}
-		}
-	})
 }

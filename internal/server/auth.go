@@ -15,6 +15,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/server/api"
 )
 
 // clockSkew is how far ahead the clock of a token's maker may run. Expiry gets no such slack.
@@ -54,9 +55,9 @@ func (s *Server) authenticate(c call) (string, error) {
 	scheme, token, _ := strings.Cut(c.authorization, " ")
 	switch {
 	case len(allowed.Keys)+len(allowed.Authorities) == 0:
-		return "", fault.Refuse(unauthenticated, "the server has no admins, so it takes no writes; its operator can start it with --admin-key or --client-ca")
+		return "", fault.Refuse(api.Unauthenticated, "the server has no admins, so it takes no writes; its operator can start it with --admin-key or --client-ca")
 	case !strings.EqualFold(scheme, "Bearer"):
-		return "", fault.Refuse(unauthenticated, "this call needs %s bearer token or client certificate", whose)
+		return "", fault.Refuse(api.Unauthenticated, "this call needs %s bearer token or client certificate", whose)
 	}
 	return allowed.byToken(strings.TrimSpace(token), whose, now)
 }
@@ -84,7 +85,7 @@ func (c Callers) byCertificate(connection *tls.ConnectionState, lesser []*x509.C
 func (c Callers) byToken(text, whose string, now time.Time) (string, error) {
 	token, err := jwt.ParseSigned(text, []jose.SignatureAlgorithm{jose.EdDSA})
 	if err != nil {
-		return "", fault.Refuse(unauthenticated, "the bearer token is not a JWT signed with EdDSA")
+		return "", fault.Refuse(api.Unauthenticated, "the bearer token is not a JWT signed with EdDSA")
 	}
 	for _, key := range c.Keys {
 		var claims jwt.Claims
@@ -93,14 +94,14 @@ func (c Callers) byToken(text, whose string, now time.Time) (string, error) {
 		}
 		switch {
 		case claims.Expiry == nil:
-			return "", fault.Refuse(unauthenticated, "the bearer token has no expiry; give it the claim exp")
+			return "", fault.Refuse(api.Unauthenticated, "the bearer token has no expiry; give it the claim exp")
 		case !now.Before(claims.Expiry.Time()):
-			return "", fault.Refuse(unauthenticated, "the bearer token has expired")
+			return "", fault.Refuse(api.Unauthenticated, "the bearer token has expired")
 		case now.Add(clockSkew).Before(claims.NotBefore.Time()):
-			return "", fault.Refuse(unauthenticated, "the bearer token is not valid yet")
+			return "", fault.Refuse(api.Unauthenticated, "the bearer token is not valid yet")
 		}
 		fingerprint, err := pki.Fingerprint(key)
 		return "key " + fingerprint, err
 	}
-	return "", fault.Refuse(unauthenticated, "the bearer token is malformed, or not signed with %s key", whose)
+	return "", fault.Refuse(api.Unauthenticated, "the bearer token is malformed, or not signed with %s key", whose)
 }

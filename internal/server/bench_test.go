@@ -118,7 +118,7 @@ func BenchmarkServe(b *testing.B) {
 	b.Run("names=100000/import-to-answer", func(b *testing.B) {
 		query, slowest := r.client(), time.Duration(0)
 		for range 3 { // whatever b.N is
-			r.server.follower.catchUp(r.ctx)
+			r.server.follower.CatchUp(r.ctx)
 			name, start := must(importOne()), time.Now()
 			eventually(b, "the import is served", func() bool { return must(query(name)) != "" })
 			slowest = max(slowest, time.Since(start))

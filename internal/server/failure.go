@@ -8,31 +8,15 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
-)
-
-// The reasons for which the server itself fails a call. Others come from the
-// packages that verify, store and appraise.
-const (
-	unauthenticated  = "unauthenticated"
-	overloaded       = "overloaded"
-	tooLarge         = "too-large"
-	storeUnavailable = "store-unavailable"
-	internalError    = "internal-error"
-	policyFailed     = "policy-failed"
-	unsupportedTEE   = "unsupported-tee"
-	badChallenge     = "bad-challenge"
-	noValue          = "no-value"
-	noPolicy         = "no-policy"
-	badRequest       = "bad-request"
-	unfinished       = "unfinished"
 )
 
 func reasonOf(err error) string {
 	if fault.Status(err) == fault.StatusUnfinished {
-		return unfinished
+		return api.Unfinished
 	}
-	return cmp.Or(fault.Reason(err), badRequest)
+	return cmp.Or(fault.Reason(err), api.BadRequest)
 }
 
 // detailOf cuts a message short, as it may repeat the request.
@@ -54,34 +38,26 @@ type failure struct {
 
 func failureOf(err error) failure {
 	switch reasonOf(err) {
-	case unauthenticated:
+	case api.Unauthenticated:
 		return failure{http.StatusUnauthorized, codes.Unauthenticated, "AS.REQUEST.UNAUTHENTICATED"}
-	case badChallenge:
+	case api.BadChallenge:
 		return failure{http.StatusUnauthorized, codes.Aborted, "AS.CHALLENGE.INVALID_TOKEN"}
 	case allowlist.HostNotAllowed, allowlist.FileNotAllowed:
 		return failure{http.StatusForbidden, codes.PermissionDenied, "AS.REQUEST.INVALID_ARGUMENT"}
-	case noValue, noPolicy:
+	case api.NoValue, api.NoPolicy:
 		return failure{http.StatusNotFound, codes.Aborted, "AS.REQUEST.INVALID_ARGUMENT"}
-	case tooLarge:
+	case api.TooLarge:
 		return failure{http.StatusRequestEntityTooLarge, codes.ResourceExhausted, "AS.REQUEST.INVALID_ARGUMENT"}
-	case overloaded, storeUnavailable, unfinished:
+	case api.Overloaded, api.StoreUnavailable, api.Unfinished:
 		return failure{http.StatusServiceUnavailable, codes.Unavailable, "AS.DEPENDENCY.UNAVAILABLE"}
-	case internalError, policyFailed:
+	case api.InternalError, api.PolicyFailed:
 		return failure{http.StatusInternalServerError, codes.Aborted, "AS.INTERNAL.ERROR"}
-	case unsupportedTEE, "sample-evidence":
+	case api.UnsupportedTEE, "sample-evidence":
 		return failure{http.StatusBadRequest, codes.Aborted, "AS.REQUEST.UNSUPPORTED_TEE"}
 	case "report-data-mismatch", "init-data-mismatch":
 		return failure{http.StatusUnprocessableEntity, codes.Aborted, "AS.EVIDENCE.BINDING_MISMATCH"}
-	case badRequest:
+	case api.BadRequest:
 		return failure{http.StatusBadRequest, codes.Aborted, "AS.REQUEST.INVALID_ARGUMENT"}
 	}
 	return failure{http.StatusUnprocessableEntity, codes.Aborted, "AS.EVIDENCE.VERIFICATION_FAILED"}
-}
-
-// serverSide marks an error that is not the caller's doing, unless it has a mark already.
-func serverSide(err error) error {
-	if fault.Status(err) == fault.StatusBadInput {
-		return fault.Refuse(internalError, "%v", err)
-	}
-	return err
 }

@@ -78,14 +78,14 @@ func TestValueExpiresWithoutAWrite(t *testing.T) {
 	s.imports(
 		s.sign(testbundle.Release(manifest.Release{ID: "app", Version: "1", Expires: first}, map[string]string{"proxy": "one"})),
 		s.sign(testbundle.Release(manifest.Release{ID: "app", Version: "2", Expires: second}, map[string]string{"proxy": "two"})))
-	snapshot := must(s.start().server.follower.current(s.ctx))
+	snapshot := must(s.start().server.follower.Current(s.ctx))
 	for _, step := range []struct {
 		at   time.Time
 		want string
 	}{
 		{first.Add(-1), digests("one", "two")}, {first, digests("two")}, {second.Add(-1), digests("two")}, {second, withdrawn},
 	} {
-		if one, all := snapshot.value("proxy", step.at), snapshot.allValues(step.at); one != step.want || all != `{"proxy":`+step.want+`}` {
+		if one, all := snapshot.Value("proxy", step.at), snapshot.AllValues(step.at); one != step.want || all != `{"proxy":`+step.want+`}` {
 			t.Errorf("at %v: got %s and %s, want %s", step.at, one, all, step.want)
 		}
 	}
@@ -145,7 +145,7 @@ func TestQueriesGoOnWhileAWriterLocksSQLite(t *testing.T) {
 	stop()
 
 	check(t, writer.Commit())
-	eventually(t, "the follower has the lock", func() bool { return !r.server.follower.state.Load().locked })
+	eventually(t, "the follower has the lock", func() bool { return !r.server.follower.State().Locked })
 	r.serves(`{"proxy":` + withdrawn + `}`)
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/server/api"
 )
 
 // A lane bounds the calls of one sort. As a body is read only once its call
@@ -23,46 +24,29 @@ type lane struct {
 	waiting atomic.Int32
 }
 
-// Each sort of call has its own lane, so that a flood of one leaves room for the others.
-type lanes struct {
-	probe    *lane // health and the key set, over REST
-	check    *lane // health over gRPC, where a call can keep its place by sending no message
-	watch    *lane // gRPC's streams: reflection and health
-	scrape   *lane // metrics
-	get      *lane // reads over REST, which have no body
-	query    *lane // reads over gRPC
-	appraise *lane
-	write    *lane
-}
-
 const (
 	readTimeout  = 30 * time.Second
 	writeTimeout = 5 * time.Minute
 	watchTimeout = 10 * time.Minute
-
-	// maxMessage bounds a gRPC message, as Trustee's servers do, and any body that is not a write's.
-	maxMessage = 4 << 20
-	// maxFetched bounds the sources of one list together, as all are held until it is stored.
-	maxFetched = 512 << 20
 )
 
-func newLanes() lanes {
+func newLanes() map[api.Lane]*lane {
 	newLane := func(needs role, timeout time.Duration, running int, waiting int32) *lane {
 		return &lane{needs: needs, timeout: timeout, running: make(chan struct{}, running), maxWaiting: waiting}
 	}
-	return lanes{
-		probe:    newLane(anyone, readTimeout, 16, 256),
-		check:    newLane(anyone, readTimeout, 16, 256),
-		watch:    newLane(anyone, watchTimeout, 16, 16),
-		scrape:   newLane(reader, readTimeout, 4, 16),
-		get:      newLane(reader, readTimeout, 512, 512),
-		query:    newLane(reader, readTimeout, 64, 2048),
-		appraise: newLane(reader, readTimeout, 16, 512),
-		write:    newLane(admin, writeTimeout, 2, 64),
+	return map[api.Lane]*lane{
+		api.Probe:    newLane(anyone, readTimeout, 16, 256),
+		api.Check:    newLane(anyone, readTimeout, 16, 256),
+		api.Watch:    newLane(anyone, watchTimeout, 16, 16),
+		api.Scrape:   newLane(reader, readTimeout, 4, 16),
+		api.Get:      newLane(reader, readTimeout, 512, 512),
+		api.Query:    newLane(reader, readTimeout, 64, 2048),
+		api.Appraise: newLane(reader, readTimeout, 16, 512),
+		api.Write:    newLane(admin, writeTimeout, 2, 64),
 	}
 }
 
-var errOverloaded = fault.Refuse(overloaded, "the server has too many calls of this sort in hand; try again")
+var errOverloaded = fault.Refuse(api.Overloaded, "the server has too many calls of this sort in hand; try again")
 
 func (l *lane) enter(ctx context.Context) error {
 	select {
@@ -101,7 +85,7 @@ func (s *Server) admit(ctx context.Context, c call, work func() error) (err erro
 	defer func() {
 		if cause := recover(); cause != nil { // gRPC would let it end the process
 			s.config.Log.Error("a call panicked", "call", c.name, "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
-			err = fault.Refuse(internalError, "the server failed; see its log")
+			err = fault.Refuse(api.InternalError, "the server failed; see its log")
 		}
 		s.record(ctx, c, caller, err, time.Since(start))
 	}()
@@ -123,8 +107,8 @@ func (s *Server) record(ctx context.Context, c call, caller string, err error, t
 	}
 	s.metrics.observe(c.name, result, took)
 	switch {
-	case result == overloaded:
-	case err != nil && (result != storeUnavailable || c.lane.needs == admin):
+	case result == api.Overloaded:
+	case err != nil && (result != api.StoreUnavailable || c.lane.needs == admin):
 		level = slog.LevelWarn
 	case c.lane.needs == admin:
 		level = slog.LevelInfo

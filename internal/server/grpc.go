@@ -9,17 +9,14 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
-	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
-	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/trustee/attestationpb"
-	"github.com/rvctl/rvctl/internal/trustee/rvpspb"
+	"github.com/rvctl/rvctl/internal/server/api"
 )
 
 const (
@@ -44,7 +41,7 @@ func (s *Server) newGRPC() *grpcServer {
 	g := &grpcServer{server: s, lanes: map[string]*lane{}, unsent: newUnsent()}
 	options := []grpc.ServerOption{
 		grpc.InTapHandle(g.setDeadline), grpc.ForceServerCodecV2(codec{}), grpc.NumStreamWorkers(uint32(4 * runtime.GOMAXPROCS(0))),
-		grpc.MaxRecvMsgSize(maxMessage), grpc.MaxHeaderListSize(maxHeaderSize), grpc.MaxConcurrentStreams(maxStreams),
+		grpc.MaxRecvMsgSize(api.MaxMessage), grpc.MaxHeaderListSize(maxHeaderSize), grpc.MaxConcurrentStreams(maxStreams),
 		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connWindow), grpc.ConnectionTimeout(headerTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: idleTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: minPingInterval, PermitWithoutStream: true}),
@@ -53,10 +50,6 @@ func (s *Server) newGRPC() *grpcServer {
 		options = append(options, grpc.Creds(credentials.NewTLS(config)))
 	}
 	g.Server = grpc.NewServer(options...)
-	rvpspb.RegisterReferenceValueProviderServiceServer(g, rvpsService{server: s})
-	g.RegisterService(attestationDescription(s.config.Trustee), attestationService{server: s})
-	grpc_health_v1.RegisterHealthServer(g, healthService{server: s, grpc: g.Server})
-	reflection.Register(g)
 	return g
 }
 
@@ -67,33 +60,19 @@ func (g *grpcServer) serve(listener net.Listener) error {
 	return nil
 }
 
-// laneOf takes a method for a write unless it is listed here.
-func (l lanes) laneOf(method string) *lane {
-	switch method {
-	case rvpspb.ReferenceValueProviderService_QueryReferenceValue_FullMethodName:
-		return l.query
-	case attestationpb.AttestationService_AttestationEvaluate_FullMethodName,
-		attestationpb.AttestationService_GetAttestationChallenge_FullMethodName,
-		attestationpb.AttestationService_GetAttestationPolicy_FullMethodName,
-		attestationpb.AttestationService_ListAttestationPolicies_FullMethodName:
-		return l.appraise
-	case grpc_health_v1.Health_Check_FullMethodName, grpc_health_v1.Health_List_FullMethodName:
-		return l.check
-	case grpc_health_v1.Health_Watch_FullMethodName,
-		"/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
-		"/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo":
-		return l.watch
-	}
-	return l.write
+// RegisterService is for gRPC's reflection, which registers itself.
+func (g *grpcServer) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	g.service(service, implementation, map[string]api.Lane{"/" + service.ServiceName + "/ServerReflectionInfo": api.Watch})
 }
 
-// RegisterService registers unary methods as streams, which is the same on the
+// service registers unary methods as streams, which is the same on the
 // wire. An interceptor would see a call only after its message had been read.
-func (g *grpcServer) RegisterService(service *grpc.ServiceDesc, implementation any) {
+func (g *grpcServer) service(service *grpc.ServiceDesc, implementation any, lanes map[string]api.Lane) {
 	gated := *service
 	gated.Methods, gated.Streams = nil, nil
 	add := func(stream grpc.StreamDesc) {
-		stream.Handler = g.gated("/"+service.ServiceName+"/"+stream.StreamName, stream.Handler)
+		method := "/" + service.ServiceName + "/" + stream.StreamName
+		stream.Handler = g.gated(method, g.server.lanes[lanes[method]], stream.Handler)
 		gated.Streams = append(gated.Streams, stream)
 	}
 	for _, stream := range service.Streams {
@@ -111,8 +90,7 @@ func (g *grpcServer) RegisterService(service *grpc.ServiceDesc, implementation a
 	g.Server.RegisterService(&gated, implementation)
 }
 
-func (g *grpcServer) gated(method string, handler grpc.StreamHandler) grpc.StreamHandler {
-	lane := g.server.lanes.laneOf(method)
+func (g *grpcServer) gated(method string, lane *lane, handler grpc.StreamHandler) grpc.StreamHandler {
 	g.lanes[method] = lane
 	return func(implementation any, stream grpc.ServerStream) error {
 		ctx, c := stream.Context(), call{name: method, lane: lane}

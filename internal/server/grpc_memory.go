@@ -13,11 +13,14 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/rvctl/rvctl/internal/server/api"
+	"github.com/rvctl/rvctl/internal/server/attestapi"
 )
 
 const (
 	// maxFields bounds a message's own fields. Two bytes of an empty item decode to over a hundred.
-	maxFields = 4 * maxItems
+	maxFields = 4 * attestapi.MaxItems
 	// maxUnsent bounds the replies that wait for their clients to read them. Those
 	// up to smallReply have as much room again, so as not to queue behind large ones.
 	maxUnsent  = 64 << 20
@@ -96,7 +99,7 @@ func (s boundedStream) SendMsg(response any) error {
 	data, err := proto.Marshal(message)
 	if err != nil {
 		release()
-		return serverSide(err)
+		return api.ServerSide(err)
 	}
 	unread := time.AfterFunc(readTimeout, func() {
 		if p, ok := peer.FromContext(ctx); ok {

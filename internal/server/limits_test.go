@@ -15,22 +15,24 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/rvctl/rvctl/internal/server/api"
+	"github.com/rvctl/rvctl/internal/server/rvpsapi"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 )
 
 func TestSizesAreBounded(t *testing.T) {
 	r := newSite(t).start().asAdmin()
-	r.curl(attest, strings.Repeat(" ", maxMessage+1), 413, "limit of 4 MiB")
-	r.with("Transfer-Encoding: chunked").curl(attest, strings.Repeat(" ", maxMessage+1), 413, "limit of 4 MiB")
+	r.curl(attest, strings.Repeat(" ", api.MaxMessage+1), 413, "limit of 4 MiB")
+	r.with("Transfer-Encoding: chunked").curl(attest, strings.Repeat(" ", api.MaxMessage+1), 413, "limit of 4 MiB")
 	r.curl(setList, strings.Repeat(" ", 32<<20+1), 413, "limit of 32 MiB")
 	r.with("X-Long: "+strings.Repeat("a", 2*maxHeaderSize)).curl("GET /healthz", "", 431)
 	r.curl(attest, `{"verification_requests":[`+strings.Repeat("{},", 1000)+`{}]}`, 400, "limit of 32 items")
-	r.curl(attest, request("sample", "e30", `,"runtime_data":{"structured":"`+strings.Repeat("a", maxRuntimeData)+`"}`), 413, "256 KiB")
+	r.curl(attest, request("sample", "e30", `,"runtime_data":{"structured":"`+strings.Repeat("a", 256<<10)+`"}`), 413, "256 KiB")
 	if reply := r.curl(attest, request(strings.Repeat("a", 1<<20), "e30", ""), 400); len(reply) > 8<<10 {
 		t.Errorf("an error repeats %d bytes of its request", len(reply))
 	}
-	if _, status := r.raw(rvpsAPI+"QueryReferenceValue", field(1, strings.Repeat("a", maxMessage))); status != "8" {
+	if _, status := r.raw(rvpsAPI+"QueryReferenceValue", field(1, strings.Repeat("a", api.MaxMessage))); status != "8" {
 		t.Errorf("a large message got status %s, want RESOURCE_EXHAUSTED", status)
 	}
 	r.grpcurl(attestationAPI+"AttestationEvaluate", `{"verification_requests":[`+strings.Repeat("{},", 1000)+`{}]}`, "Internal", "limit of 128 fields")
@@ -52,7 +54,7 @@ func (r *replica) begin(body string) (finish func() int) {
 
 func TestFullLaneTurnsCallsAwayAndSparesTheOthers(t *testing.T) {
 	r := newSite(t).start()
-	lane, body := r.server.lanes.appraise, request("sample", sampleEvidence(""), "")
+	lane, body := r.server.lanes[api.Appraise], request("sample", sampleEvidence(""), "")
 	var running []func() int
 	for range cap(lane.running) {
 		running = append(running, r.begin(body))
@@ -81,7 +83,7 @@ func TestStalledHealthCallsSpareTheRESTProbe(t *testing.T) {
 	conn := must(grpc.NewClient(r.grpc, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy()))
 	defer func() { check(t, conn.Close()) }()
 	const method = "/grpc.health.v1.Health/Check"
-	lane := r.server.lanes.laneOf(method)
+	lane := r.server.lanes[api.Check]
 	for range cap(lane.running) { // each call's message never comes
 		must(conn.NewStream(t.Context(), &grpc.StreamDesc{ClientStreams: true}, method))
 	}
@@ -95,7 +97,9 @@ func TestAListFetchesOnlySoMuch(t *testing.T) {
 	s := newSite(t)
 	release := s.release("1.0", "proxy", "one")
 	name := s.file(release)
-	s.adjust = func(server *Server) { server.maxFetched = int64(2 * len(testbundle.File(release))) }
+	s.adjust = func(server *Server) {
+		server.apis[0].(*rvpsapi.Service).MaxFetched = int64(2 * len(testbundle.File(release)))
+	}
 	r := s.start().asAdmin()
 	item := func(prefix string) string { return listItem("proxy", "1.0", "add", "file", prefix+name) }
 	r.curl(setList, list(item(""), item("./"), item("././")), 413, "split the list")
@@ -130,7 +134,7 @@ func TestUnreadRepliesDoNotPileUp(t *testing.T) {
 	}
 	fit := maxUnsent / len(whole)
 	eventually(t, "the replies that fit are sent, and the rest wait", func() bool {
-		return len(responses) >= fit && len(responses)+len(r.server.lanes.query.running) == calls
+		return len(responses) >= fit && len(responses)+len(r.server.lanes[api.Query].running) == calls
 	})
 	if grown := heap() - before; len(responses) != fit || grown > maxUnsent*3/2 {
 		t.Errorf("%d replies are unsent and take %d MiB, want %d", len(responses), grown>>20, fit)
@@ -158,7 +162,7 @@ func largeValues(size int) map[string]json.RawMessage {
 
 func TestCallWhoseMessageNeverComesIsEnded(t *testing.T) {
 	s := newSite(t)
-	s.adjust = func(server *Server) { server.lanes.query.timeout = 100 * time.Millisecond }
+	s.adjust = func(server *Server) { server.lanes[api.Query].timeout = 100 * time.Millisecond }
 	r := s.start()
 	silent, writer := io.Pipe()
 	defer func() { check(t, writer.Close()) }()
@@ -176,7 +180,7 @@ func TestShutdownLetsCallsFinish(t *testing.T) {
 	watch, err := h2c(t).Do(r.rawRequest("grpc.health.v1.Health/Watch", frame("")))
 	check(t, err)
 	defer watch.Body.Close()
-	eventually(t, "the call runs", func() bool { return len(r.server.lanes.appraise.running) == 1 })
+	eventually(t, "the call runs", func() bool { return len(r.server.lanes[api.Appraise].running) == 1 })
 
 	go r.stop()
 	r.becomes("GET /healthz", 0)

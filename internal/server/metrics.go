@@ -5,6 +5,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/rvctl/rvctl/internal/server/follower"
 )
 
 // metrics have no label that a client can choose, so their number is bounded.
@@ -15,7 +17,7 @@ type metrics struct {
 	verdicts *prometheus.CounterVec
 }
 
-func newMetrics(f *follower) *metrics {
+func newMetrics(f *follower.Follower) *metrics {
 	m := &metrics{
 		registry: prometheus.NewRegistry(),
 		calls: prometheus.NewCounterVec(prometheus.CounterOpts{
@@ -28,18 +30,18 @@ func newMetrics(f *follower) *metrics {
 			Name: "rvctl_appraisals_total", Help: "Verdicts of attestation policies, by status.",
 		}, []string{"status"}),
 	}
-	gauge := func(name, help string, value func(*snapshot) int64) prometheus.Collector {
+	gauge := func(name, help string, value func(*follower.Snapshot) int64) prometheus.Collector {
 		return prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 {
-			if s := f.state.Load().snapshot; s != nil {
+			if s := f.State().Snapshot; s != nil {
 				return float64(value(s))
 			}
 			return 0
 		})
 	}
 	m.registry.MustRegister(m.calls, m.seconds, m.verdicts,
-		gauge("rvctl_store_up", "1 while the store can be read.", func(*snapshot) int64 { return 1 }),
-		gauge("rvctl_store_revision", "The revision of the store that is being served.", func(s *snapshot) int64 { return s.revision }),
-		gauge("rvctl_store_live_values", "Values that are neither withdrawn nor expired.", (*snapshot).countLive),
+		gauge("rvctl_store_up", "1 while the store can be read.", func(*follower.Snapshot) int64 { return 1 }),
+		gauge("rvctl_store_revision", "The revision of the store that is being served.", func(s *follower.Snapshot) int64 { return s.Revision }),
+		gauge("rvctl_store_live_values", "Values that are neither withdrawn nor expired.", (*follower.Snapshot).CountLive),
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	)
 	return m
@@ -48,14 +50,4 @@ func newMetrics(f *follower) *metrics {
 func (m *metrics) observe(call, result string, took time.Duration) {
 	m.calls.WithLabelValues(call, result).Inc()
 	m.seconds.WithLabelValues(call).Observe(took.Seconds())
-}
-
-func (s *snapshot) countLive() (live int64) {
-	now := time.Now()
-	for i := range s.values {
-		if s.values[i].LiveAt(now) {
-			live++
-		}
-	}
-	return live
 }

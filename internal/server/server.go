@@ -1,18 +1,15 @@
 // Package server stands in for Trustee's reference value provider and its
 // Attestation Service, over REST and gRPC.
 //
-// Reads are answered from a snapshot of the store, which a follower keeps within
-// a second of it (follower.go). Every call of either protocol passes one gate,
-// which checks who is calling and bounds time and concurrency before a body is
-// read (gate.go). The files named for a protocol hold only its wire format.
+// This package has the listeners, and the one gate that checks who is calling and
+// bounds time and concurrency before a body is read (gate.go). Each API is a
+// sub-package that implements [api.API], and is listed in [New].
 package server
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net"
-	"net/http"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -20,13 +17,18 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/server/api"
+	"github.com/rvctl/rvctl/internal/server/attestapi"
+	"github.com/rvctl/rvctl/internal/server/follower"
+	"github.com/rvctl/rvctl/internal/server/rvpsapi"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/verify"
 )
 
 const (
-	maxConnections = 1024 // of each listener; further ones wait in the kernel
+	maxConnections = 1024      // of each listener; further ones wait in the kernel
+	maxFetched     = 512 << 20 // bytes, for the sources of one list
 	maxHeaderSize  = 16 << 10
 	headerTimeout  = 10 * time.Second
 	idleTimeout    = 2 * time.Minute
@@ -58,35 +60,48 @@ type Config struct {
 	Log         *slog.Logger
 }
 
+type (
+	// Attestation says how evidence is checked and how results are signed.
+	Attestation = attestapi.Config
+	// A Pin is who must have signed a TPM's quote or another verifier's token.
+	Pin = attestapi.Pin
+)
+
 // A Server serves one store.
 type Server struct {
 	config   Config
-	follower *follower
+	follower *follower.Follower
 	metrics  *metrics
-	lanes    lanes
-	builtin  *appraise.Policy
+	lanes    map[api.Lane]*lane
+	apis     []api.API
 	stopping chan struct{}
-
-	maxFetched int64
 }
 
 // New opens the store and reads it. The caller closes the server.
 func New(ctx context.Context, config Config) (*Server, error) {
-	follower, err := follow(ctx, config.Store, config.Trustee, config.Log)
+	f, err := follower.Start(ctx, config.Store, config.Trustee, config.Log)
 	if err != nil {
 		return nil, err
 	}
-	if first := follower.state.Load().snapshot; first != nil && len(first.values) == 0 {
-		config.Log.Warn("the store has never held a value, and some policies pass a claim that has none; check --store and --home", "store", first.store.String())
+	if first := f.State().Snapshot; first != nil && len(first.Values) == 0 {
+		config.Log.Warn("the store has never held a value, and some policies pass a claim that has none; check --store and --home", "store", first.Store.String())
 	}
-	return &Server{
-		config: config, follower: follower, metrics: newMetrics(follower), lanes: newLanes(),
-		builtin: appraise.Builtin(), stopping: make(chan struct{}), maxFetched: maxFetched,
-	}, nil
+	s := &Server{config: config, follower: f, metrics: newMetrics(f), lanes: newLanes(), stopping: make(chan struct{})}
+	s.apis = []api.API{
+		&rvpsapi.Service{
+			Follower: f, Trustee: config.Trustee, Log: config.Log,
+			Trust: config.Trust, Verify: config.Verify, Sources: config.Sources, MaxFetched: maxFetched,
+		},
+		&attestapi.Service{
+			Follower: f, Trustee: config.Trustee, Log: config.Log,
+			Config: config.Attestation, Builtin: appraise.Builtin(), Verdicts: s.metrics.verdicts,
+		},
+	}
+	return s, nil
 }
 
 // Close releases the store.
-func (s *Server) Close() error { return s.follower.close() }
+func (s *Server) Close() error { return s.follower.Close() }
 
 // Serve answers on the listeners, of which either may be nil, until ctx ends.
 // It then closes them, and gives the calls in progress some time to finish.
@@ -94,10 +109,15 @@ func (s *Server) Serve(ctx context.Context, restListener, grpcListener net.Liste
 	calls, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	rest, rpc := s.newREST(calls), s.newGRPC()
+	mux := api.Mux{Route: rest.route, Service: rpc.service}
+	s.registerOwn(mux, rpc)
+	for _, a := range s.apis {
+		a.Register(mux)
+	}
 
 	group, ctx := errgroup.WithContext(ctx)
 	if restListener != nil {
-		group.Go(func() error { return serveREST(rest, netutil.LimitListener(restListener, maxConnections)) })
+		group.Go(func() error { return rest.serve(netutil.LimitListener(restListener, maxConnections)) })
 	}
 	if grpcListener != nil {
 		group.Go(func() error { return rpc.serve(netutil.LimitListener(grpcListener, maxConnections)) })
@@ -119,26 +139,4 @@ func (s *Server) Serve(ctx context.Context, restListener, grpcListener net.Liste
 	})
 	_ = rest.Shutdown(calls) // fails only at the deadline, which is logged
 	return fault.Unfinished(group.Wait())
-}
-
-func serveREST(rest *http.Server, listener net.Listener) (err error) {
-	if rest.TLSConfig != nil {
-		err = rest.ServeTLS(listener, "", "")
-	} else {
-		err = rest.Serve(listener)
-	}
-	if errors.Is(err, http.ErrServerClosed) {
-		return nil
-	}
-	return err
-}
-
-// healthy reports whether the server should be sent calls.
-func (s *Server) healthy() bool {
-	select {
-	case <-s.stopping:
-		return false
-	default:
-		return s.follower.state.Load().err == nil
-	}
 }

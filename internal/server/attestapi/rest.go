@@ -1,4 +1,4 @@
-package server
+package attestapi
 
 import (
 	"cmp"
@@ -10,6 +10,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -62,8 +63,8 @@ func (b attestationBody) parse() (items []item, policyIDs []string, err error) {
 
 // shortList counts a list before it decodes it.
 func shortList[T any](name string, text jsontext.Value) (list []T, err error) {
-	if input.CountsOver(text, maxItems) {
-		return nil, fmt.Errorf("%s has more than the limit of %d items", name, maxItems)
+	if input.CountsOver(text, MaxItems) {
+		return nil, fmt.Errorf("%s has more than the limit of %d items", name, MaxItems)
 	}
 	if text != nil {
 		if err := input.JSON(text, &list); err != nil {
@@ -95,9 +96,9 @@ func (w restItem) item() (item, error) {
 	return it, nil
 }
 
-func (s *Server) restAttest(w http.ResponseWriter, r *http.Request) error {
+func (s *Service) restAttest(w http.ResponseWriter, r *http.Request) error {
 	var body attestationBody
-	if err := readJSON(w, r, maxMessage, &body); err != nil {
+	if err := api.ReadJSON(w, r, api.MaxMessage, &body); err != nil {
 		return err
 	}
 	items, policyIDs, err := body.parse()
@@ -108,30 +109,30 @@ func (s *Server) restAttest(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return reply(w, textType, token)
+	return api.Reply(w, api.Text, token)
 }
 
 // restChallenge does not read the body: no TEE that rvctl knows has a challenge of its own.
-func (s *Server) restChallenge(w http.ResponseWriter, _ *http.Request) error {
+func (s *Service) restChallenge(w http.ResponseWriter, _ *http.Request) error {
 	challenge, err := s.challenge()
 	if err != nil {
 		return err
 	}
-	return reply(w, textType, challenge)
+	return api.Reply(w, api.Text, challenge)
 }
 
-func (s *Server) restSetPolicy(w http.ResponseWriter, r *http.Request) error {
+func (s *Service) restSetPolicy(w http.ResponseWriter, r *http.Request) error {
 	var body struct {
 		ID     string `json:"policy_id"`
 		Policy string `json:"policy"`
 	}
-	if err := readJSON(w, r, maxMessage, &body); err != nil {
+	if err := api.ReadJSON(w, r, api.MaxMessage, &body); err != nil {
 		return err
 	}
 	return s.setPolicy(r.Context(), body.ID, body.Policy)
 }
 
-func (s *Server) restListPolicies(w http.ResponseWriter, r *http.Request) error {
+func (s *Service) restListPolicies(w http.ResponseWriter, r *http.Request) error {
 	policies, err := s.listPolicies(r.Context())
 	if err != nil {
 		return err
@@ -142,30 +143,30 @@ func (s *Server) restListPolicies(w http.ResponseWriter, r *http.Request) error 
 	}
 	var entries []entry
 	for _, p := range policies {
-		entries = append(entries, entry{p.id, p.hash})
+		entries = append(entries, entry{p.ID, p.Hash})
 	}
 	text, err := json.Marshal(entries)
 	if err != nil {
-		return serverSide(err)
+		return api.ServerSide(err)
 	}
-	return reply(w, jsonType, string(text))
+	return api.Reply(w, api.JSON, string(text))
 }
 
-func (s *Server) restGetPolicy(w http.ResponseWriter, r *http.Request) error {
+func (s *Service) restGetPolicy(w http.ResponseWriter, r *http.Request) error {
 	p, err := s.getPolicy(r.Context(), r.PathValue("id"))
 	switch {
 	case err != nil:
 		return err
-	case s.config.Trustee == trustee.Anolis:
-		return reply(w, textType, p.encoded)
+	case s.Trustee == trustee.Anolis:
+		return api.Reply(w, api.Text, p.Encoded)
 	}
-	return reply(w, textType, p.rego)
+	return api.Reply(w, api.Text, p.Rego)
 }
 
-func (s *Server) restDeletePolicy(_ http.ResponseWriter, r *http.Request) error {
+func (s *Service) restDeletePolicy(_ http.ResponseWriter, r *http.Request) error {
 	return s.deletePolicy(r.Context(), r.PathValue("id"))
 }
 
-func (s *Server) restKeySet(w http.ResponseWriter, _ *http.Request) error {
-	return reply(w, jsonType, string(s.config.Attestation.Signer.KeySet()))
+func (s *Service) restKeySet(w http.ResponseWriter, _ *http.Request) error {
+	return api.Reply(w, api.JSON, string(s.Signer.KeySet()))
 }

@@ -1,4 +1,4 @@
-package server
+package rvpsapi
 
 import (
 	"context"
@@ -15,7 +15,7 @@ import (
 
 // register imports Trustee's register message. Unless merge is set, sample
 // values replace the unsigned ones that their names have.
-func (s *Server) register(ctx context.Context, text []byte, merge bool) error {
+func (s *Service) register(ctx context.Context, text []byte, merge bool) error {
 	message, err := rvps.ParseMessage(text)
 	if err != nil {
 		return fmt.Errorf("the register message: %w", err)

@@ -1,4 +1,4 @@
-package server
+package rvpsapi
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
@@ -18,65 +19,52 @@ import (
 )
 
 // query returns the JSON of one name, or of all if name is empty. It returns "" for an unknown name.
-func (s *Server) query(ctx context.Context, name string) (string, error) {
-	snapshot, err := s.follower.current(ctx)
+func (s *Service) query(ctx context.Context, name string) (string, error) {
+	snapshot, err := s.Follower.Current(ctx)
 	switch {
 	case err != nil:
 		return "", err
 	case name == "":
-		return snapshot.allValues(time.Now()), nil
+		return snapshot.AllValues(time.Now()), nil
 	}
-	return snapshot.value(name, time.Now()), nil
-}
-
-// write runs work on the store, and returns once this server's reads see what it did.
-func (s *Server) write(ctx context.Context, work func(*store.Store) error) error {
-	snapshot, err := s.follower.current(ctx)
-	if err != nil {
-		return err
-	}
-	if err := work(snapshot.store); err != nil {
-		return err
-	}
-	s.follower.catchUp(ctx)
-	return nil
+	return snapshot.Value(name, time.Now()), nil
 }
 
 // deleteValue takes an unknown name for one that is deleted already, as Trustee does.
-func (s *Server) deleteValue(ctx context.Context, name string) error {
+func (s *Service) deleteValue(ctx context.Context, name string) error {
 	if name == "" {
-		return fault.Refuse(noValue, "give the name to delete")
+		return fault.Refuse(api.NoValue, "give the name to delete")
 	}
-	return s.write(ctx, func(st *store.Store) error {
+	return s.Follower.Write(ctx, func(st *store.Store) error {
 		events, err := st.Delete(ctx, name)
-		if fault.Reason(err) == noValue {
+		if fault.Reason(err) == api.NoValue {
 			return nil
 		} else if err == nil {
-			s.config.Log.Info("deleted", "name", name, "values", len(events))
+			s.Log.Info("deleted", "name", name, "values", len(events))
 		}
-		return serverSide(err)
+		return api.ServerSide(err)
 	})
 }
 
-func (s *Server) setList(ctx context.Context, payload []byte) error {
+func (s *Service) setList(ctx context.Context, payload []byte) error {
 	items, err := rvlist.Parse(payload)
 	if err != nil {
 		return fmt.Errorf("the list: %w", err)
 	}
 	return s.importChanges(ctx, func(resolver rvlist.Resolver) ([]store.Change, error) {
-		return resolver.Changes(allowlist.With(ctx, s.config.Sources), items)
+		return resolver.Changes(allowlist.With(ctx, s.Sources), items)
 	})
 }
 
 // importChanges stores all or none of what resolve verifies under the policy in force.
-func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver) ([]store.Change, error)) error {
-	return s.write(ctx, func(st *store.Store) error {
+func (s *Service) importChanges(ctx context.Context, resolve func(rvlist.Resolver) ([]store.Change, error)) error {
+	return s.Follower.Write(ctx, func(st *store.Store) error {
 		policy, err := s.trustPolicy(ctx, st)
 		if err != nil {
-			return serverSide(err)
+			return api.ServerSide(err)
 		}
-		changes, err := resolve(rvlist.Resolver{Policy: policy, Options: s.config.Verify, Fetch: fetchAtMost(s.maxFetched), Skipped: func(item rvlist.Item, count int) {
-			s.config.Log.Warn("skipped hits in the log's index that did not verify", "item", item.Label, "hits", count)
+		changes, err := resolve(rvlist.Resolver{Policy: policy, Options: s.Verify, Fetch: fetchAtMost(s.MaxFetched), Skipped: func(item rvlist.Item, count int) {
+			s.Log.Warn("skipped hits in the log's index that did not verify", "item", item.Label, "hits", count)
 		}})
 		if err == nil {
 			err = rvps.RefuseRevoked(changes, func() ([]rvps.Value, error) { return s.latestValues(ctx) })
@@ -88,37 +76,37 @@ func (s *Server) importChanges(ctx context.Context, resolve func(rvlist.Resolver
 		if err == nil {
 			s.logImport(events)
 		}
-		return serverSide(err)
+		return api.ServerSide(err)
 	})
 }
 
 // latestValues has every commit so far, where a query may lag.
-func (s *Server) latestValues(ctx context.Context) ([]rvps.Value, error) {
-	s.follower.catchUp(ctx)
-	snapshot, err := s.follower.current(ctx)
+func (s *Service) latestValues(ctx context.Context) ([]rvps.Value, error) {
+	s.Follower.CatchUp(ctx)
+	snapshot, err := s.Follower.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return snapshot.values, nil
+	return snapshot.Values, nil
 }
 
-func (s *Server) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {
+func (s *Service) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {
 	switch pin, err := st.Pinned(ctx); {
 	case err != nil:
 		return nil, err
 	case pin != nil:
 		return pin.Policy, nil
 	}
-	return s.config.Trust()
+	return s.Trust()
 }
 
-func (s *Server) logImport(events []store.Event) {
+func (s *Service) logImport(events []store.Event) {
 	count, insecure := map[store.Action]int{}, false
 	for _, event := range events {
 		count[event.Action]++
 		insecure = insecure || event.Evidence.Insecure != ""
 	}
-	s.config.Log.Info("imported", "changes", count, "insecure", insecure)
+	s.Log.Info("imported", "changes", count, "insecure", insecure)
 }
 
 // fetchAtMost returns a [fetch] that fails once all its calls have brought more than limit bytes.
@@ -127,7 +115,7 @@ func fetchAtMost(limit int64) func(context.Context, string) ([]byte, error) {
 	return func(ctx context.Context, source string) ([]byte, error) {
 		data, err := fetch(ctx, source)
 		if total.Add(int64(len(data))) > limit {
-			return nil, fault.Refuse(tooLarge, "the sources together are larger than the limit of %d MiB; split the list", limit>>20)
+			return nil, fault.Refuse(api.TooLarge, "the sources together are larger than the limit of %d MiB; split the list", limit>>20)
 		}
 		return data, err
 	}

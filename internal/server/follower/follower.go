@@ -1,4 +1,5 @@
-package server
+// Package follower keeps a snapshot of a store within a second of it. Every API reads from that snapshot.
+package follower
 
 import (
 	"context"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/store"
 )
@@ -20,8 +22,9 @@ const (
 	maxLag = time.Second
 	// minService is how long a snapshot serves however long it took to read. Without
 	// it, a large store under constant writes would be read for ever and never served.
-	minService   = maxLag / 2
-	pollInterval = 100 * time.Millisecond
+	minService = maxLag / 2
+	// PollInterval is how often the store is asked for its revision.
+	PollInterval = 100 * time.Millisecond
 	// A SQLite file that has not told its revision after lockSuspected is locked by a writer.
 	lockSuspected = 250 * time.Millisecond
 	// A database server that has not told it after pollTimeout is gone.
@@ -29,17 +32,17 @@ const (
 	loadTimeout = 5 * time.Minute
 )
 
-// errStoreDown does not give the cause, as its readers need no credentials.
-var errStoreDown = fault.Refuse(storeUnavailable, "the store cannot be read, so nothing is served from it; see the server's log")
+// ErrStoreDown does not give the cause, as its readers need no credentials.
+var ErrStoreDown = fault.Refuse(api.StoreUnavailable, "the store cannot be read, so nothing is served from it; see the server's log")
 
-// A follower keeps a snapshot of a store up to date. It alone reads the store for
+// A Follower keeps a snapshot of a store up to date. It alone reads the store for
 // queries, so that no number of them can hold up a writer.
-type follower struct {
+type Follower struct {
 	location string
 	version  trustee.Version
 	log      *slog.Logger
 
-	state atomic.Pointer[state]
+	state atomic.Pointer[State]
 	poke  chan struct{}
 	stop  context.CancelFunc
 	done  chan struct{}
@@ -49,24 +52,25 @@ type follower struct {
 	file  fs.FileInfo // of a SQLite store
 }
 
-// A state is what the follower last learned. It is replaced, never changed.
-type state struct {
-	snapshot *snapshot
+// A State is what the follower last learned. It is replaced, never changed.
+type State struct {
+	Snapshot *Snapshot
 	// asOf is a time up to which the snapshot has every commit.
 	asOf time.Time
 	// until is when the snapshot is too old to answer from.
 	until time.Time
-	// locked says that a writer has SQLite's lock. Until it lets go, nothing is
+	// Locked says that a writer has SQLite's lock. Until it lets go, nothing is
 	// committed, so the snapshot does not age.
-	locked bool
-	err    error
+	Locked bool
+	Err    error
 
 	replaced chan struct{}
 }
 
-func follow(ctx context.Context, location string, version trustee.Version, log *slog.Logger) (*follower, error) {
-	f := &follower{location: location, version: version, log: log, poke: make(chan struct{}, 1), done: make(chan struct{})}
-	f.publish(state{})
+// Start opens the store and reads it. The caller closes the follower.
+func Start(ctx context.Context, location string, version trustee.Version, log *slog.Logger) (*Follower, error) {
+	f := &Follower{location: location, version: version, log: log, poke: make(chan struct{}, 1), done: make(chan struct{})}
+	f.publish(State{})
 	if err := f.open(ctx); err != nil {
 		return nil, err
 	}
@@ -78,32 +82,49 @@ func follow(ctx context.Context, location string, version trustee.Version, log *
 	return f, nil
 }
 
-func (f *follower) close() error {
+// State returns what the follower last learned, however old that is.
+func (f *Follower) State() *State { return f.state.Load() }
+
+// Close stops following, and releases the store.
+func (f *Follower) Close() error {
 	f.stop()
 	<-f.done
 	return f.store.Close()
 }
 
-// current returns a snapshot that is not too old, and waits for one if it must.
-func (f *follower) current(ctx context.Context) (*snapshot, error) {
+// Current returns a snapshot that is not too old, and waits for one if it must.
+func (f *Follower) Current(ctx context.Context) (*Snapshot, error) {
 	now := time.Now()
-	return f.await(ctx, func(s *state) bool { return now.Before(s.until) || s.locked })
+	return f.await(ctx, func(s *State) bool { return now.Before(s.until) || s.Locked })
 }
 
-// catchUp lets a caller read what it has just written. If it gives up, reads fail or wait.
-func (f *follower) catchUp(ctx context.Context) {
+// CatchUp lets a caller read what it has just written. If it gives up, reads fail or wait.
+func (f *Follower) CatchUp(ctx context.Context) {
 	now := time.Now()
-	_, _ = f.await(ctx, func(s *state) bool { return !s.asOf.Before(now) })
+	_, _ = f.await(ctx, func(s *State) bool { return !s.asOf.Before(now) })
 }
 
-func (f *follower) await(ctx context.Context, serves func(*state) bool) (*snapshot, error) {
+// Write runs work on the store, and returns once this server's reads see what it did.
+func (f *Follower) Write(ctx context.Context, work func(*store.Store) error) error {
+	snapshot, err := f.Current(ctx)
+	if err != nil {
+		return err
+	}
+	if err := work(snapshot.Store); err != nil {
+		return err
+	}
+	f.CatchUp(ctx)
+	return nil
+}
+
+func (f *Follower) await(ctx context.Context, serves func(*State) bool) (*Snapshot, error) {
 	for {
 		s := f.state.Load()
 		switch {
-		case s.err != nil:
-			return nil, errStoreDown
+		case s.Err != nil:
+			return nil, ErrStoreDown
 		case serves(s):
-			return s.snapshot, nil
+			return s.Snapshot, nil
 		}
 		select {
 		case f.poke <- struct{}{}:
@@ -117,16 +138,16 @@ func (f *follower) await(ctx context.Context, serves func(*state) bool) (*snapsh
 	}
 }
 
-func (f *follower) publish(s state) {
+func (f *Follower) publish(s State) {
 	s.replaced = make(chan struct{})
 	if old := f.state.Swap(&s); old != nil {
 		close(old.replaced)
 	}
 }
 
-func (f *follower) run(ctx context.Context) {
+func (f *Follower) run(ctx context.Context) {
 	defer close(f.done)
-	ticker := time.NewTicker(pollInterval)
+	ticker := time.NewTicker(PollInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -135,13 +156,13 @@ func (f *follower) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		wasDown := f.state.Load().err != nil
+		wasDown := f.state.Load().Err != nil
 		switch err := f.poll(ctx); {
 		case ctx.Err() != nil:
 			return
 		case err != nil:
 			// The snapshot goes too: the store may come back as a backup with the same revision.
-			if f.publish(state{err: err}); !wasDown {
+			if f.publish(State{Err: err}); !wasDown {
 				f.log.Error("the store cannot be read; calls fail until it can", "error", err.Error())
 			}
 		case wasDown:
@@ -151,7 +172,7 @@ func (f *follower) run(ctx context.Context) {
 }
 
 // poll asks for the store's revision, and reads the store again if that has changed.
-func (f *follower) poll(ctx context.Context) error {
+func (f *Follower) poll(ctx context.Context) error {
 	last, start := *f.state.Load(), time.Now()
 	if err := f.reopenIfReplaced(ctx); err != nil {
 		return err
@@ -160,22 +181,22 @@ func (f *follower) poll(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	next, lasts := last.snapshot, maxLag
-	if next == nil || next.revision != revision || next.store != f.store {
+	next, lasts := last.Snapshot, maxLag
+	if next == nil || next.Revision != revision || next.Store != f.store {
 		f.publish(last) // no longer locked, and ageing
 		ctx, cancel := context.WithTimeout(ctx, loadTimeout)
 		defer cancel()
-		if next, err = load(ctx, f.store, revision, f.version, last.snapshot); err != nil {
+		if next, err = load(ctx, f.store, revision, f.version, last.Snapshot); err != nil {
 			return err
 		}
 		lasts = max(maxLag, time.Since(start)+minService)
-		f.log.Info("read the store", "revision", revision, "values", len(next.values), "seconds", time.Since(start).Seconds())
+		f.log.Info("read the store", "revision", revision, "values", len(next.Values), "seconds", time.Since(start).Seconds())
 	}
-	f.publish(state{snapshot: next, asOf: start, until: start.Add(lasts)})
+	f.publish(State{Snapshot: next, asOf: start, until: start.Add(lasts)})
 	return nil
 }
 
-func (f *follower) revision(ctx context.Context, last state) (revision int64, err error) {
+func (f *Follower) revision(ctx context.Context, last State) (revision int64, err error) {
 	if f.file == nil {
 		ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 		defer cancel()
@@ -189,7 +210,7 @@ func (f *follower) revision(ctx context.Context, last state) (revision int64, er
 	select {
 	case <-answered:
 	case <-time.After(lockSuspected):
-		last.locked = last.snapshot != nil && last.snapshot.store == f.store
+		last.Locked = last.Snapshot != nil && last.Snapshot.Store == f.store
 		f.publish(last)
 		<-answered
 	}
@@ -198,7 +219,7 @@ func (f *follower) revision(ctx context.Context, last state) (revision int64, er
 
 // reopenIfReplaced notices a SQLite file that was deleted or renamed over, which
 // open connections would go on reading for ever.
-func (f *follower) reopenIfReplaced(ctx context.Context) error {
+func (f *Follower) reopenIfReplaced(ctx context.Context) error {
 	if f.file == nil {
 		return nil
 	}
@@ -213,7 +234,7 @@ func (f *follower) reopenIfReplaced(ctx context.Context) error {
 	return old.Close()
 }
 
-func (f *follower) open(ctx context.Context) error {
+func (f *Follower) open(ctx context.Context) error {
 	var file fs.FileInfo
 	isFile := !strings.Contains(f.location, "://")
 	if isFile {

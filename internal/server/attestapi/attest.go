@@ -1,9 +1,7 @@
-package server
+package attestapi
 
 import (
 	"context"
-	"crypto"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"strings"
@@ -11,40 +9,17 @@ import (
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
 const (
-	// maxItems bounds the pieces of evidence in a request, and its policies.
-	maxItems = 32
+	// MaxItems bounds the pieces of evidence in a request, and its policies.
+	MaxItems = 32
 	// These become claims, which take many times their size in memory.
 	maxRuntimeData = 256 << 10
 	maxInitData    = 1 << 20
 )
-
-// Attestation says how evidence is checked and how results are signed.
-type Attestation struct {
-	Signer *appraise.Signer
-	// SimpleToken issues Trustee's older token instead of an EAR.
-	SimpleToken bool
-	// ChallengeKey signs Anolis's challenges. Replicas must share it.
-	ChallengeKey []byte
-
-	// Certs and CRLs are AMD's. Collateral is Intel's, one for each sort of platform.
-	Certs      []*x509.Certificate
-	CRLs       []*x509.RevocationList
-	Collateral [][]byte
-	// Pins are by TEE, so that a key pinned for one cannot vouch for another.
-	Pins map[string]Pin
-
-	InsecureAllowSample bool
-}
-
-// A Pin is who must have signed a TPM's quote or another verifier's token.
-type Pin struct {
-	Keys             []crypto.PublicKey
-	Issuer, Audience string
-}
 
 // An item is one piece of evidence as either protocol brings it. Nil is "not given".
 type item struct {
@@ -56,16 +31,16 @@ type item struct {
 var errStructuredInitData = errors.New("structured init data is not supported; give its digest as raw init data")
 
 // attest returns a token whatever the verdict, except that a simple token can only affirm.
-func (s *Server) attest(ctx context.Context, items []item, policyIDs []string) (string, error) {
-	if len(items) == 0 || len(items) > maxItems || len(policyIDs) > maxItems {
-		return "", fmt.Errorf("a request needs 1 to %d verification_requests, and at most as many policy_ids", maxItems)
+func (s *Service) attest(ctx context.Context, items []item, policyIDs []string) (string, error) {
+	if len(items) == 0 || len(items) > MaxItems || len(policyIDs) > MaxItems {
+		return "", fmt.Errorf("a request needs 1 to %d verification_requests, and at most as many policy_ids", MaxItems)
 	}
-	sign := s.config.Attestation.Signer.Simple
+	sign := s.Signer.Simple
 	if len(policyIDs) == 0 {
 		policyIDs = []string{defaultPolicyID}
 	}
-	if !s.config.Attestation.SimpleToken {
-		sign, policyIDs = s.config.Attestation.Signer.EAR, policyIDs[:1] // as in Trustee; the EAR names the one
+	if !s.SimpleToken {
+		sign, policyIDs = s.Signer.EAR, policyIDs[:1] // as in Trustee; the EAR names the one
 	}
 
 	var attesters []*appraise.Attester
@@ -81,17 +56,17 @@ func (s *Server) attest(ctx context.Context, items []item, policyIDs []string) (
 		return "", err
 	}
 	token, err := sign(results...)
-	return token, serverSide(err)
+	return token, api.ServerSide(err)
 }
 
-func (s *Server) appraise(ctx context.Context, attesters []*appraise.Attester, policyIDs []string) (results []*appraise.Result, err error) {
-	snapshot, err := s.follower.current(ctx)
+func (s *Service) appraise(ctx context.Context, attesters []*appraise.Attester, policyIDs []string) (results []*appraise.Result, err error) {
+	snapshot, err := s.Follower.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
-	references, err := snapshot.references()
+	references, err := snapshot.References()
 	if err != nil {
-		return nil, serverSide(err)
+		return nil, api.ServerSide(err)
 	}
 	for _, attester := range attesters {
 		for _, id := range policyIDs {
@@ -101,11 +76,11 @@ func (s *Server) appraise(ctx context.Context, attesters []*appraise.Attester, p
 			}
 			result, err := policy.Appraise(ctx, attester, references)
 			if err != nil {
-				return nil, errors.Join(ctx.Err(), fault.Refuse(policyFailed, "%v", err))
+				return nil, errors.Join(ctx.Err(), fault.Refuse(api.PolicyFailed, "%v", err))
 			}
-			s.metrics.verdicts.WithLabelValues(string(result.Status)).Inc()
+			s.Verdicts.WithLabelValues(string(result.Status)).Inc()
 			if result.Status != appraise.Affirming { // the token does not say why
-				s.config.Log.Info("not affirming", "policy", id, "class", result.Class, "status", result.Status, "vector", result.Vector, "reasons", result.Reasons)
+				s.Log.Info("not affirming", "policy", id, "class", result.Class, "status", result.Status, "vector", result.Vector, "reasons", result.Reasons)
 			}
 			results = append(results, result)
 		}
@@ -113,26 +88,25 @@ func (s *Server) appraise(ctx context.Context, attesters []*appraise.Attester, p
 	return results, nil
 }
 
-func (s *Server) verifyItem(ctx context.Context, it item) (attesters []*appraise.Attester, err error) {
+func (s *Service) verifyItem(ctx context.Context, it item) (attesters []*appraise.Attester, err error) {
 	request, err := it.request()
 	if err != nil {
 		return nil, err
 	}
-	if s.config.Trustee == trustee.Anolis {
+	if s.Trustee == trustee.Anolis {
 		if err := s.checkChallenge(request.RuntimeJSON); err != nil {
 			return nil, err
 		}
 	}
-	a := s.config.Attestation
-	pin := a.Pins[it.tee]
+	pin := s.Pins[it.tee]
 	request.Keys, request.Issuer, request.Audience = pin.Keys, pin.Issuer, pin.Audience
-	request.Trustee, request.InsecureAllowSample = s.config.Trustee.String(), a.InsecureAllowSample
+	request.Trustee, request.InsecureAllowSample = s.Trustee.String(), s.InsecureAllowSample
 	if strings.Contains(it.tee, "snp") {
-		request.Certs, request.CRLs = a.Certs, a.CRLs
+		request.Certs, request.CRLs = s.Certs, s.CRLs
 	}
 	collateral := [][]byte{nil}
-	if strings.Contains(it.tee, "tdx") && len(a.Collateral) > 0 {
-		collateral = a.Collateral
+	if strings.Contains(it.tee, "tdx") && len(s.Collateral) > 0 {
+		collateral = s.Collateral
 	}
 	for _, request.Collateral = range collateral { // until one is for this platform
 		if attesters, err = appraise.Verify(ctx, request); fault.Reason(err) != "bad-collateral" {
@@ -144,7 +118,7 @@ func (s *Server) verifyItem(ctx context.Context, it item) (attesters []*appraise
 
 func (it item) request() (r appraise.Request, err error) {
 	if _, err := appraise.BuiltinSource(it.tee); err != nil {
-		return r, fault.Refuse(unsupportedTEE, "%v", err)
+		return r, fault.Refuse(api.UnsupportedTEE, "%v", err)
 	}
 	r = appraise.Request{TEE: it.tee, RuntimeHash: strings.ToLower(it.hash)}
 	if r.Evidence, err = decodeField("the evidence", it.evidence); err != nil {
@@ -168,7 +142,7 @@ func (it item) request() (r appraise.Request, err error) {
 		r.InitDataTOML = append([]byte{}, *it.initDataTOML...)
 	}
 	if len(r.RuntimeRaw)+len(r.RuntimeJSON) > maxRuntimeData || len(r.InitDataTOML) > maxInitData {
-		return r, fault.Refuse(tooLarge, "the limits are %d KiB of runtime data and %d KiB of init data", maxRuntimeData>>10, maxInitData>>10)
+		return r, fault.Refuse(api.TooLarge, "the limits are %d KiB of runtime data and %d KiB of init data", maxRuntimeData>>10, maxInitData>>10)
 	}
 	return r, nil
 }

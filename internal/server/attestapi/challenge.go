@@ -1,4 +1,4 @@
-package server
+package attestapi
 
 import (
 	"crypto/rand"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -20,13 +21,13 @@ const challengeLifetime = 5 * time.Minute
 // challenge is empty upstream. Anolis gives a nonce and a JWT, which a guest puts
 // in its runtime data to show that its evidence is recent. Anyone can ask for one,
 // so it is not signed with the key that relying parties trust.
-func (s *Server) challenge() (string, error) {
-	if s.config.Trustee != trustee.Anolis {
+func (s *Service) challenge() (string, error) {
+	if s.Trustee != trustee.Anolis {
 		return "", nil
 	}
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.HS256, Key: s.config.Attestation.ChallengeKey}, (&jose.SignerOptions{}).WithType("JWT"))
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.HS256, Key: s.ChallengeKey}, (&jose.SignerOptions{}).WithType("JWT"))
 	if err != nil {
-		return "", serverSide(err)
+		return "", api.ServerSide(err)
 	}
 	var random [32]byte
 	_, _ = rand.Read(random[:]) // never fails
@@ -36,11 +37,11 @@ func (s *Server) challenge() (string, error) {
 		Issued  int64  `json:"iat"`
 		Expires int64  `json:"exp"`
 	}{nonce, now.Unix(), now.Add(challengeLifetime).Unix()}).Serialize()
-	return fmt.Sprintf(`{"nonce":%q,"extra-params":{"jwt":%q}}`, nonce, token), serverSide(err)
+	return fmt.Sprintf(`{"nonce":%q,"extra-params":{"jwt":%q}}`, nonce, token), api.ServerSide(err)
 }
 
 // checkChallenge checks the challenge_token in structured runtime data, if there is one.
-func (s *Server) checkChallenge(runtimeData jsontext.Value) error {
+func (s *Service) checkChallenge(runtimeData jsontext.Value) error {
 	var data struct {
 		Token *string `json:"challenge_token"`
 	}
@@ -55,11 +56,11 @@ func (s *Server) checkChallenge(runtimeData jsontext.Value) error {
 	}
 	var claims jwt.Claims
 	token, err := jwt.ParseSigned(*data.Token, []jose.SignatureAlgorithm{jose.HS256})
-	if err != nil || token.Claims(s.config.Attestation.ChallengeKey, &claims) != nil {
-		return fault.Refuse(badChallenge, "the challenge_token is not one of this server's; replicas need the same --sign-key")
+	if err != nil || token.Claims(s.ChallengeKey, &claims) != nil {
+		return fault.Refuse(api.BadChallenge, "the challenge_token is not one of this server's; replicas need the same --sign-key")
 	}
 	if !time.Now().Before(claims.Expiry.Time()) {
-		return fault.Refuse(badChallenge, "the challenge_token has expired; ask for another")
+		return fault.Refuse(api.BadChallenge, "the challenge_token has expired; ask for another")
 	}
 	return nil
 }
