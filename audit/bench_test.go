@@ -12,6 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
@@ -64,7 +65,7 @@ func strangers(keyless bool) func(int64) []byte {
 			}
 			verifier, der = "x509Certificate", selfSigned(p, template)
 		}
-		bodies[i] = logtest.HashedRekord(der, p.sign("", der), verifier, der)
+		bodies[i] = testbundle.HashedRekord(der, p.sign("", der), verifier, der)
 	}
 	return func(index int64) []byte { return bodies[index%int64(len(bodies))] }
 }

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/testing/logtest"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -59,9 +60,9 @@ func FuzzShortcut(f *testing.F) {
 	}
 	f.Add(der)
 	f.Add(certificate)
-	f.Add(logtest.HashedRekord(nil, nil, "publicKey", der))
+	f.Add(testbundle.HashedRekord(nil, nil, "publicKey", der))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		for _, body := range [][]byte{data, logtest.HashedRekord(nil, nil, "publicKey", data), logtest.HashedRekord(nil, nil, "x509Certificate", data)} {
+		for _, body := range [][]byte{data, testbundle.HashedRekord(nil, nil, "publicKey", data), testbundle.HashedRekord(nil, nil, "x509Certificate", data)} {
 			if _, err := rekor.ParseBody(body); err == nil && w.rulesOut(body) {
 				if use, found := w.use(body); found {
 					t.Errorf("the shortcut hides %+v", use)

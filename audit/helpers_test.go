@@ -19,6 +19,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -87,7 +88,7 @@ func (p publisher) sign(payloadType string, payload []byte) []byte {
 func (p publisher) bundle(payloadType string, payload []byte, logs ...*logtest.Log) *manifest.Bundle {
 	signature := &manifest.Signature{Bytes: p.sign(payloadType, payload)}
 	for _, log := range logs {
-		log.Add(logtest.HashedRekord(dsse.PAE(payloadType, payload), signature.Bytes, "publicKey", p.der()))
+		log.Add(testbundle.HashedRekord(dsse.PAE(payloadType, payload), signature.Bytes, "publicKey", p.der()))
 		signature.Entries = append(signature.Entries, log.Entry(log.Size()-1))
 	}
 	return &manifest.Bundle{PayloadType: payloadType, Payload: payload, Signatures: []*manifest.Signature{signature}}

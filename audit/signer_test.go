@@ -28,6 +28,7 @@ import (
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/intoto"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
+	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -138,7 +139,7 @@ func selfSigned(p publisher, template *x509.Certificate) []byte {
 func TestNoSpellingHidesAKey(t *testing.T) {
 	p := newPublisher()
 	entry := func(verifier string, der []byte) []byte {
-		return logtest.HashedRekord(nil, []byte("sig"), verifier, der)
+		return testbundle.HashedRekord(nil, []byte("sig"), verifier, der)
 	}
 	plain := entry("publicKey", p.der())
 	edit := func(from, to string) []byte { return bytes.Replace(plain, []byte(from), []byte(to), 1) }
@@ -187,7 +188,7 @@ func TestKeysOfEveryTypeAreFound(t *testing.T) {
 	for _, key := range []crypto.PublicKey{
 		must(edwards, err), must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)).Public(), must(rsa.GenerateKey(rand.Reader, 2048)).Public(),
 	} {
-		log := logtest.New(t).Add(logtest.HashedRekord(nil, nil, "publicKey", must(x509.MarshalPKIXPublicKey(key))))
+		log := logtest.New(t).Add(testbundle.HashedRekord(nil, nil, "publicKey", must(x509.MarshalPKIXPublicKey(key))))
 		p := newPublisher()
 		file := p.policyFile(log.TrustedRoot())
 		file.Publishers[0].Keys = append(file.Publishers[0].Keys, string(must(pki.PublicPEM(key))))
@@ -247,7 +248,7 @@ func TestABackdatedCertificateIsNoImpostor(t *testing.T) {
 	trusted := must(root.NewTrustedRoot(root.TrustedRootMediaType01,
 		[]root.CertificateAuthority{&root.FulcioCertificateAuthority{Root: authority, ValidityPeriodStart: now}}, nil, nil, nil))
 
-	log := logtest.New(t).Add(logtest.HashedRekord(nil, nil, "x509Certificate", certificate))
+	log := logtest.New(t).Add(testbundle.HashedRekord(nil, nil, "x509Certificate", certificate))
 	a := newAuditor(t, verify.PolicyFile{
 		TrustedRoots: []string{log.TrustedRoot(), string(must(trusted.MarshalJSON()))},
 		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: issuer, Subject: subject}}}},

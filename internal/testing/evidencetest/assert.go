@@ -1,9 +1,9 @@
 package evidencetest
 
 import (
-	"crypto/x509"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -18,16 +18,8 @@ import (
 func Sample(t testing.TB, name string) []byte {
 	t.Helper()
 	data, err := os.ReadFile(testkit.Data(t, "evidence/"+name))
-	check(t, err)
+	testkit.Check(t, err)
 	return data
-}
-
-// SampleCert returns a real certificate that is stored in DER.
-func SampleCert(t testing.TB, name string) *x509.Certificate {
-	t.Helper()
-	cert, err := x509.ParseCertificate(Sample(t, name))
-	check(t, err)
-	return cert
 }
 
 // Facts is what an independent parser found in a sample.
@@ -37,12 +29,8 @@ type Facts map[string]any
 func Expected(t testing.TB, prefix string) map[string]Facts {
 	t.Helper()
 	var doc struct{ Files map[string]Facts }
-	check(t, json.Unmarshal(Sample(t, "expected.json"), &doc))
-	for name := range doc.Files {
-		if !strings.HasPrefix(name, prefix) {
-			delete(doc.Files, name)
-		}
-	}
+	testkit.Check(t, json.Unmarshal(Sample(t, "expected.json"), &doc))
+	maps.DeleteFunc(doc.Files, func(name string, _ Facts) bool { return !strings.HasPrefix(name, prefix) })
 	if len(doc.Files) == 0 {
 		t.Fatalf("no sample's name starts with %q", prefix)
 	}
@@ -57,14 +45,14 @@ func (f Facts) Text(path string) string {
 // Bytes returns the hex value at a dotted path.
 func (f Facts) Bytes(t testing.TB, path string) []byte {
 	t.Helper()
-	return fromHex(t, f.Text(path))
+	return fromHex(f.Text(path))
 }
 
 // Time returns the time at a dotted path.
 func (f Facts) Time(t testing.TB, path string) time.Time {
 	t.Helper()
 	at, err := time.Parse(time.RFC3339, f.Text(path))
-	check(t, err)
+	testkit.Check(t, err)
 	return at
 }
 
@@ -85,7 +73,7 @@ func At(claims map[string]any, path string) any {
 func WantClaims(t testing.TB, claims, want map[string]any) {
 	t.Helper()
 	for path, value := range want {
-		if got, want := toJSON(t, At(claims, path)), toJSON(t, value); !slices.Equal(got, want) {
+		if got, want := toJSON(At(claims, path)), toJSON(value); !slices.Equal(got, want) {
 			t.Errorf("claim %s is %s, want %s", path, got, want)
 		}
 	}
@@ -118,19 +106,19 @@ func Flip(data []byte, i int) []byte {
 func Edit(t testing.TB, data []byte, path string, value any) []byte {
 	t.Helper()
 	var doc map[string]json.RawMessage
-	check(t, json.Unmarshal(data, &doc))
+	testkit.Check(t, json.Unmarshal(data, &doc))
 	if first, rest, nested := strings.Cut(path, "."); nested {
 		doc[first] = Edit(t, doc[first], rest, value)
 	} else {
-		doc[path] = toJSON(t, value)
+		doc[path] = toJSON(value)
 	}
-	return toJSON(t, doc)
+	return toJSON(doc)
 }
 
 // Members returns a JSON object as facts to look up.
 func Members(t testing.TB, data []byte) Facts {
 	t.Helper()
 	var doc Facts
-	check(t, json.Unmarshal(data, &doc))
+	testkit.Check(t, json.Unmarshal(data, &doc))
 	return doc
 }

@@ -2,7 +2,7 @@ package evidencetest
 
 import (
 	"bytes"
-	"crypto/elliptic"
+	"crypto/sha512"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/fxamacker/cbor/v2"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // PSAClaims returns the claims of an RFC 9783 token, by CBOR key, with one component of the type "BL".
@@ -28,11 +30,7 @@ func PSAClaims(g Guest) map[int]any {
 
 // PSA returns the claims as a COSE_Sign1 message. The issuer must sign with ES256.
 func (i *Issuer) PSA(claims map[int]any) []byte {
-	encode := func(v any) []byte {
-		data, err := cbor.Marshal(v)
-		check(i.t, err)
-		return data
-	}
+	encode := func(v any) []byte { return testkit.Must(cbor.Marshal(v)) }
 	protected, payload := encode(map[int]int{1: -7}), encode(claims)
 	signature := i.sign(encode([]any{"Signature1", protected, []byte{}, payload}))
 	return encode(cbor.Tag{Number: 18, Content: []any{protected, map[int]int{}, payload, signature}})
@@ -49,9 +47,9 @@ type GPU struct {
 func NewGPU(t testing.TB) *GPU {
 	t.Helper()
 	id := bytes.Repeat([]byte{0xf1}, 48)
-	root := Authority{t: t}.issue("Test device CA", newECDSA(t, elliptic.P384()), true)
-	extension := pkix.Extension{Id: asn1.ObjectIdentifier{2, 23, 133, 5, 4, 1}, Value: toDER(t, id)}
-	return &GPU{Root: root, Leaf: root.issue("Test GPU", newECDSA(t, elliptic.P384()), false, extension), FirmwareID: id}
+	root := Authority{}.issue("Test device CA", newP384(), true)
+	extension := pkix.Extension{Id: asn1.ObjectIdentifier{2, 23, 133, 5, 4, 1}, Value: toDER(id)}
+	return &GPU{Root: root, Leaf: root.issue("Test GPU", newP384(), false, extension), FirmwareID: id}
 }
 
 // Roots returns the value for evidence.Options.TestRoots.
@@ -66,10 +64,10 @@ func (g *GPU) Evidence(nonce []byte, count int) []byte {
 	report := slices.Concat(
 		[]byte{0x11, 0xe0, 1, 0xff}, widened(nonce, 32), []byte{0},
 		[]byte{0x11, 0x60, 0, 0, 1, byte(len(block)), 0, 0}, block, make([]byte, 32), sized(opaque...))
-	signer := Issuer{algorithm: "ES384", key: g.Leaf.Key, t: g.Leaf.t}
+	digest := sha512.Sum384(report)
 	device := object{
 		"arch": "Hopper", "uuid": "unsigned", "certificate": PEM(g.Leaf.Cert, g.Root.Cert),
-		"evidence": hex.EncodeToString(append(report, signer.sign(report)...)),
+		"evidence": hex.EncodeToString(append(report, signECDSA(g.Leaf.Key, digest[:])...)),
 	}
-	return toJSON(g.Leaf.t, object{"device_evidence_list": slices.Repeat([]object{device}, count)})
+	return toJSON(object{"device_evidence_list": slices.Repeat([]object{device}, count)})
 }

@@ -19,10 +19,12 @@ import (
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"encoding/json"
-	"encoding/pem"
 	"math/big"
-	"testing"
 	"time"
+
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // Certificates and collateral are valid between these times.
@@ -49,12 +51,10 @@ type Guest struct {
 type Authority struct {
 	Cert *x509.Certificate
 	Key  crypto.Signer
-	t    testing.TB
 }
 
 // issue certifies key under a, or makes a root if a has no certificate.
 func (a Authority) issue(name string, key crypto.Signer, isCA bool, extensions ...pkix.Extension) Authority {
-	a.t.Helper()
 	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: name, Organization: []string{"rvctl test, not a vendor"}},
 		NotBefore:             NotBefore,
@@ -71,11 +71,9 @@ func (a Authority) issue(name string, key crypto.Signer, isCA bool, extensions .
 		a.Cert, a.Key = template, key
 	}
 	template.SignatureAlgorithm = a.algorithm()
-	der, err := x509.CreateCertificate(rand.Reader, template, a.Cert, key.Public(), a.Key)
-	check(a.t, err)
-	cert, err := x509.ParseCertificate(der)
-	check(a.t, err)
-	return Authority{Cert: cert, Key: key, t: a.t}
+	der := testkit.Must(x509.CreateCertificate(rand.Reader, template, a.Cert, key.Public(), a.Key))
+	cert := testkit.Must(x509.ParseCertificate(der))
+	return Authority{Cert: cert, Key: key}
 }
 
 func (a Authority) algorithm() x509.SignatureAlgorithm {
@@ -87,58 +85,38 @@ func (a Authority) algorithm() x509.SignatureAlgorithm {
 
 // CRL returns a revocation list that runs until nextUpdate and names the given certificates.
 func (a Authority) CRL(nextUpdate time.Time, revoked ...*x509.Certificate) *x509.RevocationList {
-	a.t.Helper()
 	template := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: NotBefore, NextUpdate: nextUpdate, SignatureAlgorithm: a.algorithm()}
 	for _, cert := range revoked {
 		template.RevokedCertificateEntries = append(template.RevokedCertificateEntries,
 			x509.RevocationListEntry{SerialNumber: cert.SerialNumber, RevocationTime: NotBefore})
 	}
-	der, err := x509.CreateRevocationList(rand.Reader, template, a.Cert, a.Key)
-	check(a.t, err)
-	crl, err := x509.ParseRevocationList(der)
-	check(a.t, err)
-	return crl
+	der := testkit.Must(x509.CreateRevocationList(rand.Reader, template, a.Cert, a.Key))
+	return testkit.Must(x509.ParseRevocationList(der))
 }
 
 // PEM returns the certificates as one PEM file.
 func PEM(certs ...*x509.Certificate) []byte {
-	var text []byte
-	for _, cert := range certs {
-		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
-	}
-	return text
+	return testkit.Must(cryptoutils.MarshalCertificatesToPEM(certs))
 }
 
-func newRSA(t testing.TB) *rsa.PrivateKey {
-	t.Helper()
-	key, err := rsa.GenerateKey(rand.Reader, 2048)
-	check(t, err)
-	return key
+func newRSA() *rsa.PrivateKey { return testkit.Must(rsa.GenerateKey(rand.Reader, 2048)) }
+
+func newP384() *ecdsa.PrivateKey {
+	return testkit.Must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader))
 }
 
-func newECDSA(t testing.TB, curve elliptic.Curve) *ecdsa.PrivateKey {
-	t.Helper()
-	key, err := ecdsa.GenerateKey(curve, rand.Reader)
-	check(t, err)
-	return key
+// signECDSA returns r and s side by side.
+func signECDSA(key crypto.Signer, digest []byte) []byte {
+	r, s, err := ecdsa.Sign(rand.Reader, key.(*ecdsa.PrivateKey), digest)
+	return append(testkit.Must(r, err).FillBytes(make([]byte, len(digest))), s.FillBytes(make([]byte, len(digest)))...)
 }
 
-func toDER(t testing.TB, v any) []byte {
-	t.Helper()
-	der, err := asn1.Marshal(v)
-	check(t, err)
-	return der
-}
+func toDER(v any) []byte { return testkit.Must(asn1.Marshal(v)) }
 
 // An object is JSON on its way out.
 type object = map[string]any
 
-func toJSON(t testing.TB, v any) []byte {
-	t.Helper()
-	text, err := json.Marshal(v)
-	check(t, err)
-	return text
-}
+func toJSON(v any) []byte { return testkit.Must(json.Marshal(v)) }
 
 // numbers makes JSON spell b as a list, as Rust does, instead of in base64.
 func numbers(b []byte) []int {
@@ -147,11 +125,4 @@ func numbers(b []byte) []int {
 		list[i] = int(n)
 	}
 	return list
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -2,10 +2,11 @@ package evidencetest
 
 import (
 	"crypto/x509"
-	"encoding/pem"
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
 
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
@@ -20,18 +21,12 @@ func FixturePath(name string) string {
 func Fixture(t testing.TB, name string) []byte {
 	t.Helper()
 	data, err := os.ReadFile(FixturePath(name))
-	check(t, err)
+	testkit.Check(t, err)
 	return data
 }
 
 // FixtureCerts returns the certificates in a committed PEM file.
 func FixtureCerts(t testing.TB, name string) []*x509.Certificate {
 	t.Helper()
-	var certs []*x509.Certificate
-	for block, rest := pem.Decode(Fixture(t, name)); block != nil; block, rest = pem.Decode(rest) {
-		cert, err := x509.ParseCertificate(block.Bytes)
-		check(t, err)
-		certs = append(certs, cert)
-	}
-	return certs
+	return testkit.Must(cryptoutils.UnmarshalCertificatesFromPEM(Fixture(t, name)))
 }

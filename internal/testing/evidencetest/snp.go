@@ -2,9 +2,6 @@ package evidencetest
 
 import (
 	"bytes"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/sha512"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -34,7 +31,6 @@ const (
 type AMD struct {
 	ARK, ASK, Leaf Authority
 
-	t       testing.TB
 	product string
 	keyType string
 	chipID  []byte
@@ -43,19 +39,18 @@ type AMD struct {
 // NewAMD returns a processor that signs with its VCEK.
 func NewAMD(t testing.TB, product string) *AMD {
 	t.Helper()
-	a := &AMD{t: t, product: product, keyType: "VCEK", chipID: bytes.Repeat([]byte{0xc1}, 64)}
+	a := &AMD{product: product, keyType: "VCEK", chipID: bytes.Repeat([]byte{0xc1}, 64)}
 	if product == Turin {
 		a.chipID = a.chipID[:8]
 	}
-	a.ARK = Authority{t: t}.issue("ARK-"+product, newRSA(t), true)
+	a.ARK = Authority{}.issue("ARK-"+product, newRSA(), true)
 	a.certify("SEV-"+product, pkix.Extension{Id: amdOID(4), Value: a.chipID})
 	return a
 }
 
 // WithVLEK returns a processor under the same root that signs with a VLEK.
 func (a *AMD) WithVLEK() *AMD {
-	a.t.Helper()
-	v := &AMD{t: a.t, product: a.product, keyType: "VLEK", ARK: a.ARK}
+	v := &AMD{product: a.product, keyType: "VLEK", ARK: a.ARK}
 	v.certify("SEV-VLEK-" + a.product)
 	return v
 }
@@ -66,10 +61,10 @@ func (a *AMD) certify(authority string, extensions ...pkix.Extension) {
 		levels = append(levels, [2]int{9, FMC})
 	}
 	for _, level := range levels {
-		extensions = append(extensions, pkix.Extension{Id: amdOID(3, level[0]), Value: toDER(a.t, level[1])})
+		extensions = append(extensions, pkix.Extension{Id: amdOID(3, level[0]), Value: toDER(level[1])})
 	}
-	a.ASK = a.ARK.issue(authority, newRSA(a.t), true)
-	a.Leaf = a.ASK.issue("SEV-"+a.keyType, newECDSA(a.t, elliptic.P384()), false, extensions...)
+	a.ASK = a.ARK.issue(authority, newRSA(), true)
+	a.Leaf = a.ASK.issue("SEV-"+a.keyType, newP384(), false, extensions...)
 }
 
 func amdOID(tail ...int) asn1.ObjectIdentifier {
@@ -85,7 +80,6 @@ func (a *AMD) Certs() []*x509.Certificate { return []*x509.Certificate{a.Leaf.Ce
 
 // Report returns a signed raw report. SMT is allowed and enabled, and the ABI version is 0.31.
 func (a *AMD) Report(g Guest) []byte {
-	a.t.Helper()
 	r := make([]byte, 1184)
 	version, cpu, tcb := byte(3), []byte{0x19, 0x01, 1}, []byte{Bootloader, TEE, 0, 0, 0, 0, SNP, Microcode}
 	switch a.product {
@@ -117,19 +111,15 @@ func (a *AMD) Report(g Guest) []byte {
 
 // Sign returns a copy of a raw report with a new signature.
 func (a *AMD) Sign(report []byte) []byte {
-	a.t.Helper()
 	digest := sha512.Sum384(report[:0x2a0])
-	r, s, err := ecdsa.Sign(rand.Reader, a.Leaf.Key.(*ecdsa.PrivateKey), digest[:])
-	check(a.t, err)
-	signed := slices.Clone(report)
-	slices.Reverse(r.FillBytes(signed[0x2a0:0x2e8]))
-	slices.Reverse(s.FillBytes(signed[0x2e8:0x330]))
+	signature, signed := signECDSA(a.Leaf.Key, digest[:]), slices.Clone(report)
+	slices.Reverse(signature) // which gives s and then r, little-endian
+	copy(signed[0x2a0:], slices.Concat(widened(signature[48:], 72), widened(signature[:48], 72)))
 	return signed
 }
 
 // Evidence returns a report and its chain as the JSON of current Trustee.
 func (a *AMD) Evidence(g Guest) []byte {
-	a.t.Helper()
 	r := a.Report(g)
 	number := func(at int) uint32 { return binary.LittleEndian.Uint32(r[at:]) }
 	list := func(at, n int) []int { return numbers(r[at : at+n]) }
@@ -148,7 +138,7 @@ func (a *AMD) Evidence(g Guest) []byte {
 	if a.product == Turin {
 		tcb["fmc"], report["launch_mit_vector"], report["current_mit_vector"] = FMC, number(0x1f8), number(0x200)
 	}
-	return toJSON(a.t, object{"attestation_report": report, "cert_chain": []object{
+	return toJSON(object{"attestation_report": report, "cert_chain": []object{
 		{"cert_type": a.keyType, "data": numbers(a.Leaf.Cert.Raw)},
 		{"cert_type": "ASK", "data": numbers(a.ASK.Cert.Raw)},
 		{"cert_type": "ARK", "data": numbers(a.ARK.Cert.Raw)},

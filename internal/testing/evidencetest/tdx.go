@@ -2,9 +2,7 @@ package evidencetest
 
 import (
 	"bytes"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
+	"crypto"
 	"crypto/sha256"
 	"crypto/sha512"
 	"crypto/x509"
@@ -16,6 +14,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 const (
@@ -52,29 +52,26 @@ type Intel struct {
 
 	TCBInfo, QEIdentity string // the JSON that Collateral signs
 	Revoked             []*x509.Certificate
-
-	t testing.TB
 }
 
 // NewIntel returns a platform whose SGX components are all at 5, with PCE SVN 13.
 // Its collateral rates TDX microcode 3 and module SVN 6 as UpToDate, 2 and 4 as OutOfDate.
 func NewIntel(t testing.TB) *Intel {
 	t.Helper()
-	key := func() *ecdsa.PrivateKey { return newECDSA(t, elliptic.P256()) }
-	i := &Intel{t: t, Version: 4, TCBSVN: []byte{6, 1, 3}, TCBSVN2: []byte{6, 1, 3}, QEReport: make([]byte, 320)}
-	i.Root = Authority{t: t}.issue("Intel SGX Root CA", key(), true)
-	i.CA = i.Root.issue("Intel SGX PCK Platform CA", key(), true)
-	i.PCK = i.CA.issue("Intel SGX PCK Certificate", key(), false, sgxExtension(t))
-	i.TCBSigner = i.Root.issue("Intel SGX TCB Signing", key(), false)
+	i := &Intel{Version: 4, TCBSVN: []byte{6, 1, 3}, TCBSVN2: []byte{6, 1, 3}, QEReport: make([]byte, 320)}
+	i.Root = Authority{}.issue("Intel SGX Root CA", testkit.NewP256(), true)
+	i.CA = i.Root.issue("Intel SGX PCK Platform CA", testkit.NewP256(), true)
+	i.PCK = i.CA.issue("Intel SGX PCK Certificate", testkit.NewP256(), false, sgxExtension())
+	i.TCBSigner = i.Root.issue("Intel SGX TCB Signing", testkit.NewP256(), false)
 	i.QEReport[48], i.QEReport[256], i.QEReport[258] = 0x15, 2, 4 // attributes, product, SVN
-	copy(i.QEReport[128:], fromHex(t, qeSigner))
+	copy(i.QEReport[128:], fromHex(qeSigner))
 
 	components := func(svns ...int) string {
 		list := make([]object, 16)
 		for n := range list {
 			list[n] = object{"svn": svns[min(n, len(svns)-1)]}
 		}
-		return string(toJSON(t, list))
+		return string(toJSON(list))
 	}
 	fill := strings.NewReplacer(
 		"DATES", `"issueDate":"`+NotBefore.Format(time.RFC3339)+`","nextUpdate":"`+NotAfter.Format(time.RFC3339)+`","tcbEvaluationDataNumber":17`,
@@ -96,7 +93,7 @@ func NewIntel(t testing.TB) *Intel {
 	return i
 }
 
-func sgxExtension(t testing.TB) pkix.Extension {
+func sgxExtension() pkix.Extension {
 	type item struct {
 		ID    asn1.ObjectIdentifier
 		Value any
@@ -109,13 +106,13 @@ func sgxExtension(t testing.TB) pkix.Extension {
 		tcb = append(tcb, item{oid(2, n), 5})
 	}
 	tcb = append(tcb, item{oid(2, 17), 13}, item{oid(2, 18), bytes.Repeat([]byte{5}, 16)})
-	return pkix.Extension{Id: oid(), Value: toDER(t, []item{
+	return pkix.Extension{Id: oid(), Value: toDER([]item{
 		{oid(1), bytes.Repeat([]byte{0xd1}, 16)},
 		{oid(2), tcb},
 		{oid(3), []byte{0, 0}},
-		{oid(4), fromHex(t, fmspc)},
+		{oid(4), fromHex(fmspc)},
 		{oid(5), asn1.Enumerated(1)},
-		{oid(6), fromHex(t, "000102030405060708090a0b0c0d0e0f")},
+		{oid(6), fromHex("000102030405060708090a0b0c0d0e0f")},
 		{oid(7), []item{{oid(7, 1), true}, {oid(7, 2), false}, {oid(7, 3), true}}},
 	})}
 }
@@ -125,8 +122,7 @@ func (i *Intel) Roots() []*x509.Certificate { return []*x509.Certificate{i.Root.
 
 // Quote returns a raw quote.
 func (i *Intel) Quote(g Guest) []byte {
-	i.t.Helper()
-	header := slices.Concat(le16(int(i.Version)), le16(2), le32(0x81), le32(0), fromHex(i.t, intelVendor), make([]byte, 20))
+	header := slices.Concat(le16(int(i.Version)), le16(2), le32(0x81), le32(0), fromHex(intelVendor), make([]byte, 20))
 	body := make([]byte, 584)
 	copy(body[:16], i.TCBSVN)
 	body[123] = 0x10 // SEPT_VE_DISABLE
@@ -154,26 +150,24 @@ func (i *Intel) Quote(g Guest) []byte {
 		header = slices.Concat(header, le16(3), le32(len(body)))
 	}
 
-	key := Authority{t: i.t, Key: newECDSA(i.t, elliptic.P256())}
-	point, err := key.Key.Public().(*ecdsa.PublicKey).Bytes()
-	check(i.t, err)
+	key := testkit.NewP256()
+	point := testkit.Must(key.PublicKey.Bytes())
 	authData := bytes.Repeat([]byte{0xad}, 32)
 	binding := sha256.Sum256(slices.Concat(point[1:], authData))
 	qeReport := slices.Concat(i.QEReport, binding[:], make([]byte, 32))
 	chain := append(PEM(i.PCK.Cert, i.CA.Cert, i.Root.Cert), 0)
-	qe := slices.Concat(qeReport, i.PCK.signP256(qeReport), le16(len(authData)), authData, le16(5), le32(len(chain)), chain)
-	signature := slices.Concat(key.signP256(slices.Concat(header, body)), point[1:], le16(6), le32(len(qe)), qe)
+	qe := slices.Concat(qeReport, signP256(i.PCK.Key, qeReport), le16(len(authData)), authData, le16(5), le32(len(chain)), chain)
+	signature := slices.Concat(signP256(key, slices.Concat(header, body)), point[1:], le16(6), le32(len(qe)), qe)
 	return slices.Concat(header, body, le32(len(signature)), signature)
 }
 
 // Evidence returns a quote, and its log if the guest has events, as Trustee's JSON.
 func (i *Intel) Evidence(g Guest) []byte {
-	i.t.Helper()
 	var log []byte
 	if len(g.Events) > 0 {
 		log = EventLog(g.Events)
 	}
-	return toJSON(i.t, object{"quote": i.Quote(g), "cc_eventlog": log})
+	return toJSON(object{"quote": i.Quote(g), "cc_eventlog": log})
 }
 
 // EventLog returns the events as the padded data of a CCEL table.
@@ -189,35 +183,26 @@ func EventLog(events []Event) []byte {
 
 // Collateral returns the value for evidence.Options.Collateral.
 func (i *Intel) Collateral() []byte {
-	i.t.Helper()
 	chain := string(PEM(i.TCBSigner.Cert, i.Root.Cert))
-	return toJSON(i.t, object{
+	return toJSON(object{
 		"root_ca_crl":              hex.EncodeToString(i.Root.CRL(NotAfter, i.Revoked...).Raw),
 		"pck_crl":                  hex.EncodeToString(i.CA.CRL(NotAfter, i.Revoked...).Raw),
 		"pck_crl_issuer_chain":     string(PEM(i.CA.Cert, i.Root.Cert)),
 		"tcb_info":                 i.TCBInfo,
-		"tcb_info_signature":       hex.EncodeToString(i.TCBSigner.signP256([]byte(i.TCBInfo))),
+		"tcb_info_signature":       hex.EncodeToString(signP256(i.TCBSigner.Key, []byte(i.TCBInfo))),
 		"tcb_info_issuer_chain":    chain,
 		"qe_identity":              i.QEIdentity,
-		"qe_identity_signature":    hex.EncodeToString(i.TCBSigner.signP256([]byte(i.QEIdentity))),
+		"qe_identity_signature":    hex.EncodeToString(signP256(i.TCBSigner.Key, []byte(i.QEIdentity))),
 		"qe_identity_issuer_chain": chain,
 	})
 }
 
-func (a Authority) signP256(message []byte) []byte {
-	a.t.Helper()
+func signP256(key crypto.Signer, message []byte) []byte {
 	digest := sha256.Sum256(message)
-	r, s, err := ecdsa.Sign(rand.Reader, a.Key.(*ecdsa.PrivateKey), digest[:])
-	check(a.t, err)
-	return append(r.FillBytes(make([]byte, 32)), s.FillBytes(make([]byte, 32))...)
+	return signECDSA(key, digest[:])
 }
 
 func le16(n int) []byte { return binary.LittleEndian.AppendUint16(nil, uint16(n)) }
 func le32(n int) []byte { return binary.LittleEndian.AppendUint32(nil, uint32(n)) }
 
-func fromHex(t testing.TB, text string) []byte {
-	t.Helper()
-	b, err := hex.DecodeString(text)
-	check(t, err)
-	return b
-}
+func fromHex(text string) []byte { return testkit.Must(hex.DecodeString(text)) }

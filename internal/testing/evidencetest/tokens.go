@@ -2,18 +2,16 @@ package evidencetest
 
 import (
 	"crypto"
-	"crypto/ecdsa"
-	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/sha256"
-	"crypto/x509"
 	"encoding/base64"
 	"encoding/hex"
-	"encoding/pem"
 	"maps"
 	"strings"
 	"testing"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // IssuerName is the issuer of every generated token.
@@ -26,20 +24,19 @@ type Issuer struct {
 
 	algorithm string
 	key       crypto.Signer
-	t         testing.TB
 }
 
 // NewIssuer returns an issuer that signs with RS256, ES256 or ES384.
 func NewIssuer(t testing.TB, algorithm string) *Issuer {
 	t.Helper()
-	i := &Issuer{algorithm: algorithm, t: t}
+	i := &Issuer{algorithm: algorithm}
 	switch algorithm {
 	case "RS256":
-		i.key = newRSA(t)
+		i.key = newRSA()
 	case "ES384":
-		i.key = newECDSA(t, elliptic.P384())
+		i.key = newP384()
 	default:
-		i.key = newECDSA(t, elliptic.P256())
+		i.key = testkit.NewP256()
 	}
 	return i
 }
@@ -48,11 +45,7 @@ func NewIssuer(t testing.TB, algorithm string) *Issuer {
 func (i *Issuer) Keys() []crypto.PublicKey { return []crypto.PublicKey{i.key.Public()} }
 
 // PublicPEM returns the key as a user would pin it.
-func (i *Issuer) PublicPEM() []byte {
-	der, err := x509.MarshalPKIXPublicKey(i.key.Public())
-	check(i.t, err)
-	return pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})
-}
+func (i *Issuer) PublicPEM() []byte { return testkit.PublicPEM(i.key) }
 
 func (i *Issuer) sign(message []byte) []byte {
 	hash := crypto.SHA256
@@ -62,13 +55,9 @@ func (i *Issuer) sign(message []byte) []byte {
 	h := hash.New()
 	_, _ = h.Write(message)
 	if key, ok := i.key.(*rsa.PrivateKey); ok {
-		signature, err := rsa.SignPKCS1v15(rand.Reader, key, hash, h.Sum(nil))
-		check(i.t, err)
-		return signature
+		return testkit.Must(rsa.SignPKCS1v15(rand.Reader, key, hash, h.Sum(nil)))
 	}
-	r, s, err := ecdsa.Sign(rand.Reader, i.key.(*ecdsa.PrivateKey), h.Sum(nil))
-	check(i.t, err)
-	return append(r.FillBytes(make([]byte, hash.Size())), s.FillBytes(make([]byte, hash.Size()))...)
+	return signECDSA(i.key, h.Sum(nil))
 }
 
 func merged(sets ...object) object {
@@ -90,8 +79,8 @@ func hexField(b []byte, size int) string { return hex.EncodeToString(widened(b, 
 func (i *Issuer) JWT(claims map[string]any) []byte {
 	standard := object{"iss": IssuerName, "iat": NotBefore.Unix(), "nbf": NotBefore.Unix(), "exp": NotAfter.Unix()}
 	encode := base64.RawURLEncoding.EncodeToString
-	signed := encode(toJSON(i.t, merged(object{"alg": i.algorithm, "typ": "JWT"}, i.Header))) + "." +
-		encode(toJSON(i.t, merged(standard, claims, i.Claims)))
+	signed := encode(toJSON(merged(object{"alg": i.algorithm, "typ": "JWT"}, i.Header))) + "." +
+		encode(toJSON(merged(standard, claims, i.Claims)))
 	return []byte(signed + "." + encode(i.sign([]byte(signed))))
 }
 
@@ -124,7 +113,7 @@ func (i *Issuer) Alibaba(g Guest, status map[string]any) []byte {
 	}) {
 		flat["tdx.quote.body."+name] = value
 	}
-	return i.JWT(object{"aud": "https://service.test", "tcb-status": string(toJSON(i.t, merged(flat, status)))})
+	return i.JWT(object{"aud": "https://service.test", "tcb-status": string(toJSON(merged(flat, status)))})
 }
 
 // EAR returns a result with Trustee's dotted names, or with the newer drafts' underscores.
@@ -156,5 +145,5 @@ func (i *Issuer) NVIDIA(nonce []byte, devices map[string]map[string]any) []byte 
 		tokens[name], digests[name] = string(token), []any{"DIGEST", []string{"SHA-256", hex.EncodeToString(sum[:])}}
 	}
 	platform := i.JWT(object{"eat_nonce": hexField(nonce, 32), "x-nvidia-overall-att-result": true, "submods": digests})
-	return toJSON(i.t, []any{[]string{"JWT", string(platform)}, tokens})
+	return toJSON([]any{[]string{"JWT", string(platform)}, tokens})
 }

@@ -1,18 +1,16 @@
 package evidencetest
 
 import (
-	"crypto"
-	"crypto/rand"
 	"crypto/rsa"
 	"crypto/sha256"
-	"crypto/x509"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
-	"encoding/pem"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // A TPM holds an attestation key.
@@ -22,18 +20,14 @@ type TPM struct {
 	// Unquoted lists the PCRs whose values it leaves out.
 	Unquoted []int
 
-	t   testing.TB
-	key *rsa.PrivateKey
+	*Issuer // of the attestation key
 }
 
 // NewTPM returns a TPM with a new RSA key.
 func NewTPM(t testing.TB) *TPM {
 	t.Helper()
-	return &TPM{t: t, key: newRSA(t), Selection: []byte{0, 0, 0, 1, 0, 0x0b, 3, 0xff, 0xff, 0xff}}
+	return &TPM{Issuer: NewIssuer(t, "RS256"), Selection: []byte{0, 0, 0, 1, 0, 0x0b, 3, 0xff, 0xff, 0xff}}
 }
-
-// Keys returns the value for evidence.Options.Keys.
-func (m *TPM) Keys() []crypto.PublicKey { return []crypto.PublicKey{m.key.Public()} }
 
 // InitDataPCR returns PCR 8 of a guest that was started with this init-data digest.
 func InitDataPCR(digest []byte) []byte {
@@ -51,56 +45,38 @@ func (m *TPM) quote(g Guest) (message, signature []byte, pcrs [][]byte) {
 	name := append([]byte{0, 0x0b}, make([]byte, 32)...)
 	clockAndFirmware := make([]byte, 17+8)
 	message = slices.Concat([]byte("\xffTCG\x80\x18"), sized(name), sized(g.ReportData), clockAndFirmware, m.Selection, sized(pcrDigest[:]))
-	digest := sha256.Sum256(message)
-	signature, err := rsa.SignPKCS1v15(rand.Reader, m.key, crypto.SHA256, digest[:])
-	check(m.t, err)
-	return message, signature, pcrs
-}
-
-func (m *TPM) publicDER() []byte {
-	der, err := x509.MarshalPKIXPublicKey(m.key.Public())
-	check(m.t, err)
-	return der
-}
-
-// PublicPEM returns the attestation key as a user would pin it.
-func (m *TPM) PublicPEM() []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: m.publicDER()})
+	return message, m.sign(message), pcrs
 }
 
 // Evidence returns a quote as upstream Trustee's JSON. The nonce is ReportData as it is.
 func (m *TPM) Evidence(g Guest) []byte {
-	m.t.Helper()
 	message, signature, pcrs := m.quote(g)
 	rsassaSHA256 := []byte{0, 0x14, 0, 0x0b}
-	return toJSON(m.t, object{"ak_public": m.publicDER(), "tpm_quote": object{
+	return toJSON(object{"ak_public": testkit.PublicDER(m.key), "tpm_quote": object{
 		"message": message, "signature": slices.Concat(rsassaSHA256, sized(signature)), "pcrs": each(pcrs, hex.EncodeToString),
 	}})
 }
 
 // AnolisEvidence returns a quote as the JSON of Anolis's Trustee.
 func (m *TPM) AnolisEvidence(g Guest) []byte {
-	m.t.Helper()
 	message, signature, pcrs := m.quote(g)
-	return toJSON(m.t, object{"ak_pubkey": string(m.PublicPEM()), "eventlog": nil, "quote": object{
+	return toJSON(object{"ak_pubkey": string(m.PublicPEM()), "eventlog": nil, "quote": object{
 		"SHA256": object{"attest_body": message, "attest_sig": signature, "pcrs": each(pcrs, hex.EncodeToString)},
 	}})
 }
 
 // AzureSNP returns az-snp-vtpm evidence of version 0, 1 or 2, with m as the vTPM.
 func (m *TPM) AzureSNP(amd *AMD, version int, g Guest) []byte {
-	m.t.Helper()
 	runtime, hardware := m.hclData(version, g)
 	quote, hcl := m.azureQuote(version, g), azureBytes(version, hclReport(amd.Report(hardware), 2, runtime))
 	if version == 0 {
-		return toJSON(m.t, object{"quote": quote, "report": hcl, "vcek": string(PEM(amd.Leaf.Cert))})
+		return toJSON(object{"quote": quote, "report": hcl, "vcek": string(PEM(amd.Leaf.Cert))})
 	}
-	return toJSON(m.t, object{"version": version, "tpm_quote": quote, "hcl_report": hcl, "vcek": azureBytes(version, amd.Leaf.Cert.Raw)})
+	return toJSON(object{"version": version, "tpm_quote": quote, "hcl_report": hcl, "vcek": azureBytes(version, amd.Leaf.Cert.Raw)})
 }
 
 // AzureTDX returns az-tdx-vtpm evidence of version 0, 1 or 2, with m as the vTPM.
 func (m *TPM) AzureTDX(intel *Intel, version int, g Guest) []byte {
-	m.t.Helper()
 	runtime, hardware := m.hclData(version, g)
 	doc := object{
 		"tpm_quote":  m.azureQuote(version, g),
@@ -110,7 +86,7 @@ func (m *TPM) AzureTDX(intel *Intel, version int, g Guest) []byte {
 	if version > 0 {
 		doc["version"] = version
 	}
-	return toJSON(m.t, doc)
+	return toJSON(doc)
 }
 
 // hclData returns the paravisor's JSON, and the guest whose hardware report vouches for it.
@@ -119,8 +95,8 @@ func (m *TPM) hclData(version int, g Guest) ([]byte, Guest) {
 	if version >= 2 {
 		copy(userData, g.ReportData)
 	}
-	runtime := toJSON(m.t, object{
-		"keys":      []object{{"kid": "HCLAkPub", "kty": "RSA", "e": "AQAB", "n": base64.RawURLEncoding.EncodeToString(m.key.N.Bytes())}},
+	runtime := toJSON(object{
+		"keys":      []object{{"kid": "HCLAkPub", "kty": "RSA", "e": "AQAB", "n": base64.RawURLEncoding.EncodeToString(m.key.(*rsa.PrivateKey).N.Bytes())}},
 		"user-data": strings.ToUpper(hex.EncodeToString(userData)),
 	})
 	digest := sha256.Sum256(runtime)

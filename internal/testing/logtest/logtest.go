@@ -5,12 +5,9 @@ package logtest
 
 import (
 	"crypto"
-	"crypto/ecdsa"
 	"crypto/ed25519"
-	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/sha256"
-	"crypto/x509"
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
@@ -21,11 +18,14 @@ import (
 	"testing"
 	"time"
 
+	commonpb "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
+	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 	"github.com/transparency-dev/tessera/api/layout"
 	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -49,7 +49,7 @@ type Log struct {
 func New(t testing.TB) *Log {
 	t.Helper()
 	public, key, err := ed25519.GenerateKey(nil)
-	check(t, err)
+	testkit.Check(t, err)
 	origin := fmt.Sprintf("log-%x.test", public[:4])
 	return newLog(t, origin, origin, key, append([]byte(origin+"\n\x01"), public...))
 }
@@ -57,11 +57,8 @@ func New(t testing.TB) *Log {
 // NewV1 returns an empty log in the manner of Rekor v1, for [ServeV1].
 func NewV1(t testing.TB) *Log {
 	t.Helper()
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(t, err)
-	der, err := x509.MarshalPKIXPublicKey(key.Public())
-	check(t, err)
-	return newLog(t, "v1.test", "v1.test - 1", key, der)
+	key := testkit.NewP256()
+	return newLog(t, "v1.test", "v1.test - 1", key, testkit.PublicDER(key))
 }
 
 func newLog(t testing.TB, host, origin string, key crypto.Signer, idText []byte) *Log {
@@ -120,8 +117,7 @@ func (l *Log) Add(bodies ...[]byte) *Log {
 }
 
 func (l *Log) hash(body []byte) {
-	more, err := tlog.StoredHashes(l.size, body, l)
-	check(l.t, err)
+	more := testkit.Must(tlog.StoredHashes(l.size, body, l))
 	l.hashes, l.size = append(l.hashes, more...), l.size+1
 }
 
@@ -143,17 +139,14 @@ func (l *Log) ReadHashes(indexes []int64) ([]tlog.Hash, error) {
 }
 
 func (l *Log) root(size int64) []byte {
-	root, err := tlog.TreeHash(size, l)
-	check(l.t, err)
+	root := testkit.Must(tlog.TreeHash(size, l))
 	return root[:]
 }
 
 // Checkpoint signs the tree as it was at a size.
 func (l *Log) Checkpoint(size int64) string {
 	text := fmt.Sprintf("%s\n%d\n%s\n", l.Origin, size, base64.StdEncoding.EncodeToString(l.root(size)))
-	signed, err := note.Sign(&note.Note{Text: text}, append([]note.Signer{noteSigner{l}}, l.Witnesses...)...)
-	check(l.t, err)
-	return string(signed)
+	return string(testkit.Must(note.Sign(&note.Note{Text: text}, append([]note.Signer{noteSigner{l}}, l.Witnesses...)...)))
 }
 
 type noteSigner struct{ *Log }
@@ -171,8 +164,7 @@ func (s noteSigner) Sign(message []byte) ([]byte, error) {
 
 func (l *Log) publish(from int64) {
 	for _, tile := range tlog.NewTiles(layout.TileHeight, from, l.size) {
-		data, err := tlog.ReadTileData(tile, l)
-		check(l.t, err)
+		data := testkit.Must(tlog.ReadTileData(tile, l))
 		width := uint8(tile.W % layout.TileWidth)
 		l.Write(layout.TilePath(uint64(tile.L), uint64(tile.N), width), data)
 		if tile.L > 0 {
@@ -191,20 +183,26 @@ func (l *Log) publish(from int64) {
 // Write replaces a published file, such as "checkpoint".
 func (l *Log) Write(name string, data []byte) {
 	path := filepath.Join(l.Dir, filepath.FromSlash(name))
-	check(l.t, os.MkdirAll(filepath.Dir(path), 0o755))
-	check(l.t, os.WriteFile(path, data, 0o644))
+	testkit.Check(l.t, os.MkdirAll(filepath.Dir(path), 0o755))
+	testkit.Check(l.t, os.WriteFile(path, data, 0o644))
 }
 
 // TrustedRoot returns the text of a trusted root that lists the log.
 func (l *Log) TrustedRoot() string {
-	text, err := trustroot.ForLog(l.Trusted)
-	check(l.t, err)
-	return string(text)
+	return string(testkit.Must(trustroot.ForLog(l.Trusted)))
 }
 
-func check(t testing.TB, err error) {
-	if err != nil {
-		t.Helper()
-		t.Fatal(err)
+// Entry returns an entry with its proof of inclusion in the tree as it is now.
+func (l *Log) Entry(index int64) *rekor.Entry {
+	path := testkit.Must(tlog.ProveRecord(l.size, index, l))
+	proof := &rekorpb.InclusionProof{
+		LogIndex: index, TreeSize: l.size, RootHash: l.root(l.size), Checkpoint: &rekorpb.Checkpoint{Envelope: l.Checkpoint(l.size)},
+	}
+	for _, hash := range path {
+		proof.Hashes = append(proof.Hashes, hash[:])
+	}
+	return &rekor.Entry{
+		LogIndex: index, LogId: &commonpb.LogId{KeyId: l.Trusted.ID}, CanonicalizedBody: l.Body(index), InclusionProof: proof,
+		KindVersion: &rekorpb.KindVersion{Kind: "hashedrekord", Version: "0.0.2"},
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/format/refvalue"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
@@ -34,14 +35,8 @@ func Release(t testing.TB, release string, state store.State, names Names) (valu
 		expires = Now()
 	}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
-		text, err := json.Marshal(names[name])
-		if err != nil {
-			t.Fatal(err)
-		}
-		texts, bare, err := refvalue.Split(name, text)
-		if err != nil {
-			t.Fatal(err)
-		}
+		texts, bare, err := refvalue.Split(name, testkit.Must(json.Marshal(names[name])))
+		testkit.Check(t, err)
 		for _, text := range texts {
 			v := manifest.Value{Name: name, Key: name, JSON: text, Bare: bare}
 			values = append(values, rvps.Value{Record: store.Record{Value: v, State: state, Expires: expires, Evidence: evidence}})

@@ -12,9 +12,7 @@ import (
 func KeepsPromise(t *testing.T, name string, have []string) {
 	t.Helper()
 	text, err := os.ReadFile(filepath.Join(Root(), "testdata", "promised", name))
-	if err != nil {
-		t.Fatal(err)
-	}
+	Check(t, err)
 	promised := strings.Split(strings.TrimSpace(string(text)), "\n")
 	for _, line := range promised {
 		if !slices.Contains(have, line) {

@@ -1,5 +1,6 @@
 // Package testkit finds what tests need from outside the repository. What is
-// missing skips the test, except in CI, where it fails the test.
+// missing skips the test, except in CI, where it fails the test. It also has
+// the little that the other test helpers share.
 package testkit
 
 import (
@@ -8,6 +9,22 @@ import (
 	"path/filepath"
 	"testing"
 )
+
+// Check fails the test at an error.
+func Check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Must is for calls that only a mistake in the test can fail, such as encoding or signing.
+func Must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
 
 // Missing skips the test for the given reason, or fails it in CI.
 func Missing(t testing.TB, format string, args ...any) {

@@ -6,10 +6,11 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"testing"
 
 	common "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
 	trustroot "github.com/sigstore/protobuf-specs/gen/pb-go/trustroot/v1"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // A certified key is a private key with its certificate.
@@ -18,26 +19,20 @@ type certified struct {
 	cert *x509.Certificate
 }
 
-func (c certified) issue(template *x509.Certificate, subject crypto.PublicKey) (*x509.Certificate, error) {
-	der, err := x509.CreateCertificate(rand.Reader, template, c.cert, subject, c.key)
-	if err != nil {
-		return nil, err
-	}
-	return x509.ParseCertificate(der)
+func (c certified) issue(template *x509.Certificate, subject crypto.PublicKey) *x509.Certificate {
+	der := testkit.Must(x509.CreateCertificate(rand.Reader, template, c.cert, subject, c.key))
+	return testkit.Must(x509.ParseCertificate(der))
 }
 
 // newCertified makes a key that is valid for a year, self-signed if parent is nil.
-func newCertified(t testing.TB, parent *certified, name string, template *x509.Certificate) certified {
-	t.Helper()
+func newCertified(parent *certified, name string, template *x509.Certificate) certified {
 	template.Subject = pkix.Name{Organization: []string{"rvctl tests"}, CommonName: name}
 	template.NotBefore, template.NotAfter = yesterday(), yesterday().AddDate(1, 0, 0)
-	key := newP256(t)
+	key := testkit.NewP256()
 	if parent == nil {
 		parent = &certified{key, template}
 	}
-	cert, err := parent.issue(template, key.Public())
-	check(t, err)
-	return certified{key, cert}
+	return certified{key, parent.issue(template, key.Public())}
 }
 
 func caTemplate() *x509.Certificate {

@@ -27,6 +27,8 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/fulcio/certificate"
 	"github.com/sigstore/sigstore/pkg/cryptoutils"
 	"github.com/sigstore/sigstore/pkg/signature"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 const certificateLife = 10 * time.Minute
@@ -46,13 +48,13 @@ type CertificateAuthority struct {
 // Fulcio starts a certificate authority.
 func Fulcio(t testing.TB) *CertificateAuthority {
 	t.Helper()
-	ca := &CertificateAuthority{root: newCertified(t, nil, "signing root", caTemplate()), ctKey: newP256(t), tokenKey: newP256(t)}
-	ca.intermediate = newCertified(t, &ca.root, "signing intermediate", caTemplate())
-	ca.ctLogID = sha256.Sum256(publicDER(t, ca.ctKey.Public()))
+	ca := &CertificateAuthority{root: newCertified(nil, "signing root", caTemplate()), ctKey: testkit.NewP256(), tokenKey: testkit.NewP256()}
+	ca.intermediate = newCertified(&ca.root, "signing intermediate", caTemplate())
+	ca.ctLogID = sha256.Sum256(testkit.PublicDER(ca.ctKey))
 	ca.URL = serve(t, "POST /api/v2/signingCert", ca.signingCert)
 	ca.TrustedRoot = writeTrustedRoot(t, &trustroot.TrustedRoot{
 		CertificateAuthorities: []*trustroot.CertificateAuthority{authority(ca.URL, ca.intermediate, ca.root)},
-		Ctlogs:                 []*trustroot.TransparencyLogInstance{p256Log(t, ca.URL+"/ct", ca.ctKey)},
+		Ctlogs:                 []*trustroot.TransparencyLogInstance{p256Log(ca.URL+"/ct", ca.ctKey)},
 	})
 	return ca
 }
@@ -66,24 +68,13 @@ func (ca *CertificateAuthority) signingCert(w http.ResponseWriter, r *http.Reque
 	if err != nil {
 		return fmt.Errorf("bad proof of possession: %w", err)
 	}
-	template, err := leafTemplate(claims)
-	if err != nil {
-		return err
-	}
-	leaf, err := ca.issueWithSCT(template, key)
-	if err != nil {
-		return err
-	}
+	leaf := ca.issueWithSCT(leafTemplate(claims), key)
 	var chain []string
 	for _, cert := range []*x509.Certificate{leaf, ca.intermediate.cert, ca.root.cert} {
 		chain = append(chain, string(cryptoutils.PEMEncode(cryptoutils.CertificatePEMType, cert.Raw)))
 	}
-	list, err := json.Marshal(chain)
-	if err != nil {
-		return err
-	}
 	w.Header().Set("Content-Type", "application/json")
-	_, err = fmt.Fprintf(w, `{"signedCertificateEmbeddedSct":{"chain":{"certificates":%s}}}`, list)
+	_, err = fmt.Fprintf(w, `{"signedCertificateEmbeddedSct":{"chain":{"certificates":%s}}}`, testkit.Must(json.Marshal(chain)))
 	return err
 }
 
@@ -109,7 +100,7 @@ func possessedKey(r *http.Request, challenge string) (crypto.PublicKey, error) {
 	return key, verifier.VerifySignature(bytes.NewReader(body.PublicKeyRequest.ProofOfPossession), strings.NewReader(challenge))
 }
 
-func leafTemplate(claims tokenClaims) (*x509.Certificate, error) {
+func leafTemplate(claims tokenClaims) *x509.Certificate {
 	now := time.Now()
 	template := &x509.Certificate{
 		SerialNumber:    new(big.Int).SetBytes([]byte(rand.Text()[:16])),
@@ -122,11 +113,7 @@ func leafTemplate(claims tokenClaims) (*x509.Certificate, error) {
 	if claims.Email != "" {
 		template.EmailAddresses = []string{claims.Email}
 	} else {
-		workflow, err := url.Parse(claims.Workflow)
-		if err != nil {
-			return nil, err
-		}
-		template.URIs = []*url.URL{workflow}
+		template.URIs = []*url.URL{testkit.Must(url.Parse(claims.Workflow))}
 	}
 	for _, extension := range []struct {
 		id   asn1.ObjectIdentifier
@@ -139,54 +126,30 @@ func leafTemplate(claims tokenClaims) (*x509.Certificate, error) {
 		if extension.text == "" {
 			continue
 		}
-		value, err := asn1.MarshalWithParams(extension.text, "utf8")
-		if err != nil {
-			return nil, err
-		}
+		value := testkit.Must(asn1.MarshalWithParams(extension.text, "utf8"))
 		template.ExtraExtensions = append(template.ExtraExtensions, pkix.Extension{Id: extension.id, Value: value})
 	}
-	return template, nil
+	return template
 }
 
 // issueWithSCT issues twice: an SCT signs the certificate as it is without the
 // SCT's own extension (RFC 6962, section 3.2).
-func (ca *CertificateAuthority) issueWithSCT(template *x509.Certificate, key crypto.PublicKey) (*x509.Certificate, error) {
-	bare, err := ca.intermediate.issue(template, key)
-	if err != nil {
-		return nil, err
-	}
-	list, err := ca.sctList(bare)
-	if err != nil {
-		return nil, err
-	}
-	value, err := asn1.Marshal(list)
-	if err != nil {
-		return nil, err
-	}
+func (ca *CertificateAuthority) issueWithSCT(template *x509.Certificate, key crypto.PublicKey) *x509.Certificate {
+	value := testkit.Must(asn1.Marshal(ca.sctList(ca.intermediate.issue(template, key))))
 	template.ExtraExtensions = append(template.ExtraExtensions, pkix.Extension{Id: asn1.ObjectIdentifier(ctx509.OIDExtensionCTSCT), Value: value})
 	return ca.intermediate.issue(template, key)
 }
 
-func (ca *CertificateAuthority) sctList(bare *x509.Certificate) ([]byte, error) {
+func (ca *CertificateAuthority) sctList(bare *x509.Certificate) []byte {
 	sct := ct.SignedCertificateTimestamp{SCTVersion: ct.V1, LogID: ct.LogID{KeyID: ca.ctLogID}, Timestamp: uint64(time.Now().UnixMilli())}
-	signed, err := ct.SerializeSCTSignatureInput(sct, ct.LogEntry{Leaf: ct.MerkleTreeLeaf{TimestampedEntry: &ct.TimestampedEntry{
+	signed := testkit.Must(ct.SerializeSCTSignatureInput(sct, ct.LogEntry{Leaf: ct.MerkleTreeLeaf{TimestampedEntry: &ct.TimestampedEntry{
 		EntryType: ct.PrecertLogEntryType,
 		PrecertEntry: &ct.PreCert{
 			IssuerKeyHash:  sha256.Sum256(ca.intermediate.cert.RawSubjectPublicKeyInfo),
 			TBSCertificate: bare.RawTBSCertificate,
 		},
-	}}})
-	if err != nil {
-		return nil, err
-	}
-	sig, err := cttls.CreateSignature(*ca.ctKey, cttls.SHA256, signed)
-	if err != nil {
-		return nil, err
-	}
-	sct.Signature = ct.DigitallySigned(sig)
-	list, err := x509util.MarshalSCTsIntoSCTList([]*ct.SignedCertificateTimestamp{&sct})
-	if err != nil {
-		return nil, err
-	}
-	return cttls.Marshal(*list)
+	}}}))
+	sct.Signature = ct.DigitallySigned(testkit.Must(cttls.CreateSignature(*ca.ctKey, cttls.SHA256, signed)))
+	list := testkit.Must(x509util.MarshalSCTsIntoSCTList([]*ct.SignedCertificateTimestamp{&sct}))
+	return testkit.Must(cttls.Marshal(*list))
 }

@@ -33,9 +33,9 @@ func Isolate(t *testing.T) bool {
 	}
 	findMariaDB(t)
 	wrapper := newNamespace(t)
-	check(t, BuildTools()) // nothing can be downloaded inside
+	testkit.Check(t, BuildTools()) // nothing can be downloaded inside
 	self, err := os.Executable()
-	check(t, err)
+	testkit.Check(t, err)
 
 	args := []string{self, "-test.v", "-test.run=" + runPattern(t.Name())}
 	if deadline, ok := t.Deadline(); ok {
@@ -50,7 +50,7 @@ func Isolate(t *testing.T) bool {
 	var output bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &output, &output
 	exited, err := startGuarded(cmd)
-	check(t, err)
+	testkit.Check(t, err)
 	<-exited
 
 	// The child's own marks must not read as results of this process.
@@ -99,7 +99,7 @@ func runPattern(name string) string {
 func requireOnlyLoopback(t testing.TB) {
 	t.Helper()
 	interfaces, err := net.Interfaces()
-	check(t, err)
+	testkit.Check(t, err)
 	isolated := os.Getenv(isolatedVariable) != ""
 	for _, i := range interfaces {
 		if i.Flags&net.FlagUp != 0 && i.Flags&net.FlagLoopback == 0 {

@@ -12,6 +12,8 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 const (
@@ -44,13 +46,11 @@ type tokenClaims struct {
 // Token returns an OIDC token that the authority accepts until it expires.
 func (ca *CertificateAuthority) Token(t testing.TB, id Identity) string {
 	t.Helper()
-	token, err := ca.mint(id, audience)
-	check(t, err)
-	return token
+	return ca.mint(id, audience)
 }
 
 // mint makes "sub" differ from the certificate's name, as real issuers do.
-func (ca *CertificateAuthority) mint(id Identity, audience string) (string, error) {
+func (ca *CertificateAuthority) mint(id Identity, audience string) string {
 	claims := tokenClaims{Repository: id.Repository, Commit: id.Commit, Claims: jwt.Claims{
 		Issuer:   cmp.Or(id.Issuer, Issuer),
 		Subject:  "account:" + id.Subject,
@@ -63,11 +63,8 @@ func (ca *CertificateAuthority) mint(id Identity, audience string) (string, erro
 	} else {
 		claims.Email, claims.EmailVerified = id.Subject, true
 	}
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: ca.tokenKey}, nil)
-	if err != nil {
-		return "", err
-	}
-	return jwt.Signed(signer).Claims(claims).Serialize()
+	signer := testkit.Must(jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: ca.tokenKey}, nil))
+	return testkit.Must(jwt.Signed(signer).Claims(claims).Serialize())
 }
 
 func (ca *CertificateAuthority) authenticate(r *http.Request) (tokenClaims, error) {
@@ -92,10 +89,7 @@ func (ca *CertificateAuthority) GitHubActions(t testing.TB, id Identity) map[str
 		if bearer(r) != secret || r.FormValue("api-version") != "2.0" {
 			return errors.New("wrong request token or api-version")
 		}
-		token, err := ca.mint(id, cmp.Or(r.FormValue("audience"), "default"))
-		if err != nil {
-			return err
-		}
+		token := ca.mint(id, cmp.Or(r.FormValue("audience"), "default"))
 		return json.NewEncoder(w).Encode(map[string]string{"value": token})
 	})
 	return map[string]string{

@@ -37,13 +37,13 @@ func Postgres(t testing.TB) *PostgresServer {
 	}
 	// Not t.TempDir, which the server's account could not enter.
 	dir, err := os.MkdirTemp("", "postgres")
-	check(t, err)
-	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
+	testkit.Check(t, err)
+	t.Cleanup(func() { testkit.Check(t, os.RemoveAll(dir)) })
 	p := &PostgresServer{bin: filepath.Dir(installed[len(installed)-1]), dir: dir, account: postgresAccount(t)}
 	if p.account != nil {
-		check(t, os.Chown(dir, int(p.account.Uid), int(p.account.Gid)))
+		testkit.Check(t, os.Chown(dir, int(p.account.Uid), int(p.account.Gid)))
 	}
-	check(t, os.WriteFile(filepath.Join(dir, "password"), []byte(PostgresPassword), 0o644))
+	testkit.Check(t, os.WriteFile(filepath.Join(dir, "password"), []byte(PostgresPassword), 0o644))
 	// The collation is not byte order, as at most sites, so that code which assumes it is fails here.
 	if output, err := p.command("initdb", "--pgdata=data", "--username=rvctl", "--pwfile=password", "--auth=scram-sha-256",
 		"--encoding=UTF8", "--locale=C", "--locale-provider=icu", "--icu-locale=en", "--no-sync").CombinedOutput(); err != nil {
@@ -63,12 +63,8 @@ func postgresAccount(t testing.TB) *syscall.Credential {
 		return nil
 	}
 	account, err := user.Lookup("postgres")
-	check(t, err)
-	uid, err := strconv.ParseUint(account.Uid, 10, 32)
-	check(t, err)
-	gid, err := strconv.ParseUint(account.Gid, 10, 32)
-	check(t, err)
-	return &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+	testkit.Check(t, err)
+	return &syscall.Credential{Uid: uint32(testkit.Must(strconv.Atoi(account.Uid))), Gid: uint32(testkit.Must(strconv.Atoi(account.Gid)))}
 }
 
 func (p *PostgresServer) command(program string, args ...string) *exec.Cmd {
@@ -80,15 +76,8 @@ func (p *PostgresServer) command(program string, args ...string) *exec.Cmd {
 
 func (p *PostgresServer) launch(t testing.TB) error {
 	t.Helper()
-	log, err := os.Create(filepath.Join(p.dir, "log"))
-	check(t, err)
-	defer log.Close()
-	cmd := p.command("postgres", "-D", "data", "--listen_addresses=127.0.0.1", "--port="+p.port,
-		"--unix_socket_directories=", "--fsync=off", "--shared_buffers=32MB", "--dynamic_shared_memory_type=mmap")
-	cmd.Stdout, cmd.Stderr = log, log
-	p.process = &process{cmd: cmd, log: log.Name()}
-	p.process.exited, err = startGuarded(cmd)
-	check(t, err)
+	p.process = startLogged(t, p.command("postgres", "-D", "data", "--listen_addresses=127.0.0.1", "--port="+p.port,
+		"--unix_socket_directories=", "--fsync=off", "--shared_buffers=32MB", "--dynamic_shared_memory_type=mmap"))
 	t.Cleanup(p.Stop)
 	return p.process.await(func() error { return p.execute("SELECT 1") })
 }
@@ -102,14 +91,14 @@ func (p *PostgresServer) Stop() {
 // Start starts a stopped server again, with the same data and URLs. It ends with t.
 func (p *PostgresServer) Start(t testing.TB) {
 	t.Helper()
-	check(t, p.launch(t))
+	testkit.Check(t, p.launch(t))
 }
 
 // NewDatabase creates an empty database and returns its URL. It is safe for concurrent use.
 func (p *PostgresServer) NewDatabase(t testing.TB) string {
 	t.Helper()
 	name := fmt.Sprint("store", p.databases.Add(1))
-	check(t, p.execute("CREATE DATABASE "+name))
+	testkit.Check(t, p.execute("CREATE DATABASE "+name))
 	return p.url(name)
 }
 

@@ -7,7 +7,6 @@
 package testserver
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -19,6 +18,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 const (
@@ -38,18 +39,24 @@ type process struct {
 // start runs a program until the test ends.
 func start(t testing.TB, program string, args ...string) *process {
 	t.Helper()
-	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
-	check(t, err)
-	defer log.Close()
-	p := &process{cmd: exec.Command(program, args...), log: log.Name()}
-	p.cmd.Stdout, p.cmd.Stderr = log, log
-	p.cmd.Dir = filepath.Dir(p.log)
+	cmd, dir := exec.Command(program, args...), t.TempDir()
 	// No proxy, tracing or cloud setting of the developer's may reach the server.
-	p.cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + p.cmd.Dir, "TMPDIR=" + p.cmd.Dir, "OTEL_SDK_DISABLED=true"}
-	p.exited, err = startGuarded(p.cmd)
-	check(t, err)
+	cmd.Dir, cmd.Env = dir, []string{"PATH=" + os.Getenv("PATH"), "HOME=" + dir, "TMPDIR=" + dir, "OTEL_SDK_DISABLED=true"}
+	p := startLogged(t, cmd)
 	t.Cleanup(p.stop)
 	return p
+}
+
+// startLogged starts cmd with its output going to a file in its folder.
+func startLogged(t testing.TB, cmd *exec.Cmd) *process {
+	t.Helper()
+	log, err := os.Create(filepath.Join(cmd.Dir, "log"))
+	testkit.Check(t, err)
+	defer log.Close()
+	cmd.Stdout, cmd.Stderr = log, log
+	exited, err := startGuarded(cmd)
+	testkit.Check(t, err)
+	return &process{cmd, log.Name(), exited}
 }
 
 // startGuarded starts cmd so that it cannot outlive this process, and returns a
@@ -121,28 +128,22 @@ func freePorts(t testing.TB, n int) []string {
 	var held []net.Listener // until all are chosen, so that they differ
 	for range n {
 		l, err := net.Listen("tcp", "127.0.0.1:0")
-		check(t, err)
+		testkit.Check(t, err)
 		held = append(held, l)
 		ports = append(ports, strconv.Itoa(l.Addr().(*net.TCPAddr).Port))
 	}
 	for _, l := range held {
-		check(t, l.Close())
+		testkit.Check(t, l.Close())
 	}
 	return ports
 }
 
 // answers returns a readiness check that wants status 200 from url.
 func answers(url string) func() error {
+	// Its own transport, since tests may replace the default one.
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 5 * time.Second}
 	return func() error {
-		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
-		defer cancel()
-		req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, http.NoBody)
-		if err != nil {
-			return err
-		}
-		req.Close = true
-		// Its own transport, since tests may replace the default one.
-		resp, err := new(http.Transport).RoundTrip(req)
+		resp, err := client.Get(url)
 		if err != nil {
 			return err
 		}
@@ -168,27 +169,28 @@ func listens(port string) func() error {
 // run runs a program to its end and returns what it printed.
 func run(t testing.TB, stdin, program string, args ...string) string {
 	t.Helper()
-	var stderr strings.Builder
 	cmd := exec.Command(program, args...)
-	cmd.Stdin, cmd.Stderr = strings.NewReader(stdin), &stderr
+	cmd.Stdin = strings.NewReader(stdin)
+	output, err := outputOf(cmd)
+	testkit.Check(t, err)
+	return output
+}
+
+// outputOf runs cmd to its end. Its error has all that cmd printed.
+func outputOf(cmd *exec.Cmd) (string, error) {
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
 	output, err := cmd.Output()
 	if err != nil {
-		t.Fatalf("%s: %v\n%s%s", program, err, output, &stderr)
+		return "", fmt.Errorf("%v in %q: %w\n%s%s", cmd, cmd.Dir, err, output, &stderr)
 	}
-	return strings.TrimSpace(string(output))
+	return strings.TrimSpace(string(output)), nil
 }
 
 // writeFile puts data in a new temporary folder and returns its path.
 func writeFile(t testing.TB, name string, data []byte) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), name)
-	check(t, os.WriteFile(path, data, 0o600))
+	testkit.Check(t, os.WriteFile(path, data, 0o600))
 	return path
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 func TestServerDiesWithTheTestProcess(t *testing.T) {
@@ -21,17 +23,17 @@ func TestServerDiesWithTheTestProcess(t *testing.T) {
 	child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
 	child.Env = append(os.Environ(), "SERVE_UNTIL_KILLED=1", "TMPDIR="+t.TempDir())
 	stdout, err := child.StdoutPipe()
-	check(t, err)
-	check(t, child.Start())
+	testkit.Check(t, err)
+	testkit.Check(t, child.Start())
 	url, err := bufio.NewReader(stdout).ReadString('\n')
-	check(t, err)
+	testkit.Check(t, err)
 	conn, err := net.Dial("tcp", strings.TrimSpace(strings.TrimPrefix(url, "http://")))
-	check(t, err)
+	testkit.Check(t, err)
 	defer conn.Close()
 
-	check(t, child.Process.Kill())
+	testkit.Check(t, child.Process.Kill())
 	_ = child.Wait()
-	check(t, conn.SetReadDeadline(time.Now().Add(20*time.Second)))
+	testkit.Check(t, conn.SetReadDeadline(time.Now().Add(20*time.Second)))
 	if _, err := conn.Read(make([]byte, 1)); os.IsTimeout(err) {
 		t.Error("the server still holds the connection")
 	}

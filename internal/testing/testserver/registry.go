@@ -29,7 +29,7 @@ func Registry(t testing.TB) *OCIRegistry {
 func RegistryWithLogin(t testing.TB, user, password string) *OCIRegistry {
 	t.Helper()
 	hash, err := bcrypt.GenerateFromPassword([]byte(password), bcrypt.MinCost)
-	check(t, err)
+	testkit.Check(t, err)
 	htpasswd := writeFile(t, "htpasswd", fmt.Appendf(nil, "%s:%s\n", user, hash))
 	return startRegistry(t, fmt.Sprintf("auth: {htpasswd: {realm: test, path: %q}}\n", htpasswd))
 }

@@ -11,39 +11,41 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/sign"
 	"github.com/sigstore/sigstore-go/pkg/verify"
 	"github.com/sigstore/sigstore/pkg/signature"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // logAndVerify has sigstore-go sign text, log it and verify the result.
 func logAndVerify(t *testing.T, url string, version uint32, trustedRoot, text string) *bundle.Bundle {
 	t.Helper()
 	key, err := sign.NewEphemeralKeypair(nil)
-	check(t, err)
+	testkit.Check(t, err)
 	signed, err := sign.Bundle(&sign.PlainData{Data: []byte(text)}, key, sign.BundleOptions{
 		TransparencyLogs: []sign.Transparency{sign.NewRekor(&sign.RekorOptions{BaseURL: url, Version: version})},
 	})
-	check(t, err)
+	testkit.Check(t, err)
 	b, err := bundle.NewBundle(signed)
-	check(t, err)
+	testkit.Check(t, err)
 	logs, err := root.NewTrustedRootFromPath(trustedRoot)
-	check(t, err)
+	testkit.Check(t, err)
 	keys := root.NewTrustedPublicKeyMaterial(func(string) (root.TimeConstrainedVerifier, error) {
 		v, err := signature.LoadDefaultVerifier(key.GetPublicKey())
 		return root.NewExpiringKey(v, yesterday(), yesterday().AddDate(1, 0, 0)), err
 	})
 	verifier, err := verify.NewVerifier(root.TrustedMaterialCollection{logs, keys}, verify.WithTransparencyLog(1), verify.WithNoObserverTimestamps())
-	check(t, err)
+	testkit.Check(t, err)
 	_, err = verifier.Verify(b, verify.NewPolicy(verify.WithArtifact(strings.NewReader(text)), verify.WithKey()))
-	check(t, err)
+	testkit.Check(t, err)
 	return b
 }
 
 func get(t *testing.T, url string) string {
 	t.Helper()
 	resp, err := http.Get(url)
-	check(t, err)
+	testkit.Check(t, err)
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
-	check(t, err)
+	testkit.Check(t, err)
 	return string(body)
 }
 

@@ -32,13 +32,13 @@ type LogV1 struct {
 func RekorV1(t testing.TB) *LogV1 {
 	t.Helper()
 	requireOnlyLoopback(t)
-	key := newP256(t)
-	l := &LogV1{KeyFile: writePrivateKey(t, key), attestations: t.TempDir(), database: startMariaDB(t)}
+	key := testkit.NewP256()
+	l := &LogV1{KeyFile: writeFile(t, "log.key", testkit.PrivatePEM(key)), attestations: t.TempDir(), database: startMariaDB(t)}
 	l.trillianPort = startTrillian(t, l.database+"/trillian")
 	l.port = freePorts(t, 1)[0]
 	l.URL = "http://127.0.0.1:" + l.port
 	l.TrustedRoot = writeTrustedRoot(t, &trustroot.TrustedRoot{
-		Tlogs: []*trustroot.TransparencyLogInstance{p256Log(t, l.URL, key)},
+		Tlogs: []*trustroot.TransparencyLogInstance{p256Log(l.URL, key)},
 	})
 	l.serveNewTree(t)
 	return l
@@ -67,7 +67,7 @@ func (l *LogV1) serveNewTree(t testing.TB) {
 		"--trillian_log_server.sharding_config="+writeFile(t, "shards.yaml", l.inactiveShards),
 		"--search_index.storage_provider=mysql", "--search_index.mysql.dsn="+l.database+"/search",
 		"--enable_attestation_storage", "--attestation_storage_bucket=file://"+l.attestations+"?no_tmp_dir=true")
-	check(t, l.process.await(answers(l.URL+"/api/v1/log")))
+	testkit.Check(t, l.process.await(answers(l.URL+"/api/v1/log")))
 }
 
 // startTrillian returns the port of the log server's API.
@@ -81,8 +81,8 @@ func startTrillian(t testing.TB, database string) string {
 	}
 	server := launch("trillian_log_server", ports[0], ports[1])
 	signer := launch("trillian_log_signer", ports[2], ports[3], "--force_master", "--election_system=noop", "--sequencer_interval=20ms")
-	check(t, server.await(listens(ports[0])))
-	check(t, signer.await(listens(ports[2])))
+	testkit.Check(t, server.await(listens(ports[0])))
+	testkit.Check(t, signer.await(listens(ports[2])))
 	return ports[0]
 }
 
@@ -97,7 +97,7 @@ func startMariaDB(t testing.TB) string {
 	install, server, client := findMariaDB(t)
 	// Not t.TempDir: a socket's path has to be short.
 	dir, err := os.MkdirTemp("", "db")
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	socket, port := "--socket="+filepath.Join(dir, "socket"), freePorts(t, 1)[0]
 	options := func(more ...string) []string {
@@ -106,10 +106,10 @@ func startMariaDB(t testing.TB) string {
 	}
 	run(t, "", install, options("--user=root", "--skip-test-db")...)
 	db := start(t, server, options("--user=root", socket, "--bind-address=127.0.0.1", "--port="+port)...)
-	check(t, db.await(listens(port)))
+	testkit.Check(t, db.await(listens(port)))
 
 	schema, err := os.ReadFile(rekorV1Tools.path(t, "storage.sql"))
-	check(t, err)
+	testkit.Check(t, err)
 	const setUp = `CREATE USER test@'127.0.0.1' IDENTIFIED BY 'test'; GRANT ALL ON *.* TO test@'127.0.0.1';
 		CREATE DATABASE search; CREATE DATABASE trillian; USE trillian;`
 	run(t, setUp+"\n"+string(schema), client, "--no-defaults", "--user=root", socket)

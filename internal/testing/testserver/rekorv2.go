@@ -1,19 +1,16 @@
 package testserver
 
 import (
-	"crypto"
 	"crypto/ed25519"
 	"crypto/sha256"
-	"crypto/x509"
-	"encoding/pem"
-	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"testing"
 
 	common "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
 	trustroot "github.com/sigstore/protobuf-specs/gen/pb-go/trustroot/v1"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // A LogV2 is a rekor-tiles server with its tiles in a folder.
@@ -44,8 +41,8 @@ func startRekorV2(t testing.TB, tools toolModule) *LogV2 {
 	t.Helper()
 	program := tools.path(t, "posix")
 	public, private, err := ed25519.GenerateKey(nil)
-	check(t, err)
-	l := &LogV2{KeyFile: writePrivateKey(t, private)}
+	testkit.Check(t, err)
+	l := &LogV2{KeyFile: writeFile(t, "log.key", testkit.PrivatePEM(private))}
 	withFreePorts(t, 3, func(ports []string) error {
 		l.URL, l.Origin, l.Dir = "http://127.0.0.1:"+ports[0], "log-"+ports[0]+".test", t.TempDir()
 		l.process = start(t, program, "serve", "--hostname="+l.Origin, "--storage-dir="+l.Dir,
@@ -60,32 +57,16 @@ func startRekorV2(t testing.TB, tools toolModule) *LogV2 {
 			return answers(l.URL + "/healthz")()
 		})
 	})
-	files := httptest.NewServer(http.FileServer(http.Dir(l.Dir)))
-	t.Cleanup(files.Close)
-	l.ReadURL = files.URL
+	l.ReadURL = serveFolder(t, l.Dir)
 
 	// The ID of an Ed25519 log is its signed-note key hash, and verifiers take
 	// the origin from the host of the base URL.
 	id := sha256.Sum256(append([]byte(l.Origin+"\n\x01"), public...))
 	l.TrustedRoot = writeTrustedRoot(t, &trustroot.TrustedRoot{Tlogs: []*trustroot.TransparencyLogInstance{
-		logInstance("https://"+l.Origin, id[:], publicDER(t, public), common.PublicKeyDetails_PKIX_ED25519),
+		logInstance("https://"+l.Origin, id[:], testkit.PublicDER(private), common.PublicKeyDetails_PKIX_ED25519),
 	}})
 	return l
 }
 
 // Stop ends the server before the test does. ReadURL goes on serving.
 func (l *LogV2) Stop() { l.process.stop() }
-
-func writePrivateKey(t testing.TB, key crypto.Signer) string {
-	t.Helper()
-	der, err := x509.MarshalPKCS8PrivateKey(key)
-	check(t, err)
-	return writeFile(t, "log.key", pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
-}
-
-func publicDER(t testing.TB, key crypto.PublicKey) []byte {
-	t.Helper()
-	der, err := x509.MarshalPKIXPublicKey(key)
-	check(t, err)
-	return der
-}

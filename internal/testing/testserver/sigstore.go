@@ -5,6 +5,8 @@ import (
 
 	"github.com/sigstore/sigstore-go/pkg/sign"
 	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // An Instance is all that keyless signing needs.
@@ -48,13 +50,9 @@ func (s *Instance) SignWithNewKey(t testing.TB, content sign.Content) (bundle, p
 func (s *Instance) sign(t testing.TB, content sign.Content, options sign.BundleOptions) (bundle, publicKey []byte) {
 	t.Helper()
 	key, err := sign.NewEphemeralKeypair(nil)
-	check(t, err)
+	testkit.Check(t, err)
 	options.TransparencyLogs = []sign.Transparency{sign.NewRekor(&sign.RekorOptions{BaseURL: s.Log.URL, Version: 2})}
 	signed, err := sign.Bundle(content, key, options)
-	check(t, err)
-	bundle, err = protojson.Marshal(signed)
-	check(t, err)
-	text, err := key.GetPublicKeyPem()
-	check(t, err)
-	return bundle, []byte(text)
+	testkit.Check(t, err)
+	return testkit.Must(protojson.Marshal(signed)), []byte(testkit.Must(key.GetPublicKeyPem()))
 }

@@ -7,7 +7,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"testing"
 
 	"github.com/gofrs/flock"
@@ -59,7 +58,7 @@ func Grpcurl(t testing.TB) string {
 func (m toolModule) path(t testing.TB, program string) string {
 	t.Helper()
 	dir, err := m.build()
-	check(t, err)
+	testkit.Check(t, err)
 	return filepath.Join(dir, program)
 }
 
@@ -110,15 +109,9 @@ func (m toolModule) copyFile(source, to string) error {
 }
 
 func goCommand(dir string, args ...string) (string, error) {
-	var stderr strings.Builder
 	cmd := exec.Command("go", args...)
-	cmd.Dir, cmd.Stderr = dir, &stderr
-	cmd.Env = append([]string{"GOWORK=off", "CGO_ENABLED=0"}, startEnv...)
-	output, err := cmd.Output()
-	if err != nil {
-		return "", fmt.Errorf("go %s in %s: %w\n%s", args[0], dir, err, &stderr)
-	}
-	return strings.TrimSpace(string(output)), nil
+	cmd.Dir, cmd.Env = dir, append([]string{"GOWORK=off", "CGO_ENABLED=0"}, startEnv...)
+	return outputOf(cmd)
 }
 
 // cacheFolder is named for everything that decides what gets built.

@@ -2,8 +2,6 @@ package testserver
 
 import (
 	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/sha256"
 	"os"
 	"testing"
@@ -14,6 +12,8 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // MergeRoots writes one trusted_root.json with all that the given ones hold,
@@ -23,9 +23,9 @@ func MergeRoots(t testing.TB, paths ...string) string {
 	merged := new(trustroot.TrustedRoot)
 	for _, path := range paths {
 		data, err := os.ReadFile(path)
-		check(t, err)
+		testkit.Check(t, err)
 		part := new(trustroot.TrustedRoot)
-		check(t, protojson.Unmarshal(data, part))
+		testkit.Check(t, protojson.Unmarshal(data, part))
 		proto.Merge(merged, part)
 	}
 	return writeTrustedRoot(t, merged)
@@ -64,9 +64,7 @@ func writeTrustedRoot(t testing.TB, root *trustroot.TrustedRoot) string {
 
 func writeProto(t testing.TB, name string, m proto.Message) string {
 	t.Helper()
-	data, err := protojson.MarshalOptions{Multiline: true}.Marshal(m)
-	check(t, err)
-	return writeFile(t, name, data)
+	return writeFile(t, name, testkit.Must(protojson.MarshalOptions{Multiline: true}.Marshal(m)))
 }
 
 func logInstance(url string, id, key []byte, details common.PublicKeyDetails) *trustroot.TransparencyLogInstance {
@@ -79,18 +77,10 @@ func logInstance(url string, id, key []byte, details common.PublicKeyDetails) *t
 }
 
 // p256Log describes a log whose ID is the hash of its P-256 key.
-func p256Log(t testing.TB, url string, key *ecdsa.PrivateKey) *trustroot.TransparencyLogInstance {
-	t.Helper()
-	der := publicDER(t, key.Public())
+func p256Log(url string, key *ecdsa.PrivateKey) *trustroot.TransparencyLogInstance {
+	der := testkit.PublicDER(key)
 	id := sha256.Sum256(der)
 	return logInstance(url, id[:], der, common.PublicKeyDetails_PKIX_ECDSA_P256_SHA_256)
-}
-
-func newP256(t testing.TB) *ecdsa.PrivateKey {
-	t.Helper()
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(t, err)
-	return key
 }
 
 func yesterday() time.Time { return time.Now().AddDate(0, 0, -1).Truncate(time.Second) }

@@ -14,6 +14,8 @@ import (
 
 	"github.com/digitorus/timestamp"
 	trustroot "github.com/sigstore/protobuf-specs/gen/pb-go/trustroot/v1"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 const maxRequestSize = 64 << 10
@@ -37,10 +39,9 @@ type TimestampAuthority struct {
 func TSA(t testing.TB) *TimestampAuthority {
 	t.Helper()
 	// RFC 3161 wants this extension critical, which crypto/x509 does not make it.
-	usage, err := asn1.Marshal([]asn1.ObjectIdentifier{oidTimeStamping})
-	check(t, err)
-	root := newCertified(t, nil, "timestamp root", caTemplate())
-	a := &TimestampAuthority{signer: newCertified(t, &root, "timestamp signer", &x509.Certificate{
+	usage := testkit.Must(asn1.Marshal([]asn1.ObjectIdentifier{oidTimeStamping}))
+	root := newCertified(nil, "timestamp root", caTemplate())
+	a := &TimestampAuthority{signer: newCertified(&root, "timestamp signer", &x509.Certificate{
 		KeyUsage:        x509.KeyUsageDigitalSignature,
 		ExtraExtensions: []pkix.Extension{{Id: oidExtendedKeyUsage, Critical: true, Value: usage}},
 	})}
@@ -90,6 +91,13 @@ func serve(t testing.TB, route string, handle func(http.ResponseWriter, *http.Re
 		}
 	})
 	server := httptest.NewServer(http.MaxBytesHandler(mux, maxRequestSize))
+	t.Cleanup(server.Close)
+	return server.URL
+}
+
+// serveFolder serves the files in dir until the test ends, and returns the server's URL.
+func serveFolder(t testing.TB, dir string) string {
+	server := httptest.NewServer(http.FileServer(http.Dir(dir)))
 	t.Cleanup(server.Close)
 	return server.URL
 }

@@ -4,8 +4,6 @@ import (
 	"crypto"
 	"crypto/ed25519"
 	"fmt"
-	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"testing"
@@ -13,6 +11,8 @@ import (
 
 	"github.com/sigstore/sigstore/pkg/signature"
 	"github.com/theupdateframework/go-tuf/v2/metadata"
+
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 // A TUFRepository has consistent snapshots, like Sigstore's, and one key for
@@ -30,11 +30,9 @@ type TUFRepository struct {
 func TUF(t testing.TB) *TUFRepository {
 	t.Helper()
 	r := &TUFRepository{Dir: t.TempDir()}
-	check(t, os.Mkdir(filepath.Join(r.Dir, "targets"), 0o755))
+	testkit.Check(t, os.Mkdir(filepath.Join(r.Dir, "targets"), 0o755))
 	r.Root = writeFile(t, "root.json", r.Rotate(t))
-	server := httptest.NewServer(http.FileServer(http.Dir(r.Dir)))
-	t.Cleanup(server.Close)
-	r.URL = server.URL
+	r.URL = serveFolder(t, r.Dir)
 	return r
 }
 
@@ -42,20 +40,19 @@ func TUF(t testing.TB) *TUFRepository {
 func (r *TUFRepository) Rotate(t testing.TB) []byte {
 	t.Helper()
 	public, private, err := ed25519.GenerateKey(nil)
-	check(t, err)
-	key, err := metadata.KeyFromPublicKey(public)
-	check(t, err)
+	testkit.Check(t, err)
+	key := testkit.Must(metadata.KeyFromPublicKey(public))
 	r.rootVersion++
 	root := metadata.Root(yesterday().AddDate(1, 0, 0).UTC())
 	root.Signed.Version = r.rootVersion
 	for _, role := range metadata.TOP_LEVEL_ROLE_NAMES {
-		check(t, root.Signed.AddKey(key, role))
+		testkit.Check(t, root.Signed.AddKey(key, role))
 	}
 	if r.key != nil {
-		signMetadata(t, root, r.key)
+		signMetadata(root, r.key)
 	}
 	r.key = private
-	return r.write(t, fmt.Sprint(r.rootVersion, ".root.json"), signMetadata(t, root, r.key))
+	return r.write(t, fmt.Sprint(r.rootVersion, ".root.json"), signMetadata(root, r.key))
 }
 
 // Publish signs the next version, with these targets and no others.
@@ -66,31 +63,24 @@ func (r *TUFRepository) Publish(t testing.TB, expires time.Time, files map[strin
 	targets, snapshot, timestamp := metadata.Targets(expires), metadata.Snapshot(expires), metadata.Timestamp(expires)
 	targets.Signed.Version, snapshot.Signed.Version, timestamp.Signed.Version = r.version, r.version, r.version
 	for name, data := range files {
-		info, err := metadata.TargetFile().FromBytes(name, data, "sha256")
-		check(t, err)
+		info := testkit.Must(metadata.TargetFile().FromBytes(name, data, "sha256"))
 		targets.Signed.Targets[name] = info
 		r.write(t, fmt.Sprintf("targets/%s.%s", info.Hashes["sha256"], name), data)
 	}
 	snapshot.Signed.Meta["targets.json"] = metadata.MetaFile(r.version)
 	timestamp.Signed.Meta["snapshot.json"] = metadata.MetaFile(r.version)
-	r.write(t, fmt.Sprint(r.version, ".targets.json"), signMetadata(t, targets, r.key))
-	r.write(t, fmt.Sprint(r.version, ".snapshot.json"), signMetadata(t, snapshot, r.key))
-	r.write(t, "timestamp.json", signMetadata(t, timestamp, r.key))
+	r.write(t, fmt.Sprint(r.version, ".targets.json"), signMetadata(targets, r.key))
+	r.write(t, fmt.Sprint(r.version, ".snapshot.json"), signMetadata(snapshot, r.key))
+	r.write(t, "timestamp.json", signMetadata(timestamp, r.key))
 }
 
 func (r *TUFRepository) write(t testing.TB, name string, data []byte) []byte {
 	t.Helper()
-	check(t, os.WriteFile(filepath.Join(r.Dir, name), data, 0o644))
+	testkit.Check(t, os.WriteFile(filepath.Join(r.Dir, name), data, 0o644))
 	return data
 }
 
-func signMetadata[T metadata.Roles](t testing.TB, m *metadata.Metadata[T], key ed25519.PrivateKey) []byte {
-	t.Helper()
-	signer, err := signature.LoadSigner(key, crypto.Hash(0))
-	check(t, err)
-	_, err = m.Sign(signer)
-	check(t, err)
-	data, err := m.ToBytes(false)
-	check(t, err)
-	return data
+func signMetadata[T metadata.Roles](m *metadata.Metadata[T], key ed25519.PrivateKey) []byte {
+	testkit.Must(m.Sign(testkit.Must(signature.LoadSigner(key, crypto.Hash(0)))))
+	return testkit.Must(m.ToBytes(false))
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -21,7 +22,7 @@ func forEachSample(t *testing.T, test func(*testing.T, []byte, evidence.Options,
 		t.Run(name, func(t *testing.T) {
 			opts := evidence.Options{Time: facts.Time(t, "valid.use")}
 			if with, ok := facts["with"].([]any); ok {
-				opts.Certs = []*x509.Certificate{et.SampleCert(t, with[0].(string))}
+				opts.Certs = []*x509.Certificate{sampleCert(t, with[0].(string))}
 			}
 			test(t, et.Sample(t, name), opts, facts)
 		})
@@ -113,7 +114,7 @@ func TestSamplesWithEveryCertificate(t *testing.T) {
 		}
 	}
 	for _, name := range []string{"vlek.der", "milan-v2-vcek.der", "turin-vcek.der"} {
-		all = append(all, et.SampleCert(t, "snp/"+name))
+		all = append(all, sampleCert(t, "snp/"+name))
 	}
 	forEachSample(t, func(t *testing.T, data []byte, opts evidence.Options, _ et.Facts) {
 		opts.Certs = all
@@ -143,4 +144,10 @@ func BenchmarkVerifySample(b *testing.B) {
 			}
 		}
 	})
+}
+
+// sampleCert returns a real certificate that is stored in DER.
+func sampleCert(t testing.TB, name string) *x509.Certificate {
+	t.Helper()
+	return testkit.Must(x509.ParseCertificate(et.Sample(t, name)))
 }
