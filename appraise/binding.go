@@ -65,14 +65,11 @@ func (b *binding) readRuntimeJSON(data []byte, hash crypto.Hash) error {
 	if len(data) > input.MaxSize {
 		return input.ErrTooLarge
 	}
-	if err := evidence.JSON(data, new(json.RawMessage)); err != nil {
+	var value json.RawMessage
+	if err := evidence.JSON(data, &value); err != nil {
 		return err
 	}
-	value, err := claims.Decode(data)
-	if err != nil {
-		return err
-	}
-	canonical, err := jcs.Transform([]byte(claims.Text(value)))
+	canonical, err := jcs.Transform(value)
 	if err != nil {
 		return fmt.Errorf("has no canonical form: %w", err)
 	}

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
@@ -99,7 +99,7 @@ func TestBuiltinPolicyFailsClosed(t *testing.T) {
 		}
 	}
 	good := guest
-	good.ReportData = evidence.Fit(nonce, 32)
+	good.ReportData = initdata.Fit(nonce, 32)
 	for name, s := range all {
 		t.Run(name, func(t *testing.T) {
 			attest := func(g et.Guest, runtime []byte) *appraise.Attester {
@@ -243,7 +243,7 @@ func TestAPCRThatIsNotQuotedDoesNotMatch(t *testing.T) {
 	tpm, amd, intel := et.NewTPM(t), et.NewAMD(t, et.Turin), et.NewIntel(t)
 	tpm.Selection[7], tpm.Unquoted = 0x7f, []int{7}
 	g := guest
-	g.ReportData, g.PCRs = evidence.Fit(nonce, 32), map[int][]byte{11: must(hex.DecodeString(pcr11[0]))}
+	g.ReportData, g.PCRs = initdata.Fit(nonce, 32), map[int][]byte{11: must(hex.DecodeString(pcr11[0]))}
 	all, _ := subjects(t)
 	ctx := pki.WithTestRoots(t.Context(), slices.Concat(amd.Roots(), intel.Roots())...)
 	for _, request := range []appraise.Request{

@@ -81,10 +81,9 @@ func decodings(s string) []decoding {
 			all = append(all, decoding{encoding, data})
 		}
 	}
-	data, err := input.Hex(s)
-	if isHex(s) {
-		add("hex", data, err)
-	} else {
+	data, err := hex.DecodeString(s)
+	if add("hex", data, err); err != nil {
+		data, err = input.Hex(s)
 		add("hex with a prefix", data, err)
 	}
 	data, err = base64.StdEncoding.DecodeString(s)
@@ -160,9 +159,4 @@ func regoPath(keys []string) string {
 		}
 	}
 	return path.String()
-}
-
-func isHex(s string) bool {
-	_, err := hex.DecodeString(s)
-	return err == nil
 }

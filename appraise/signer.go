@@ -3,16 +3,27 @@ package appraise
 import (
 	"cmp"
 	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rsa"
+	"encoding/base64"
 	"errors"
+	"fmt"
 	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/cryptosigner"
 
 	"github.com/rvctl/rvctl/appraise/internal/token"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
 // defaultLifetime is how long a token is valid, as in Trustee.
 const defaultLifetime = 5 * time.Minute
+
+const minRSABits = 2048
 
 // SignerOptions is what tokens say about their maker. Every field has a default.
 type SignerOptions struct {
@@ -23,7 +34,8 @@ type SignerOptions struct {
 
 // A Signer turns results into tokens.
 type Signer struct {
-	signer  *token.Signer
+	public  jose.JSONWebKey
+	signer  jose.Signer
 	options SignerOptions
 }
 
@@ -32,26 +44,45 @@ func NewSigner(key crypto.Signer, options SignerOptions) (*Signer, error) {
 	if options.Lifetime < 0 {
 		return nil, errors.New("a token's lifetime cannot be negative")
 	}
-	signer, err := token.NewSigner(key)
+	var algorithm jose.SignatureAlgorithm
+	if public, ok := key.Public().(*ecdsa.PublicKey); ok && public.Curve == elliptic.P256() {
+		algorithm = jose.ES256
+	} else if public, ok := key.Public().(*rsa.PublicKey); ok && public.N.BitLen() >= minRSABits {
+		algorithm = jose.RS384
+	} else {
+		return nil, fmt.Errorf("the key is neither ECDSA P-256 nor RSA of at least %d bits", minRSABits)
+	}
+	public := jose.JSONWebKey{Key: key.Public(), Algorithm: string(algorithm), Use: "sig"}
+	thumbprint, err := public.Thumbprint(crypto.SHA256)
 	if err != nil {
 		return nil, err
 	}
-	return &Signer{signer, options}, nil
+	public.KeyID = base64.RawURLEncoding.EncodeToString(thumbprint)
+
+	// Trustee's key broker looks for the key in the header.
+	header := (&jose.SignerOptions{}).WithType("JWT").WithHeader("kid", public.KeyID).WithHeader("jwk", public)
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: cryptosigner.Opaque(key)}, header)
+	if err != nil {
+		return nil, err
+	}
+	return &Signer{public, signer, options}, nil
 }
 
 // KeySet returns the public key as a JSON Web Key Set, for relying parties to pin.
-func (s *Signer) KeySet() []byte { return s.signer.KeySet() }
+func (s *Signer) KeySet() []byte {
+	return []byte(claims.Text(jose.JSONWebKeySet{Keys: []jose.JSONWebKey{s.public}}))
+}
 
 // EAR returns an ES256 JWT with a submodule for each result, whatever its status.
 func (s *Signer) EAR(results ...*Result) (string, error) {
-	if err := s.signer.RequireES256(); err != nil {
-		return "", err
+	if s.public.Algorithm != string(jose.ES256) {
+		return "", errors.New("an EAR is signed with ES256, which needs an ECDSA P-256 key")
 	}
 	appraisals, err := signable(results)
 	if err != nil {
 		return "", err
 	}
-	return s.signer.Sign(s.envelope().EAR(appraisals, results[0].attester.version == trustee.V013))
+	return s.sign(s.envelope().EAR(appraisals, results[0].attester.version == trustee.V013))
 }
 
 // Simple returns Trustee's simple token: RS384 with an RSA key, else ES256. That
@@ -66,7 +97,15 @@ func (s *Signer) Simple(results ...*Result) (string, error) {
 			return "", fault.Refuse("not-affirming", "the status is %s, and a simple token can only affirm", a.Status)
 		}
 	}
-	return s.signer.Sign(s.envelope().Simple(appraisals))
+	return s.sign(s.envelope().Simple(appraisals))
+}
+
+func (s *Signer) sign(payload []byte) (string, error) {
+	signed, err := s.signer.Sign(payload)
+	if err != nil {
+		return "", fmt.Errorf("cannot sign the token: %w", err)
+	}
+	return signed.CompactSerialize()
 }
 
 func (s *Signer) envelope() token.Envelope {

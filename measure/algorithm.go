@@ -1,23 +1,14 @@
 package measure
 
 import (
-	"crypto/sha1" // TPMs still have a SHA-1 bank; a release refuses its values.
-	"crypto/sha256"
-	"crypto/sha512"
 	"fmt"
 	"hash"
 	"strconv"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/measure/internal/verity"
 )
-
-var hashes = map[string]func() hash.Hash{
-	"sha1":   sha1.New,
-	"sha256": sha256.New,
-	"sha384": sha512.New384,
-	"sha512": sha512.New,
-}
 
 // algorithmName turns spellings such as SHA-384 into sha384.
 func algorithmName(spelling string) string {
@@ -27,10 +18,10 @@ func algorithmName(spelling string) string {
 // algorithm returns the hash that a flag names.
 func (j *job) algorithm(flag string) (name string, newHash func() hash.Hash, err error) {
 	name = algorithmName(j.text(flag))
-	if hashes[name] == nil {
+	if verity.Hashes[name] == nil {
 		return "", nil, input.Unknown("--"+flag, j.text(flag), []string{"sha256", "sha384", "sha512", "sha1"})
 	}
-	return name, hashes[name], nil
+	return name, verity.Hashes[name], nil
 }
 
 // digestSizes also lists the algorithms whose values are only ever imported.

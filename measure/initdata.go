@@ -52,7 +52,7 @@ func measureInitdata(ctx context.Context, j *job) error {
 	value := doc.Digest
 	switch as {
 	case "pcr8":
-		value = initdata.PCR8(doc.Digest)
+		value = initdata.PCR8(initdata.Fit(doc.Digest, sha256.Size))
 		j.step(as, value, "zeros, extended with the digest's first 32 bytes")
 		if doc.Algorithm != "sha256" {
 			j.warn(`the %s digest is cut to 32 bytes, as peer pods do; the attestation agent and Trustee's vTPM verifiers need algorithm = "sha256"`, doc.Algorithm)

@@ -5,7 +5,6 @@ import (
 	"encoding/hex"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -89,10 +88,10 @@ func (j *job) path() string { return j.resolve(j.req.Path) }
 func (j *job) inputPath(name string) string { return j.resolve(j.text(name)) }
 
 func (j *job) resolve(path string) string {
-	if path == "" || j.req.Dir == "" || filepath.IsAbs(path) || j.isStdin(path) {
+	if path == "" || j.isStdin(path) {
 		return path
 	}
-	return filepath.Join(j.req.Dir, path)
+	return input.Within(j.req.Dir, path)
 }
 
 func (j *job) isStdin(path string) bool { return path == "-" && j.req.Stdin != nil }

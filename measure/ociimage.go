@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
@@ -27,11 +26,7 @@ func measureOCIImage(ctx context.Context, j *job) error {
 	if !oci.IsReference(source) {
 		return measureOCIManifest(ctx, j, j.resolve(strings.TrimPrefix(source, "file://")))
 	}
-	const layout = "oci-layout://"
-	// Not filepath.Join, which would drop a final slash, and with it change what is a tag.
-	if dir, ok := strings.CutPrefix(source, layout); ok && dir != "" && j.req.Dir != "" && !filepath.IsAbs(dir) {
-		source = layout + j.req.Dir + "/" + dir
-	}
+	source = input.LayoutWithin(j.req.Dir, source)
 	resolved, err := oci.Resolve(ctx, source)
 	if err != nil {
 		return err

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -147,13 +146,13 @@ func (p Provenance) checkFile(ctx context.Context, request measure.Request) (fil
 	if request.Kind == "oci-image" {
 		path = strings.TrimPrefix(path, "file://")
 	}
-	file.path = within(request.Dir, path)
+	file.path = input.Within(request.Dir, path)
 	if info, err := os.Stat(file.path); err != nil {
 		return file, input.FileError(file.path, err)
 	} else if !info.Mode().IsRegular() || path == "-" {
 		return file, fmt.Errorf("%s is not a regular file, so no bundle can name its digest", file.path)
 	}
-	bundles, err := cosign.ReadFile(within(request.Dir, p.Bundle))
+	bundles, err := cosign.ReadFile(input.Within(request.Dir, p.Bundle))
 	if err != nil {
 		return file, err
 	}
@@ -186,7 +185,7 @@ func (p Provenance) checkImage(ctx context.Context, request measure.Request) (st
 	if err != nil {
 		return "", err
 	}
-	digest, err := oci.Resolve(ctx, layoutWithin(request.Dir, request.Path))
+	digest, err := oci.Resolve(ctx, input.LayoutWithin(request.Dir, request.Path))
 	if err != nil {
 		return "", err
 	}
@@ -200,9 +199,9 @@ func (p Provenance) checkImage(ctx context.Context, request measure.Request) (st
 	}
 	var bundles []*cosign.Bundle
 	if p.Bundle == viaReferrers {
-		bundles, err = attachedBundles(ctx, layoutWithin(request.Dir, pinned))
+		bundles, err = attachedBundles(ctx, input.LayoutWithin(request.Dir, pinned))
 	} else {
-		bundles, err = cosign.ReadFile(within(request.Dir, p.Bundle))
+		bundles, err = cosign.ReadFile(input.Within(request.Dir, p.Bundle))
 	}
 	if err != nil {
 		return "", err
@@ -230,20 +229,4 @@ func attachedBundles(ctx context.Context, image string) (bundles []*cosign.Bundl
 		return bundles, nil
 	}
 	return nil, malformed
-}
-
-func within(dir, path string) string {
-	if filepath.IsAbs(path) || dir == "" {
-		return path
-	}
-	return filepath.Join(dir, path)
-}
-
-// layoutWithin does not clean the path: a final slash decides what is a tag.
-func layoutWithin(dir, reference string) string {
-	const scheme = "oci-layout://"
-	if path, ok := strings.CutPrefix(reference, scheme); ok && path != "" && dir != "" && !filepath.IsAbs(path) {
-		return scheme + dir + "/" + path
-	}
-	return reference
 }

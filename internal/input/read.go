@@ -12,7 +12,9 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -86,6 +88,23 @@ func ReadText(path string) ([]byte, error) {
 		return nil, FileError(path, err)
 	}
 	return data, nil
+}
+
+// Within returns a path that was written relative to dir, which may be empty.
+func Within(dir, path string) string {
+	if filepath.IsAbs(path) || dir == "" {
+		return path
+	}
+	return filepath.Join(dir, path)
+}
+
+// LayoutWithin is [Within] for an OCI reference. It does not clean the path: a final slash decides what is a tag.
+func LayoutWithin(dir, reference string) string {
+	const scheme = "oci-layout://"
+	if path, ok := strings.CutPrefix(reference, scheme); ok && path != "" && dir != "" && !filepath.IsAbs(path) {
+		return scheme + dir + "/" + path
+	}
+	return reference
 }
 
 // FileError words err as "path: cause", without the name of the system call.

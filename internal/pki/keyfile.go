@@ -17,6 +17,7 @@ import (
 	"strings"
 
 	"github.com/secure-systems-lab/go-securesystemslib/encrypted"
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
@@ -25,7 +26,7 @@ import (
 // A Password supplies the password of an encrypted key. It is called only for one.
 type Password func() ([]byte, error)
 
-// InKMS reports whether a reference to a key is one that [Load] cannot read.
+// InKMS reports whether a reference to a key is one that [LoadKey] cannot read.
 func InKMS(reference string) bool {
 	scheme, _, isURL := strings.Cut(reference, "://")
 	return isURL && scheme != "env" && scheme != "file" && !strings.Contains(reference, "-----BEGIN")
@@ -156,13 +157,7 @@ func onlyBlock(data []byte) (*pem.Block, error) {
 }
 
 // PublicPEM returns key as a PKIX block.
-func PublicPEM(key crypto.PublicKey) ([]byte, error) {
-	der, err := x509.MarshalPKIXPublicKey(key)
-	if err != nil {
-		return nil, err
-	}
-	return pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}), nil
-}
+func PublicPEM(key crypto.PublicKey) ([]byte, error) { return cryptoutils.MarshalPublicKeyToPEM(key) }
 
 // Fingerprint returns "sha256:" and the digest of key in PKIX DER, which is the
 // same however the key was encoded.
@@ -175,7 +170,7 @@ func Fingerprint(key crypto.PublicKey) (string, error) {
 	return "sha256:" + hex.EncodeToString(sum[:]), nil
 }
 
-// NewP256 generates an ECDSA key, for [Ensure].
+// NewP256 generates an ECDSA key, for [EnsureKey].
 func NewP256() (crypto.Signer, error) { return ecdsa.GenerateKey(elliptic.P256(), rand.Reader) }
 
 // EnsureKey returns the private key at path, and first generates it, with mode

@@ -9,7 +9,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"strconv"
 	"strings"
@@ -68,6 +70,13 @@ func BaseURL(s string) (string, error) {
 		return "", fmt.Errorf("%q is not a URL that starts with https:// or http://", Redact(s))
 	}
 	return strings.TrimRight(s, "/"), nil
+}
+
+// IsLoopback reports whether a host, without its port, is this machine. Only true
+// loopback counts: "localhost.example" does not.
+func IsLoopback(host string) bool {
+	address, _ := netip.ParseAddr(host)
+	return strings.EqualFold(host, "localhost") || address.IsLoopback()
 }
 
 // Redact returns a URL without its user name and password, to be shown or stored.
@@ -169,9 +178,7 @@ func once(ctx context.Context, method, target string, header http.Header, body [
 	if err := allowlist.CheckURL(ctx, request.URL); err != nil {
 		return nil, err
 	}
-	for name, values := range header {
-		request.Header[name] = values
-	}
+	maps.Copy(request.Header, header)
 	request.Header.Set("User-Agent", "rvctl")
 	shown := Redact(target)
 	response, err := client.Do(request)

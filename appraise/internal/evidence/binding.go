@@ -4,15 +4,8 @@ import (
 	"bytes"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 )
-
-// Fit pads b with zeros on the right, or cuts it, to size bytes. This is how
-// Trustee puts a digest into a field of another size.
-func Fit(b []byte, size int) []byte {
-	fitted := make([]byte, size)
-	copy(fitted, b)
-	return fitted
-}
 
 // BindReportData checks that the named field of the evidence holds want.
 func (r *Result) BindReportData(field string, got, want []byte) error {
@@ -39,12 +32,12 @@ func (r *Result) BindInitData(field string, got, want []byte) error {
 // size, as SNP and TDX have them.
 func (r *Result) BindFields(opts Options, reportData []byte, initField string, initData []byte) error {
 	if opts.ReportData != nil {
-		if err := r.BindReportData("REPORT_DATA", reportData, Fit(opts.ReportData, len(reportData))); err != nil {
+		if err := r.BindReportData("REPORT_DATA", reportData, initdata.Fit(opts.ReportData, len(reportData))); err != nil {
 			return err
 		}
 	}
 	if opts.InitData != nil {
-		return r.BindInitData(initField, initData, Fit(opts.InitData, len(initData)))
+		return r.BindInitData(initField, initData, initdata.Fit(opts.InitData, len(initData)))
 	}
 	return nil
 }

@@ -68,6 +68,16 @@ func CheckCurrent(now time.Time, what string, issued, nextUpdate time.Time) erro
 	return nil
 }
 
+// Extension returns the value of a certificate's extension, or nil.
+func Extension(cert *x509.Certificate, oid string) []byte {
+	for _, ext := range cert.Extensions {
+		if ext.Id.String() == oid {
+			return ext.Value
+		}
+	}
+	return nil
+}
+
 // FormatTime writes t as claims and messages show it.
 func FormatTime(t time.Time) string {
 	return t.UTC().Format(time.RFC3339)

@@ -1,9 +1,12 @@
+// Package token writes the claims of an appraisal's results: EAT Attestation
+// Results, and Trustee's older simple token.
 package token
 
 import (
 	"cmp"
 	"crypto/rand"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -69,9 +72,7 @@ func (e Envelope) EAR(appraisals []Appraisal, plainCPU bool) []byte {
 	submods, count := map[string]any{}, map[string]int{}
 	for _, a := range appraisals {
 		submod := map[string]any{}
-		for name, value := range a.Extensions {
-			submod[name] = value
-		}
+		maps.Copy(submod, a.Extensions)
 		submod["ear.status"] = a.Status
 		submod["ear.trustworthiness-vector"] = a.Vector
 		submod["ear.appraisal-policy-id"] = a.PolicyID

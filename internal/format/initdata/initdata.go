@@ -10,6 +10,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"hash"
 	"io"
 	"strings"
 	"unicode/utf8"
@@ -21,6 +22,8 @@ import (
 const MaxSize = 16 << 20
 
 var errTooLarge = fmt.Errorf("the initdata is larger than %d MiB", MaxSize>>20)
+
+var hashes = map[string]func() hash.Hash{"sha256": sha256.New, "sha384": sha512.New384, "sha512": sha512.New}
 
 // A Document is parsed initdata:
 //
@@ -51,21 +54,15 @@ func Parse(text []byte) (*Document, error) {
 
 	doc := &Document{Data: map[string]string{}}
 	doc.Algorithm, _ = top["algorithm"].(string)
-	switch doc.Algorithm {
-	case "sha256":
-		sum := sha256.Sum256(text)
-		doc.Digest = sum[:]
-	case "sha384":
-		sum := sha512.Sum384(text)
-		doc.Digest = sum[:]
-	case "sha512":
-		sum := sha512.Sum512(text)
-		doc.Digest = sum[:]
-	case "":
+	newHash := hashes[doc.Algorithm]
+	if doc.Algorithm == "" {
 		return nil, errors.New(`the initdata names no algorithm; put algorithm = "sha256" above its first table`)
-	default:
+	} else if newHash == nil {
 		return nil, fmt.Errorf("the initdata has the unknown algorithm %.40q; write sha256, sha384 or sha512", doc.Algorithm)
 	}
+	h := newHash()
+	h.Write(text)
+	doc.Digest = h.Sum(nil)
 	table, _ := top["data"].(map[string]any)
 	for key, value := range table {
 		if s, ok := value.(string); ok {
@@ -100,15 +97,15 @@ func DecodeAnnotation(text string) ([]byte, error) {
 	return document, nil
 }
 
-// Fit cuts a digest to size bytes or pads it with zeros, as a field of evidence holds it.
+// Fit cuts a digest to size bytes or pads it with zeros, as Trustee puts it into a field of evidence.
 func Fit(digest []byte, size int) []byte {
 	field := make([]byte, size)
 	copy(field, digest)
 	return field
 }
 
-// PCR8 returns PCR 8 of the sha256 bank after it was extended with the digest, cut to 32 bytes.
+// PCR8 returns PCR 8 of the sha256 bank after it was extended with the digest alone.
 func PCR8(digest []byte) []byte {
-	sum := sha256.Sum256(append(make([]byte, sha256.Size), Fit(digest, sha256.Size)...))
+	sum := sha256.Sum256(append(make([]byte, sha256.Size), digest...))
 	return sum[:]
 }

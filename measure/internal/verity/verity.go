@@ -26,7 +26,8 @@ const (
 	maxSaltSize  = 256
 )
 
-var hashes = map[string]func() hash.Hash{
+// Hashes are those of veritysetup, by name. The other kinds offer the same.
+var Hashes = map[string]func() hash.Hash{
 	"sha1":   sha1.New,
 	"sha256": sha256.New,
 	"sha384": sha512.New384,
@@ -46,8 +47,8 @@ type Params struct {
 // Validate checks everything but DataBlocks, which has to fit an image.
 func (p Params) Validate() error {
 	switch {
-	case hashes[p.Hash] == nil:
-		return input.Unknown("hash", p.Hash, slices.Sorted(maps.Keys(hashes)))
+	case Hashes[p.Hash] == nil:
+		return input.Unknown("hash", p.Hash, slices.Sorted(maps.Keys(Hashes)))
 	case p.Format != 0 && p.Format != 1:
 		return fmt.Errorf("the format is 0 or 1, not %d", p.Format)
 	case len(p.Salt) > maxSaltSize:
@@ -66,7 +67,7 @@ func checkBlockSize(which string, size int) error {
 	return nil
 }
 
-func (p Params) digestSize() int { return hashes[p.Hash]().Size() }
+func (p Params) digestSize() int { return Hashes[p.Hash]().Size() }
 
 // A blockHasher appends the salted digest of each block of data to dst. It is not safe for concurrent use.
 type blockHasher func(dst, data []byte) []byte
@@ -81,7 +82,7 @@ func (p Params) newHasher(blockSize int) blockHasher {
 	if p.Hash == "sha256" {
 		return multisha.New(blockSize, prefix, suffix).AppendSums
 	}
-	h := hashes[p.Hash]()
+	h := Hashes[p.Hash]()
 	return func(dst, data []byte) []byte {
 		for block := range slices.Chunk(data, blockSize) {
 			h.Reset()

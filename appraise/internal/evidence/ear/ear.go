@@ -11,8 +11,8 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/appraise/internal/evidence/jwt"
-	"github.com/rvctl/rvctl/appraise/internal/evidence/tpm"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/input"
 )
 
@@ -66,7 +66,7 @@ func Verify(token []byte, opts evidence.Options) (*evidence.Result, error) {
 		reportData = opts.ReportData
 	}
 	if opts.InitData != nil && slices.ContainsFunc(withTPM, func(tee string) bool { return claims.Get(annotated, tee) != nil }) {
-		opts.InitData = tpm.InitDataPCR(opts.InitData)
+		opts.InitData = initdata.PCR8(opts.InitData)
 	}
 	opts.ReportData, opts.InitData = jwt.Padded(opts.ReportData, reportData), jwt.Padded(opts.InitData, initData)
 	if len(initData) == 32 && len(opts.InitData) > 32 {

@@ -9,6 +9,7 @@ import (
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/appraise/internal/evidence/ear"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
@@ -80,7 +81,7 @@ func TestMalformedResults(t *testing.T) {
 }
 
 func TestInitDataInAPCR(t *testing.T) {
-	issuer, digest := et.NewIssuer(t, "ES256"), evidence.Fit([]byte("digest"), 32)
+	issuer, digest := et.NewIssuer(t, "ES256"), initdata.Fit([]byte("digest"), 32)
 	annotated := object{"az-snp-vtpm": object{}, "init_data": hex.EncodeToString(et.InitDataPCR(digest))}
 	token := issuer.JWT(object{"eat_profile": "p", "submods": object{"cpu0": object{"ear.status": "affirming", "ear_attester_claims": annotated}}})
 	opts := evidence.Options{Keys: issuer.Keys(), Issuer: et.IssuerName, InitData: digest}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 )
 
 // Bind checks the runtime data and init data, where they are given, against what
@@ -31,10 +32,10 @@ func Bind(opts evidence.Options, reportData, initData []byte, result *evidence.R
 // fields. A size of zero leaves a value as it is.
 func Fitted(opts evidence.Options, reportDataSize, initDataSize int) evidence.Options {
 	if opts.ReportData != nil && reportDataSize > 0 {
-		opts.ReportData = evidence.Fit(opts.ReportData, reportDataSize)
+		opts.ReportData = initdata.Fit(opts.ReportData, reportDataSize)
 	}
 	if opts.InitData != nil && initDataSize > 0 {
-		opts.InitData = evidence.Fit(opts.InitData, initDataSize)
+		opts.InitData = initdata.Fit(opts.InitData, initDataSize)
 	}
 	return opts
 }
@@ -44,7 +45,7 @@ func Padded(want, field []byte) []byte {
 	if want == nil || len(want) >= len(field) {
 		return want
 	}
-	return evidence.Fit(want, len(field))
+	return initdata.Fit(want, len(field))
 }
 
 // Hex decodes a claim, and returns nil if it is not hex.

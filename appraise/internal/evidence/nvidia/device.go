@@ -133,10 +133,5 @@ func verifyChain(leaf *x509.Certificate, opts evidence.Options) error {
 }
 
 func certifiesFirmware(leaf *x509.Certificate, id []byte) bool {
-	for _, extension := range leaf.Extensions {
-		if extension.Id.String() == firmwareIDExtension {
-			return len(id) == sha512.Size384 && bytes.HasSuffix(extension.Value, id)
-		}
-	}
-	return false
+	return len(id) == sha512.Size384 && bytes.HasSuffix(evidence.Extension(leaf, firmwareIDExtension), id)
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 
@@ -135,10 +136,6 @@ func (t *token) named() map[string]any {
 }
 
 func withoutEmpty(set map[string]any) map[string]any {
-	for name, value := range set {
-		if value == "" {
-			delete(set, name)
-		}
-	}
+	maps.DeleteFunc(set, func(_ string, value any) bool { return value == "" })
 	return set
 }

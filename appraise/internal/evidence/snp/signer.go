@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/pki"
 )
 
@@ -113,12 +114,12 @@ func fitsChip(leaf *x509.Certificate, report *Report) bool {
 	if leaf.Subject.CommonName == vlekName || evidence.IsZero(id) {
 		return true
 	}
-	certified := extension(leaf, oidChipID) // 64 bytes, or 8 on Turin
+	certified := evidence.Extension(leaf, oidChipID) // 64 bytes, or 8 on Turin
 	var wrapped []byte
 	if rest, err := asn1.Unmarshal(certified, &wrapped); len(certified) > len(id) && err == nil && len(rest) == 0 {
 		certified = wrapped // Early VCEKs have an OCTET STRING around it.
 	}
-	return bytes.Equal(id, evidence.Fit(certified, len(id)))
+	return bytes.Equal(id, initdata.Fit(certified, len(id)))
 }
 
 // A signer is a verified chain.
@@ -155,7 +156,7 @@ func (s *signer) certifies(report *Report) error {
 	}
 	for _, part := range tcbLayout(s.hasFMC()) {
 		var certified int
-		if rest, err := asn1.Unmarshal(extension(s.leaf, part.oid), &certified); err != nil || len(rest) > 0 {
+		if rest, err := asn1.Unmarshal(evidence.Extension(s.leaf, part.oid), &certified); err != nil || len(rest) > 0 {
 			return fault.Refuse(evidence.WrongCertificate, "the %s states no %s version", name, part.name)
 		}
 		if reported := int(report.reportedTCB(part)); reported != certified {
@@ -184,15 +185,6 @@ func (s *signer) checkRevocation(crls []*x509.RevocationList, now time.Time) err
 	}
 	if !rootListed {
 		return fault.Refuse(evidence.BadCollateral, "no revocation list given is from %q, the root of this report", s.root.Subject.CommonName)
-	}
-	return nil
-}
-
-func extension(cert *x509.Certificate, oid string) []byte {
-	for _, ext := range cert.Extensions {
-		if ext.Id.String() == oid {
-			return ext.Value
-		}
 	}
 	return nil
 }

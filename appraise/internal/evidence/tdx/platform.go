@@ -8,7 +8,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 )
 
-var oidSGX = asn1.ObjectIdentifier{1, 2, 840, 113741, 1, 13, 1}
+const oidSGX = "1.2.840.113741.1.13.1"
 
 // The last arc of the items in the SGX extension, from Intel's PCK certificate profile.
 const (
@@ -38,12 +38,7 @@ type platform struct {
 }
 
 func parsePlatform(pck *x509.Certificate) (*platform, error) {
-	var sgx items
-	for _, ext := range pck.Extensions {
-		if ext.Id.Equal(oidSGX) {
-			sgx = parseItems(ext.Value)
-		}
-	}
+	sgx := parseItems(evidence.Extension(pck, oidSGX))
 	p, tcb := &platform{}, parseItems(sgx[itemTCB])
 	ok := sgx.read(itemPPID, &p.ppid) && sgx.read(itemPCEID, &p.pceID) && sgx.read(itemFMSPC, &p.fmspc) &&
 		sgx.read(itemSGXType, &p.sgxType) && tcb.read(itemPCESVN, &p.pceSVN)

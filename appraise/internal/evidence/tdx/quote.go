@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/pki"
 )
 
@@ -167,7 +167,7 @@ func readSized(s *cryptobyte.String, width int, out *[]byte) bool {
 
 // number reads up to four little-endian bytes.
 func number(b []byte) uint32 {
-	return binary.LittleEndian.Uint32(evidence.Fit(b, 4))
+	return binary.LittleEndian.Uint32(initdata.Fit(b, 4))
 }
 
 // A qeReport is the SGX report of the quoting enclave.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 )
 
 const (
@@ -42,7 +43,7 @@ func (q *Quote) verifySignatures(testRoots []*x509.Certificate, now time.Time) e
 		return fault.Refuse(evidence.UntrustedPlatform, "the quote was not made by Intel's TD quoting enclave: signer %x, product %d, debug %t", qe.signer(), qe.product(), qe.debug())
 	}
 	named := sha256.Sum256(slices.Concat(q.attestationKey, q.qeAuthData))
-	if !bytes.Equal(q.qeReport.reportData(), evidence.Fit(named[:], 64)) {
+	if !bytes.Equal(q.qeReport.reportData(), initdata.Fit(named[:], 64)) {
 		return fault.Refuse(evidence.BadSignature, "the quoting enclave does not vouch for the key that signed the quote")
 	}
 	key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), append([]byte{4}, q.attestationKey...))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 )
 
 const (
@@ -126,13 +127,7 @@ func (q *Quote) Record(result *evidence.Result, initData []byte) error {
 	case !quoted:
 		return fault.Refuse(evidence.InitDataMismatch, "the TPM quote leaves out PCR %d, which holds the init data", initDataPCR)
 	}
-	return result.BindInitData("PCR 8", pcr, InitDataPCR(initData))
-}
-
-// InitDataPCR returns the value of a PCR that was extended with digest alone.
-func InitDataPCR(digest []byte) []byte {
-	sum := sha256.Sum256(append(make([]byte, sha256.Size), digest...))
-	return sum[:]
+	return result.BindInitData("PCR 8", pcr, initdata.PCR8(initData))
 }
 
 // PCRClaims returns the quoted PCRs in hex, as pcr00 to pcr23.

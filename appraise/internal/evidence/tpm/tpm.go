@@ -18,6 +18,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/pki"
 )
 
@@ -74,7 +75,7 @@ func wantNonce(nonce, reportData []byte) []byte {
 	if len(nonce) == len(reportData) {
 		return reportData
 	}
-	return evidence.Fit(reportData, max(nonceSize, len(nonce)))
+	return initdata.Fit(reportData, max(nonceSize, len(nonce)))
 }
 
 func checkPinned(key crypto.PublicKey, pinned []crypto.PublicKey) error {

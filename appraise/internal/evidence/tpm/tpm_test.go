@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/pki"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -135,11 +136,11 @@ func TestNonceSizes(t *testing.T) {
 	m, digest := et.NewTPM(t), bytes.Repeat([]byte{7}, 48)
 	opts := evidence.Options{Keys: m.Keys(), ReportData: digest}
 	for _, size := range []int{32, 48, 64} {
-		if !mustVerify(t, m.Evidence(et.Guest{ReportData: evidence.Fit(digest, size)}), opts).FreshnessChecked {
+		if !mustVerify(t, m.Evidence(et.Guest{ReportData: initdata.Fit(digest, size)}), opts).FreshnessChecked {
 			t.Errorf("a nonce of %d bytes is not fresh", size)
 		}
 	}
-	for _, nonce := range [][]byte{nil, digest[:1], digest[:31], evidence.Fit(digest[:32], 64)} {
+	for _, nonce := range [][]byte{nil, digest[:1], digest[:31], initdata.Fit(digest[:32], 64)} {
 		wantRefusal(t, m.Evidence(et.Guest{ReportData: nonce}), opts, evidence.ReportDataMismatch)
 	}
 }

@@ -19,6 +19,7 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
+	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/format/eventlog"
 	"github.com/rvctl/rvctl/internal/input"
 )
@@ -132,12 +133,7 @@ func jsonOrText(text string) any {
 	if input.JSON([]byte(text), &value) != nil {
 		return text
 	}
-	decoder := json.NewDecoder(strings.NewReader(text))
-	decoder.UseNumber()
-	var exact any
-	if decoder.Decode(&exact) != nil {
-		return text
-	}
+	exact, _ := claims.Decode([]byte(text)) // which takes all that the above does
 	return exact
 }
 
