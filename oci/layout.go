@@ -8,8 +8,10 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -20,15 +22,20 @@ import (
 
 const maxIndexSize = 32 << 20
 
-// A layout is an OCI image layout folder. It does not use oras-go's store,
-// which creates the folder on reading and rewrites index.json in place.
+// A layout is an OCI image layout: a folder or, for reading, a tar file of one.
+//
+// oras-go's stores do not serve. They read every manifest on opening, with no
+// bound, so one damaged manifest makes all tags unreadable. The one for tar files
+// opens its path past the allowlist, and the writable one rewrites index.json in place.
 type layout struct{ dir string }
 
 // An index is a parsed index.json. It is shared, and never changed.
 type index struct {
 	ocispec.Index
 	tags map[string]ocispec.Descriptor
-	file fs.FileInfo
+	file fs.FileInfo // index.json, or the tar file
+	// members is nil for a folder.
+	members tarMembers
 }
 
 // lastIndex keeps n pulls from one folder from parsing n entries n times.
@@ -36,10 +43,12 @@ var lastIndex atomic.Pointer[index]
 
 func (l layout) path(name string) string { return filepath.Join(l.dir, name) }
 
-// blobPath needs a digest that has been validated.
-func (l layout) blobPath(d digest.Digest) string {
-	return filepath.Join(l.dir, ocispec.ImageBlobsDir, d.Algorithm().String(), d.Encoded())
+// blobName needs a digest that has been validated.
+func blobName(d digest.Digest) string {
+	return path.Join(ocispec.ImageBlobsDir, d.Algorithm().String(), d.Encoded())
 }
+
+func (l layout) blobPath(d digest.Digest) string { return l.path(blobName(d)) }
 
 func (l layout) open(ctx context.Context, name string) (ocispec.Descriptor, io.ReadCloser, error) {
 	idx, err := l.cachedIndex(ctx)
@@ -55,15 +64,15 @@ func (l layout) open(ctx context.Context, name string) (ocispec.Descriptor, io.R
 	if err := checkDescriptor("the manifest", desc, maxManifestSize); err != nil {
 		return desc, nil, err
 	}
-	f, info, err := allowlist.Open(ctx, l.blobPath(desc.Digest))
+	f, size, err := l.openFile(ctx, idx, blobName(desc.Digest))
 	if errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf("%w: the folder has no manifest %s", errdef.ErrNotFound, desc.Digest)
+		err = fmt.Errorf("%w: the layout has no manifest %s", errdef.ErrNotFound, desc.Digest)
 	}
 	if err != nil {
 		return desc, nil, err
 	}
 	if isDigest(name) {
-		desc.Size = info.Size()
+		desc.Size = size
 	}
 	return desc, f, nil
 }
@@ -80,8 +89,23 @@ func (idx *index) lookUp(tag string) (ocispec.Descriptor, error) {
 }
 
 func (l layout) openBlob(ctx context.Context, layer ocispec.Descriptor) (io.ReadCloser, error) {
-	f, _, err := allowlist.Open(ctx, l.blobPath(layer.Digest))
+	idx, err := l.cachedIndex(ctx)
+	if err != nil {
+		return nil, err
+	}
+	f, _, err := l.openFile(ctx, idx, blobName(layer.Digest))
 	return f, err
+}
+
+func (l layout) openFile(ctx context.Context, idx *index, name string) (io.ReadCloser, int64, error) {
+	if idx.members != nil {
+		return idx.members.open(ctx, l.dir, name)
+	}
+	f, info, err := allowlist.Open(ctx, l.path(name))
+	if err != nil {
+		return nil, 0, err
+	}
+	return f, info.Size(), nil
 }
 
 // referrers reads every manifest in the index, as a layout has no list by subject.
@@ -118,8 +142,11 @@ func (l layout) referrers(ctx context.Context, subject digest.Digest) ([]ocispec
 
 func (l layout) cachedIndex(ctx context.Context) (*index, error) {
 	idx, err := l.readIndex(ctx, lastIndex.Load())
+	if errors.Is(err, syscall.ENOTDIR) {
+		idx, err = readTarIndex(ctx, l.dir, lastIndex.Load())
+	}
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%s is not an OCI layout folder: %w", l.dir, err)
+		return nil, fmt.Errorf("%s is not an OCI layout folder or tar file: %w", l.dir, err)
 	}
 	lastIndex.Store(idx)
 	return idx, err
@@ -132,23 +159,31 @@ func (l layout) readIndex(ctx context.Context, last *index) (*index, error) {
 		return nil, err
 	}
 	defer f.Close()
-	if last != nil && os.SameFile(info, last.file) && info.Size() == last.file.Size() && info.ModTime().Equal(last.file.ModTime()) {
+	if last.isFrom(info) {
 		return last, nil
 	}
-	if info.Size() > maxIndexSize {
-		return nil, tooLarge(f.Name(), info.Size(), maxIndexSize)
+	return parseIndex(f.Name(), f, info.Size(), &index{file: info})
+}
+
+func (idx *index) isFrom(file fs.FileInfo) bool {
+	return idx != nil && os.SameFile(file, idx.file) && file.Size() == idx.file.Size() && file.ModTime().Equal(idx.file.ModTime())
+}
+
+func parseIndex(name string, r io.Reader, size int64, idx *index) (*index, error) {
+	if size > maxIndexSize {
+		return nil, tooLarge(name, size, maxIndexSize)
 	}
-	data, err := io.ReadAll(io.LimitReader(f, maxIndexSize))
+	data, err := io.ReadAll(io.LimitReader(r, maxIndexSize))
 	if err != nil {
 		return nil, err
 	}
-	idx := &index{tags: map[string]ocispec.Descriptor{}, file: info}
 	if err := json.Unmarshal(data, &idx.Index); err != nil {
-		return nil, fmt.Errorf("%s is not an OCI index: %w", f.Name(), err)
+		return nil, fmt.Errorf("%s is not an OCI index: %w", name, err)
 	}
 	if idx.SchemaVersion != 2 {
-		return nil, fmt.Errorf("%s is not an OCI index of schema version 2", f.Name())
+		return nil, fmt.Errorf("%s is not an OCI index of schema version 2", name)
 	}
+	idx.tags = map[string]ocispec.Descriptor{}
 	for _, desc := range idx.Manifests {
 		if tag := desc.Annotations[ocispec.AnnotationRefName]; tag != "" {
 			idx.tags[tag] = desc

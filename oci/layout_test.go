@@ -108,3 +108,16 @@ func TestKilledPushesLeaveTheFolderWhole(t *testing.T) {
 	_, err := orasoci.NewFromFS(t.Context(), os.DirFS(dir)) // reads every manifest listed
 	must(t, err)
 }
+
+func TestDamagedManifestSparesTheOtherTags(t *testing.T) {
+	l := layout{t.TempDir()}
+	ref := "oci-layout://" + l.dir
+	old := digest.Digest(push(t, ref+":old", document("abc")))
+	push(t, ref+":new", document("def"))
+	must(t, os.WriteFile(l.blobPath(old), []byte("{}"), 0o600))
+	wantDocument(t, ref+":new", document("def"))
+	wantDocument(t, "oci-layout://"+tarOf(t, l.dir)+":new", document("def"))
+	if _, err := orasoci.NewFromFS(t.Context(), os.DirFS(l.dir)); err == nil {
+		t.Error("oras-go now opens such a layout; see whether its store can replace ours")
+	}
+}

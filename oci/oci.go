@@ -5,6 +5,8 @@
 //	oci://REGISTRY/REPOSITORY[:TAG|@sha256:HEX]
 //	oci-layout://DIR[:TAG|@sha256:HEX]
 //
+// For reading, DIR may also be an uncompressed tar file of a layout.
+//
 // Registries are reached with Docker's logins and credential helpers, over
 // HTTPS unless the host is loopback or TRUSTEE_OCI_INSECURE is 1 or true.
 //
