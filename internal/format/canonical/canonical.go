@@ -22,12 +22,19 @@ func Marshal(v any) ([]byte, error) {
 	return jcs.Transform(data)
 }
 
-// JSON returns the RFC 8785 form of untrusted JSON. Package jcs is not fit
-// for that: it takes quadratic time in the members of an object.
+// JSON returns the RFC 8785 form of JSON text.
 func JSON(data []byte) ([]byte, error) {
-	value := jsontext.Value(bytes.Clone(data))
-	err := value.Canonicalize()
-	return value, err
+	text, err := jcs.Transform(data)
+	if err == nil {
+		return text, nil
+	}
+	// RFC 8785 has no form for a number like 1e999. In the digests that stores
+	// hold, it counts as the largest float64.
+	clamped, err := jsontext.AppendFormat(nil, data, jsontext.CanonicalizeRawInts(true), jsontext.CanonicalizeRawFloats(true))
+	if err != nil {
+		return nil, err
+	}
+	return jcs.Transform(clamped)
 }
 
 // Same reports whether a and b differ at most in spacing, order and escapes.

@@ -14,6 +14,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/sigstore/sigstore-go/pkg/root"
 
+	"github.com/rvctl/rvctl/internal/format/canonical"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/rekor"
 )
@@ -47,14 +48,13 @@ func Parse(text []byte) (*Root, error) {
 	if len(text) > maxSize {
 		return nil, fmt.Errorf("is larger than the limit of %d MiB for a trusted root", maxSize>>20)
 	}
-	var value jsontext.Value
-	if err := input.JSON(text, &value); err != nil {
+	if err := input.JSON(text, new(jsontext.Value)); err != nil {
 		return nil, err
 	}
-	if err := value.Canonicalize(); err != nil {
-		return nil, err
+	value, err := canonical.JSON(text)
+	if err == nil {
+		value, err = standardTimes(value)
 	}
-	value, err := standardTimes(value)
 	if err != nil {
 		return nil, err
 	}
