@@ -41,7 +41,7 @@ require (
 	oras.land/oras-go/v2 v2.7.0
 )
 
-require github.com/sigstore/rekor v1.5.4 // indirect
+require github.com/sigstore/rekor v1.5.4
 
 require (
 	filippo.io/mldsa v0.0.0-20260215214346-43d0283efc3e // indirect
@@ -67,8 +67,8 @@ require (
 	github.com/go-openapi/runtime v0.33.2 // indirect
 	github.com/go-openapi/runtime/server-middleware v0.33.2 // indirect
 	github.com/go-openapi/spec v1.0.0 // indirect
-	github.com/go-openapi/strfmt v0.27.2 // indirect
-	github.com/go-openapi/swag/conv v0.29.2 // indirect
+	github.com/go-openapi/strfmt v0.27.2
+	github.com/go-openapi/swag/conv v0.29.2
 	github.com/go-openapi/swag/fileutils v0.29.2 // indirect
 	github.com/go-openapi/swag/jsonutils v0.29.2 // indirect
 	github.com/go-openapi/swag/loading v0.29.2 // indirect

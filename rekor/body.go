@@ -13,7 +13,9 @@ import (
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
+	"github.com/go-openapi/swag/conv"
 	"github.com/secure-systems-lab/go-securesystemslib/dsse"
+	"github.com/sigstore/rekor/pkg/generated/models"
 
 	"github.com/rvctl/rvctl/internal/input"
 )
@@ -99,14 +101,9 @@ var hashes = map[string]crypto.Hash{
 	"sha512": crypto.SHA512, "SHA2_512": crypto.SHA512,
 }
 
-type digestV1 struct {
-	Algorithm string `json:"algorithm"`
-	Value     string `json:"value"`
-}
-
-func (d digestV1) into(b *Body) (err error) {
-	b.Hash = hashes[d.Algorithm]
-	b.Digest, err = hex.DecodeString(d.Value)
+func (b *Body) setDigestV1(algorithm, value *string) (err error) {
+	b.Hash = hashes[conv.Value(algorithm)]
+	b.Digest, err = hex.DecodeString(conv.Value(value))
 	return err
 }
 
@@ -120,65 +117,49 @@ func (b *Body) addV1(signature, verifierPEM []byte) {
 	b.Signatures = append(b.Signatures, logged)
 }
 
+// In Rekor's models any member may be nil, so each is read through conv.Value.
+
 func readDSSEV1(data []byte, b *Body) error {
-	var spec struct {
-		PayloadHash digestV1 `json:"payloadHash"`
-		Signatures  []struct {
-			Signature []byte `json:"signature"`
-			Verifier  []byte `json:"verifier"`
-		} `json:"signatures"`
-	}
+	var spec models.DSSEV001Schema
 	if err := input.JSON(data, &spec); err != nil {
 		return err
 	}
-	for _, s := range spec.Signatures {
-		b.addV1(s.Signature, s.Verifier)
-	}
-	return spec.PayloadHash.into(b)
-}
-
-func readHashedRekordV1(data []byte, b *Body) error {
-	var spec struct {
-		Data struct {
-			Hash digestV1 `json:"hash"`
-		} `json:"data"`
-		Signature struct {
-			Content   []byte `json:"content"`
-			PublicKey struct {
-				Content []byte `json:"content"`
-			} `json:"publicKey"`
-		} `json:"signature"`
-	}
-	if err := input.JSON(data, &spec); err != nil {
-		return err
-	}
-	b.addV1(spec.Signature.Content, spec.Signature.PublicKey.Content)
-	return spec.Data.Hash.into(b)
-}
-
-func readInTotoV1(data []byte, b *Body) error {
-	var spec struct {
-		Content struct {
-			PayloadHash digestV1 `json:"payloadHash"`
-			Envelope    struct {
-				Signatures []struct {
-					Sig       []byte `json:"sig"`
-					PublicKey []byte `json:"publicKey"`
-				} `json:"signatures"`
-			} `json:"envelope"`
-		} `json:"content"`
-	}
-	if err := input.JSON(data, &spec); err != nil {
-		return err
-	}
-	for _, s := range spec.Content.Envelope.Signatures {
-		signature, err := base64.StdEncoding.AppendDecode(nil, s.Sig) // this kind encodes it twice
+	for _, s := range conv.ValueSlice(spec.Signatures) {
+		signature, err := base64.StdEncoding.DecodeString(conv.Value(s.Signature))
 		if err != nil {
 			return err
 		}
-		b.addV1(signature, s.PublicKey)
+		b.addV1(signature, conv.Value(s.Verifier))
 	}
-	return spec.Content.PayloadHash.into(b)
+	hash := conv.Value(spec.PayloadHash)
+	return b.setDigestV1(hash.Algorithm, hash.Value)
+}
+
+func readHashedRekordV1(data []byte, b *Body) error {
+	var spec models.HashedrekordV001Schema
+	if err := input.JSON(data, &spec); err != nil {
+		return err
+	}
+	signature, hash := conv.Value(spec.Signature), conv.Value(conv.Value(spec.Data).Hash)
+	b.addV1(signature.Content, conv.Value(signature.PublicKey).Content)
+	return b.setDigestV1(hash.Algorithm, hash.Value)
+}
+
+func readInTotoV1(data []byte, b *Body) error {
+	var spec models.IntotoV002Schema
+	if err := input.JSON(data, &spec); err != nil {
+		return err
+	}
+	content := conv.Value(spec.Content)
+	for _, s := range conv.ValueSlice(conv.Value(content.Envelope).Signatures) {
+		signature, err := base64.StdEncoding.AppendDecode(nil, conv.Value(s.Sig)) // this kind encodes it twice
+		if err != nil {
+			return err
+		}
+		b.addV1(signature, conv.Value(s.PublicKey))
+	}
+	hash := conv.Value(content.PayloadHash)
+	return b.setDigestV1(hash.Algorithm, hash.Value)
 }
 
 type digestV2 struct {

@@ -2,6 +2,7 @@ package rekor
 
 import (
 	"bytes"
+	"context"
 	"crypto"
 	"encoding/binary"
 	"encoding/hex"
@@ -10,9 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json"
 	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 	rekornote "github.com/sigstore/rekor-tiles/v2/pkg/note"
+	rekorverify "github.com/sigstore/rekor/pkg/verify"
 	"github.com/sigstore/sigstore/pkg/signature"
 	"github.com/transparency-dev/merkle/proof"
 	"github.com/transparency-dev/merkle/rfc6962"
@@ -85,9 +86,9 @@ func (l *Log) Prove(entry *Entry) (*Inclusion, error) {
 	inclusion := &Inclusion{Log: l, Checkpoint: checkpoint, Leaf: leaf, Index: leaf}
 
 	// Only the signed entry timestamp vouches for an index across shards, and for a time.
-	switch promise := entry.GetInclusionPromise().GetSignedEntryTimestamp(); {
-	case len(promise) > 0:
-		if err := l.checkEntryTimestamp(entry, promise); err != nil {
+	switch {
+	case len(entry.GetInclusionPromise().GetSignedEntryTimestamp()) > 0:
+		if err := l.checkEntryTimestamp(entry); err != nil {
 			return nil, err
 		}
 		inclusion.Index, inclusion.Time = uint64(entry.GetLogIndex()), time.Unix(entry.GetIntegratedTime(), 0).UTC()
@@ -129,22 +130,14 @@ func (c *Checkpoint) includes(entry *Entry) error {
 	return nil
 }
 
-func (l *Log) checkEntryTimestamp(entry *Entry, promise []byte) error {
-	// These members, in this order and with no spacing, are canonical JSON.
-	signed, err := json.Marshal(struct {
-		Body           []byte `json:"body"`
-		IntegratedTime int64  `json:"integratedTime"`
-		LogID          string `json:"logID"`
-		LogIndex       int64  `json:"logIndex"`
-	}{entry.GetCanonicalizedBody(), entry.GetIntegratedTime(), hex.EncodeToString(l.ID), entry.GetLogIndex()})
-	if err != nil {
-		return err
-	}
+func (l *Log) checkEntryTimestamp(entry *Entry) error {
 	verifier, err := signature.LoadVerifier(l.Key, crypto.SHA256)
 	if err != nil {
 		return fmt.Errorf("the key of the log %s: %w", l.Name(), err)
 	}
-	if verifier.VerifySignature(bytes.NewReader(promise), bytes.NewReader(signed)) != nil {
+	signed := rekorapi.ModelV1(entry)
+	signed.LogID = new(hex.EncodeToString(l.ID)) // the entry may have only its start
+	if rekorverify.VerifySignedEntryTimestamp(context.Background(), signed, verifier) != nil {
 		return fault.Refuse("bad-entry-timestamp", "the signed entry timestamp of entry %d is not from %s; its time or index was altered",
 			entry.GetLogIndex(), l.Name())
 	}

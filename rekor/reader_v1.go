@@ -13,8 +13,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+	"github.com/go-openapi/strfmt"
+	"github.com/sigstore/rekor/pkg/generated/models"
 	"github.com/transparency-dev/merkle/proof"
 	"github.com/transparency-dev/merkle/rfc6962"
 	"golang.org/x/sync/errgroup"
@@ -256,7 +257,11 @@ func (r *readerV1) Find(ctx context.Context, c *Checkpoint, q Query, found func(
 }
 
 // search returns the entries that the index has for a query, in all shards.
-func (r *readerV1) search(ctx context.Context, query []byte) ([]*Entry, error) {
+func (r *readerV1) search(ctx context.Context, q models.SearchIndex) ([]*Entry, error) {
+	query, err := q.MarshalBinary()
+	if err != nil {
+		return nil, err
+	}
 	if entries, ok := r.hits[string(query)]; ok {
 		return entries, nil
 	}
@@ -286,38 +291,21 @@ func (r *readerV1) search(ctx context.Context, query []byte) ([]*Entry, error) {
 // indexQueries asks for each key twice. Rekor files dsse and intoto entries
 // under "sha256:" and the hash of the key's PEM, but its search by key looks for
 // that hash without the prefix, and so finds only the other kinds.
-func indexQueries(q Query) (queries [][]byte, err error) {
-	type publicKey struct {
-		Format  string `json:"format"`
-		Content []byte `json:"content"`
-	}
-	type indexQuery struct {
-		Hash    string    `json:"hash,omitzero"`
-		Key     publicKey `json:"publicKey,omitzero"`
-		Email   string    `json:"email,omitzero"`
-		Subject string    `json:"subject,omitzero"`
-	}
-	var asked []indexQuery
+func indexQueries(q Query) (queries []models.SearchIndex, err error) {
 	for _, key := range q.Keys {
 		text, err := pki.PublicPEM(key)
 		if err != nil {
 			return nil, err
 		}
-		asked = append(asked, indexQuery{Hash: fmt.Sprintf("sha256:%x", sha256.Sum256(text))}, indexQuery{Key: publicKey{"x509", text}})
+		queries = append(queries, models.SearchIndex{Hash: fmt.Sprintf("sha256:%x", sha256.Sum256(text))},
+			models.SearchIndex{PublicKey: &models.SearchIndexPublicKey{Format: new("x509"), Content: text}})
 	}
 	for _, subject := range q.Subjects {
 		if address, err := mail.ParseAddress(subject); err == nil && address.Address == subject {
-			asked = append(asked, indexQuery{Email: subject}) // older servers know no other kind of subject
+			queries = append(queries, models.SearchIndex{Email: strfmt.Email(subject)}) // older servers know no other kind of subject
 		} else {
-			asked = append(asked, indexQuery{Subject: subject})
+			queries = append(queries, models.SearchIndex{Subject: subject})
 		}
-	}
-	for _, one := range asked {
-		query, err := json.Marshal(one)
-		if err != nil {
-			return nil, err
-		}
-		queries = append(queries, query)
 	}
 	return queries, nil
 }

@@ -7,6 +7,8 @@ import (
 	"net/http"
 
 	"github.com/go-json-experiment/json"
+	"github.com/go-openapi/strfmt"
+	"github.com/sigstore/rekor/pkg/generated/models"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
@@ -73,19 +75,6 @@ func requestV1(s Submission) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-
-	var request struct {
-		Kind       string `json:"kind"`
-		APIVersion string `json:"apiVersion"`
-		Spec       struct {
-			ProposedContent struct {
-				Envelope  string   `json:"envelope"`
-				Verifiers [][]byte `json:"verifiers"`
-			} `json:"proposedContent"`
-		} `json:"spec"`
-	}
-	request.Kind, request.APIVersion = "dsse", "0.0.1"
-	request.Spec.ProposedContent.Envelope = string(envelope)
-	request.Spec.ProposedContent.Verifiers = [][]byte{pem.EncodeToMemory(verifier)}
-	return json.Marshal(request)
+	content := &models.DSSEV001SchemaProposedContent{Envelope: new(string(envelope)), Verifiers: []strfmt.Base64{pem.EncodeToMemory(verifier)}}
+	return models.DSSE{APIVersion: new("0.0.1"), Spec: models.DSSEV001Schema{ProposedContent: content}}.MarshalJSON()
 }

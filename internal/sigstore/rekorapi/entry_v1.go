@@ -1,49 +1,21 @@
 package rekorapi
 
 import (
+	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+	"github.com/go-openapi/swag/conv"
 	commonpb "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
 	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
+	"github.com/sigstore/rekor/pkg/generated/models"
 	"github.com/transparency-dev/merkle/rfc6962"
 
 	"github.com/rvctl/rvctl/internal/input"
 )
-
-type wireEntry struct {
-	Attestation struct {
-		Data []byte `json:"data"`
-	} `json:"attestation,omitzero"`
-	Body           []byte   `json:"body"`
-	IntegratedTime int64    `json:"integratedTime"`
-	LogID          hexBytes `json:"logID"`
-	LogIndex       int64    `json:"logIndex"`
-	Verification   struct {
-		InclusionProof       *wireProof `json:"inclusionProof,omitzero"`
-		SignedEntryTimestamp []byte     `json:"signedEntryTimestamp,omitempty"`
-	} `json:"verification"`
-}
-
-type wireProof struct {
-	Checkpoint string     `json:"checkpoint"`
-	Hashes     []hexBytes `json:"hashes"`
-	LogIndex   int64      `json:"logIndex"`
-	RootHash   hexBytes   `json:"rootHash"`
-	TreeSize   int64      `json:"treeSize"`
-}
-
-type hexBytes []byte
-
-func (h hexBytes) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, h), nil }
-
-func (h *hexBytes) UnmarshalText(text []byte) (err error) {
-	*h, err = hex.AppendDecode(nil, text)
-	return err
-}
 
 // An EntryV1 is one entry as the server gives it.
 type EntryV1 struct {
@@ -70,63 +42,82 @@ func ParseV1(data []byte) (*EntryV1, error) {
 			data = only
 		}
 	}
-	var wire wireEntry
+	var body []byte
+	wire := models.LogEntryAnon{Body: &body}
 	if err := input.JSON(data, &wire); err != nil {
 		return nil, err
 	}
-	if len(wire.Body) == 0 {
+	if len(body) == 0 {
 		return nil, errNotOneEntry
 	}
-	return &EntryV1{Entry: wire.proto(), Attestation: wire.Attestation.Data}, nil
+	entry, err := convert(wire, body)
+	return &EntryV1{Entry: entry, Attestation: conv.Value(wire.Attestation).Data}, err
 }
 
 var errNotOneEntry = errors.New("should hold exactly one Rekor v1 entry, with its body")
 
-func (w *wireEntry) proto() *rekorpb.TransparencyLogEntry {
-	var header struct {
+// convert stands in for Rekor's package tle, which panics on an entry that
+// lacks a member, as an untrusted one may.
+func convert(wire models.LogEntryAnon, body []byte) (entry *rekorpb.TransparencyLogEntry, err error) {
+	unhex := func(member string, text *string) []byte {
+		data, notHex := hex.DecodeString(conv.Value(text))
+		if notHex != nil {
+			err = cmp.Or(err, fmt.Errorf("%s: %w", member, notHex))
+		}
+		return data
+	}
+	var label struct {
 		Kind       string `json:"kind"`
 		APIVersion string `json:"apiVersion"`
 	}
-	_ = input.JSON(w.Body, &header) // a label only; verification reads the body itself
-	entry := &rekorpb.TransparencyLogEntry{
-		LogIndex:          w.LogIndex,
-		LogId:             &commonpb.LogId{KeyId: w.LogID},
-		KindVersion:       &rekorpb.KindVersion{Kind: header.Kind, Version: header.APIVersion},
-		IntegratedTime:    w.IntegratedTime,
-		CanonicalizedBody: w.Body,
+	_ = input.JSON(body, &label) // verification reads the body itself
+	entry = &rekorpb.TransparencyLogEntry{
+		LogIndex:          conv.Value(wire.LogIndex),
+		LogId:             &commonpb.LogId{KeyId: unhex("logID", wire.LogID)},
+		KindVersion:       &rekorpb.KindVersion{Kind: label.Kind, Version: label.APIVersion},
+		IntegratedTime:    conv.Value(wire.IntegratedTime),
+		CanonicalizedBody: body,
 	}
-	if promise := w.Verification.SignedEntryTimestamp; len(promise) > 0 {
+	if promise := conv.Value(wire.Verification).SignedEntryTimestamp; len(promise) > 0 {
 		entry.InclusionPromise = &rekorpb.InclusionPromise{SignedEntryTimestamp: promise}
 	}
-	if p := w.Verification.InclusionProof; p != nil {
+	if p := conv.Value(wire.Verification).InclusionProof; p != nil {
 		entry.InclusionProof = &rekorpb.InclusionProof{
-			LogIndex: p.LogIndex, RootHash: p.RootHash, TreeSize: p.TreeSize,
-			Checkpoint: &rekorpb.Checkpoint{Envelope: p.Checkpoint},
+			LogIndex: conv.Value(p.LogIndex), RootHash: unhex("rootHash", p.RootHash), TreeSize: conv.Value(p.TreeSize),
+			Checkpoint: &rekorpb.Checkpoint{Envelope: conv.Value(p.Checkpoint)},
 		}
 		for _, hash := range p.Hashes {
-			entry.InclusionProof.Hashes = append(entry.InclusionProof.Hashes, hash)
+			entry.InclusionProof.Hashes = append(entry.InclusionProof.Hashes, unhex("hashes", &hash))
 		}
 	}
-	return entry
+	return entry, err
+}
+
+// ModelV1 returns entry as Rekor's own code takes it.
+func ModelV1(entry *rekorpb.TransparencyLogEntry) *models.LogEntryAnon {
+	wire := &models.LogEntryAnon{
+		Body:           entry.GetCanonicalizedBody(),
+		IntegratedTime: new(entry.GetIntegratedTime()),
+		LogID:          new(hex.EncodeToString(entry.GetLogId().GetKeyId())),
+		LogIndex:       new(entry.GetLogIndex()),
+		Verification:   &models.LogEntryAnonVerification{SignedEntryTimestamp: entry.GetInclusionPromise().GetSignedEntryTimestamp()},
+	}
+	if p := entry.GetInclusionProof(); p != nil {
+		proof := &models.InclusionProof{
+			LogIndex: &p.LogIndex, RootHash: new(hex.EncodeToString(p.GetRootHash())), TreeSize: &p.TreeSize,
+			Checkpoint: new(p.GetCheckpoint().GetEnvelope()),
+		}
+		for _, hash := range p.GetHashes() {
+			proof.Hashes = append(proof.Hashes, hex.EncodeToString(hash))
+		}
+		wire.Verification.InclusionProof = proof
+	}
+	return wire
 }
 
 // MarshalV1 returns entry in the form of the server's reply, {uuid: entry}.
 func MarshalV1(entry *rekorpb.TransparencyLogEntry) ([]byte, error) {
-	wire := wireEntry{
-		Body:           entry.GetCanonicalizedBody(),
-		IntegratedTime: entry.GetIntegratedTime(),
-		LogID:          entry.GetLogId().GetKeyId(),
-		LogIndex:       entry.GetLogIndex(),
-	}
-	wire.Verification.SignedEntryTimestamp = entry.GetInclusionPromise().GetSignedEntryTimestamp()
-	if p := entry.GetInclusionProof(); p != nil {
-		proof := &wireProof{Checkpoint: p.GetCheckpoint().GetEnvelope(), LogIndex: p.GetLogIndex(), RootHash: p.GetRootHash(), TreeSize: p.GetTreeSize()}
-		for _, hash := range p.GetHashes() {
-			proof.Hashes = append(proof.Hashes, hash)
-		}
-		wire.Verification.InclusionProof = proof
-	}
-	return json.Marshal(map[string]wireEntry{uuid(entry): wire})
+	return json.Marshal(models.LogEntry{uuid(entry): *ModelV1(entry)})
 }
 
 // uuid returns the entry's name on the server: the tree's ID, then the leaf hash.

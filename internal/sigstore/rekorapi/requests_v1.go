@@ -11,6 +11,9 @@ import (
 	"github.com/rvctl/rvctl/internal/web"
 )
 
+// Rekor's generated client reads replies of any size and follows redirects
+// anywhere, so these few calls go through package web.
+
 // maxHits bounds one search, whose every hit costs a request.
 const maxHits = 1000
 
