@@ -11,6 +11,8 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/gowebpki/jcs"
+
+	"github.com/rvctl/rvctl/internal/input"
 )
 
 // Marshal returns the RFC 8785 form of a document that we sign.
@@ -22,8 +24,12 @@ func Marshal(v any) ([]byte, error) {
 	return jcs.Transform(data)
 }
 
-// JSON returns the RFC 8785 form of JSON text.
+// JSON returns the RFC 8785 form of untrusted JSON.
 func JSON(data []byte) ([]byte, error) {
+	// The limits come first, as jcs builds a tree with some 200 bytes for each value.
+	if err := input.JSON(data, new(jsontext.Value)); err != nil {
+		return nil, err
+	}
 	text, err := jcs.Transform(data)
 	if err == nil {
 		return text, nil

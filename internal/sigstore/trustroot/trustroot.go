@@ -48,13 +48,11 @@ func Parse(text []byte) (*Root, error) {
 	if len(text) > maxSize {
 		return nil, fmt.Errorf("is larger than the limit of %d MiB for a trusted root", maxSize>>20)
 	}
-	if err := input.JSON(text, new(jsontext.Value)); err != nil {
+	value, err := canonical.JSON(text)
+	if err != nil {
 		return nil, err
 	}
-	value, err := canonical.JSON(text)
-	if err == nil {
-		value, err = standardTimes(value)
-	}
+	value, err = standardTimes(value)
 	if err != nil {
 		return nil, err
 	}
