@@ -1,10 +1,12 @@
 package store
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/format/versions"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/verify"
@@ -20,6 +22,9 @@ func (im *importer) check(c claim) error {
 	}
 	if i := slices.IndexFunc(bars, isRevocation); i >= 0 {
 		return fault.Refuse("revoked", "the release %s was revoked: %s", c.evidence.Release(), printable.Line(bars[i].reason))
+	}
+	if err := im.checkUnsigned(c); err != nil {
+		return err
 	}
 	if c.evidence.Version != "" {
 		return im.checkVersion(c)
@@ -42,6 +47,47 @@ func (im *importer) check(c claim) error {
 		}
 	}
 	return nil
+}
+
+// checkUnsigned keeps a job that still registers an old digest from undoing its
+// revocation. A revoked payload is barred, but anyone can put its values in another.
+func (im *importer) checkUnsigned(c claim) error {
+	if c.evidence.Insecure != verify.Unsigned {
+		return nil
+	}
+	names, byName := groupByName(c.Selection.Values())
+	for _, name := range names {
+		revoked, err := im.revokedValues(name)
+		if err != nil {
+			return err
+		}
+		for _, v := range byName[name] {
+			if revoked[refvalue.Meaning(v.JSON)] {
+				return fault.Refuse("revoked", "the value %.100s of %.80q was revoked; only a signed release can bring it back", v.JSON, name)
+			}
+		}
+	}
+	return nil
+}
+
+// revokedValues returns the meaning of each value of a name that was revoked, and that no other release has live.
+func (im *importer) revokedValues(name string) (map[string]bool, error) {
+	records, err := im.records(`WHERE name = $1 AND withdrawn <> '' AND payload IN (SELECT payload FROM barred WHERE state = $2)`, name, string(Revoked))
+	if err != nil || len(records) == 0 {
+		return nil, err
+	}
+	err = im.markRevoked(records)
+	revoked := map[string]bool{}
+	for _, r := range records {
+		if r.State == Revoked || r.ReleaseRevoked {
+			revoked[refvalue.Meaning(r.JSON)] = true
+		}
+	}
+	live, liveErr := im.records(`WHERE name = $1 AND withdrawn = '' AND expires > $2`, name, toMicros(im.now))
+	for _, r := range live {
+		delete(revoked, refvalue.Meaning(r.JSON))
+	}
+	return revoked, cmp.Or(err, liveErr)
 }
 
 func (im *importer) checkVersion(c claim) error {

@@ -3,8 +3,6 @@ package cli
 import (
 	"context"
 	"errors"
-	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -46,30 +44,22 @@ func (f *auditFlags) registerState(cmd *cobra.Command) {
 }
 
 // auditor needs no home where the flags name all that it would be used for.
-func (a *app) auditor(f *auditFlags, policy *verify.Policy) (auditor *audit.Auditor, err error) {
-	auditor = &audit.Auditor{Policy: policy, StateFile: f.stateFile}
+func (a *app) auditor(f *auditFlags, policy *verify.Policy) (*audit.Auditor, error) {
+	auditor, err := a.homeAuditor(policy)
+	if f.stateFile != "" {
+		auditor.StateFile, auditor.ScriptStateDir = f.stateFile, ""
+	} else if err != nil {
+		return nil, err
+	}
 	for _, location := range f.locations {
 		if location != "" && location != embeddedLog { // empty is the script's way to leave the flag out
 			auditor.Locations = append(auditor.Locations, location)
 		}
 	}
-	if auditor.At, err = timeFlag("at", f.trust.at); err != nil {
-		return nil, err
-	}
 	if f.verbose {
 		auditor.Trace = func(what string) { a.say("", what) }
 	}
-	dir, err := a.home()
-	if err == nil && !missing(filepath.Join(dir.Log(), "checkpoint")) {
-		auditor.OwnLog = dir.Log()
-	}
-	if f.stateFile != "" {
-		return auditor, nil
-	}
-	auditor.StateFile = dir.Path(filepath.Join("audit", "state.json"))
-	if user, err := os.UserHomeDir(); err == nil {
-		auditor.ScriptStateDir = filepath.Join(user, ".cache", "trustee-rekor-audit")
-	}
+	auditor.At, err = timeFlag("at", f.trust.at)
 	return auditor, err
 }
 

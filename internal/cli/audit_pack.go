@@ -11,10 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
-	"github.com/rvctl/rvctl/store"
-	"github.com/rvctl/rvctl/verify"
 )
 
 func (a *app) auditPackCommand() *cobra.Command {
@@ -124,54 +121,4 @@ func storedWhole(release audit.Release) bool {
 		return slices.Compact(names)
 	}
 	return slices.Equal(names(m.ReferenceValues()), names(release.Stored))
-}
-
-// openPack checks a pack, has the import advance the store's checkpoints by it, and returns its bundles.
-func (a *app) openPack(f *importFlags, policy *verify.Policy, data []byte) ([]*verify.Verified, error) {
-	auditor, err := a.auditor(&auditFlags{}, policy)
-	if auditor == nil { // without a home, the evidence of a fork goes to the working folder
-		return nil, err
-	}
-	pack, err := auditor.OpenPack(data)
-	if err != nil {
-		return nil, err
-	}
-	f.options.Packs = append(f.options.Packs, pack)
-	return pack.Bundles, nil
-}
-
-type checkpointJSON struct {
-	Origin string `json:"origin"`
-	Size   uint64 `json:"size"`
-}
-
-// withPacks adds to an import's events the releases that never reached the store, and lists the checkpoints.
-func withPacks(events []store.Event, packs []store.Pack) (_ []store.Event, checkpoints []checkpointJSON) {
-	for _, imported := range packs {
-		pack, ok := imported.(*audit.Pack)
-		if !ok {
-			continue
-		}
-		for _, release := range pack.Expired {
-			events = append(events, store.Event{
-				Time: time.Now().UTC(), Action: store.Skipped, Cause: "the release expired at " + printable.Time(release.Expires),
-				Evidence: &store.Evidence{ReleaseID: release.ID, Version: release.Version, Payload: release.Digest},
-			})
-		}
-		for _, c := range pack.Checkpoints() {
-			checkpoints = append(checkpoints, checkpointJSON{c.Origin, c.Size})
-		}
-	}
-	return events, checkpoints
-}
-
-func (a *app) printPackNotes(events []store.Event, checkpoints []checkpointJSON) {
-	for _, event := range events {
-		if event.Action == store.Skipped {
-			a.line("Skipped %s: %s", event.Evidence.Release(), event.Cause)
-		}
-	}
-	for _, c := range checkpoints {
-		a.line("Checkpoint: %s at size %d", c.Origin, c.Size)
-	}
 }

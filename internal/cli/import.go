@@ -6,29 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
-	"github.com/rvctl/rvctl/verify"
 )
-
-// importFlags are the flags of every command that verifies values into the store.
-type importFlags struct {
-	trust   trustFlags
-	store   storeFlag
-	options store.ImportOptions
-}
-
-func (f *importFlags) register(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&f.options.AllowRollback, "allow-rollback", false, "admit a release that a refresh has superseded")
-	cmd.Flags().BoolVar(&f.options.DryRun, "dry-run", false, "print what would change, and change nothing")
-	f.store.register(cmd)
-	f.trust.register(cmd)
-	f.trust.registerInsecure(cmd)
-}
 
 func (a *app) importCommand() *cobra.Command {
 	var f importFlags
@@ -50,22 +31,16 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 			if from != "" {
 				return a.importFrom(cmd.Context(), &f, from, sources, refresh)
 			}
-			resolver, err := a.resolver(cmd.Context(), &f)
+			im, err := a.newImport(cmd.Context(), &f)
 			if err != nil {
 				return err
 			}
-			var changes []store.Change
-			for i, source := range sources {
-				if slices.Contains(sources[:i], source) {
-					continue
-				}
-				more, err := a.readChanges(cmd.Context(), &f, resolver, source, refresh)
-				if err != nil {
-					return err
-				}
-				changes = append(changes, more...)
+			// Without a home, the evidence of a fork goes to the working folder.
+			im.Auditor, _ = a.homeAuditor(im.Policy)
+			if err := im.AddSources(cmd.Context(), sources, refresh); err != nil {
+				return err
 			}
-			return a.importAndPrint(cmd.Context(), &f, changes)
+			return a.importAndPrint(cmd.Context(), &f, im)
 		},
 	}
 	cmd.Flags().StringVar(&operation, "operation", "add", operationUsage)
@@ -74,82 +49,34 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 	return cmd
 }
 
-// readChanges verifies the bundles, or the pack, at a source.
-func (a *app) readChanges(ctx context.Context, f *importFlags, resolver rvlist.Resolver, source string, refresh bool) ([]store.Change, error) {
-	data, err := a.fetch(ctx, source)
-	if err != nil {
-		return nil, err
-	}
-	var verified []*verify.Verified
-	isPack := audit.IsPack(data)
-	if isPack {
-		verified, err = a.openPack(f, resolver.Policy, data)
-	} else {
-		verified, err = resolver.VerifyBytes(data)
-	}
-	changes := make([]store.Change, len(verified))
-	for i := 0; i < len(verified) && err == nil; i++ {
-		changes[i] = store.Change{Refresh: refresh, Label: source, Optional: isPack}
-		changes[i].Selection, err = verified[i].All()
-	}
-	if err != nil {
-		return nil, input.FileError(source, err)
-	}
-	return changes, nil
-}
-
-const operationUsage = "the `OPERATION`: add, or refresh to replace the release's other versions"
-
-// resolver verifies under the store's policy.
-func (a *app) resolver(ctx context.Context, f *importFlags) (rvlist.Resolver, error) {
-	policy, options, err := a.storePolicy(ctx, &f.store, &f.trust)
-	return rvlist.Resolver{Policy: policy, Options: options, Fetch: a.fetch, Skipped: func(item rvlist.Item, count int) {
-		a.warn("%s: skipped %d of the hits in the log's index, which did not verify", item.Label, count)
-	}}, err
-}
-
-func (a *app) importChanges(ctx context.Context, f *importFlags, changes []store.Change) (events []store.Event, err error) {
-	err = a.withStore(ctx, &f.store, !f.options.DryRun, func(s *store.Store) error {
-		if err := rvps.RefuseRevoked(changes, func() ([]rvps.Value, error) { return rvps.Load(ctx, s, rvps.Kinds{}) }); err != nil {
-			return err
-		}
-		if events, err = s.Import(ctx, changes, f.options); err != nil || f.store.comingSoon {
-			return err
-		}
-		warnings, err := site.Warnings(ctx, s, changes, events)
-		for _, warning := range warnings {
-			a.warn("%s", warning)
-		}
-		if err != nil { // the import itself is done
-			a.warn("cannot read the store after the import: %v", err)
-		}
-		return nil
-	})
-	return events, err
-}
-
-func (a *app) importAndPrint(ctx context.Context, f *importFlags, changes []store.Change) error {
-	events, err := a.importChanges(ctx, f, changes)
+func (a *app) importAndPrint(ctx context.Context, f *importFlags, im *site.Import) error {
+	result, err := a.commit(ctx, &f.store, im)
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(events, func(e store.Event) bool { return e.Evidence.Insecure != "" }) {
+	if slices.ContainsFunc(result.Events, func(e store.Event) bool { return e.Evidence.Insecure != "" }) {
 		a.warn("some values were not fully verified; they stay marked insecure")
 	}
-	events, checkpoints := withPacks(events, f.options.Packs)
 	if a.json {
 		return a.printJSON(struct {
-			DryRun      bool             `json:"dryRun"`
-			Changes     []eventJSON      `json:"changes"`
-			Checkpoints []checkpointJSON `json:"checkpoints,omitempty"`
-		}{f.options.DryRun, toEventsJSON(events), checkpoints})
+			DryRun      bool              `json:"dryRun"`
+			Changes     []eventJSON       `json:"changes"`
+			Checkpoints []site.Checkpoint `json:"checkpoints,omitempty"`
+		}{f.options.DryRun, toEventsJSON(result.Events), result.Checkpoints})
 	}
-	a.printEvents(events)
-	a.printPackNotes(events, checkpoints)
+	a.printEvents(result.Events)
+	for _, event := range result.Events {
+		if event.Action == store.Skipped {
+			a.line("Skipped %s: %s", event.Evidence.Release(), event.Cause)
+		}
+	}
+	for _, c := range result.Checkpoints {
+		a.line("Checkpoint: %s at size %d", c.Origin, c.Size)
+	}
 	if f.options.DryRun {
-		a.hint("Dry run, so the store is as it was. It would be: %s.", countEvents(events))
+		a.hint("Dry run, so the store is as it was. It would be: %s.", countEvents(result.Events))
 	} else {
-		a.hint("Imported: %s.", countEvents(events))
+		a.hint("Imported: %s.", countEvents(result.Events))
 	}
 	return nil
 }

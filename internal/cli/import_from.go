@@ -2,28 +2,15 @@ package cli
 
 import (
 	"context"
-	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	"github.com/rvctl/rvctl/store"
 )
-
-// recordReader returns the parser of a format that holds Trustee's records, or nil.
-func recordReader(format string) func([]byte) ([]rvps.Record, error) {
-	switch format {
-	case "localjson":
-		return rvps.ParseLocalJSON
-	case "configmap":
-		return rvps.ParseConfigMap
-	}
-	return nil
-}
 
 // importFrom brings the files of a Trustee into the store.
 func (a *app) importFrom(ctx context.Context, f *importFlags, format string, paths []string, refresh bool) error {
-	parse := recordReader(format)
+	parse := rvps.Parser(format)
 	if parse == nil {
 		return input.Unknown("--from", format, []string{"localjson", "configmap"})
 	}
@@ -34,7 +21,7 @@ func (a *app) importFrom(ctx context.Context, f *importFlags, format string, pat
 	if err != nil {
 		return err
 	}
-	var changes []store.Change
+	im := a.importUnder(f, nil)
 	for _, path := range paths {
 		text, err := a.readText(path)
 		if err != nil {
@@ -44,23 +31,14 @@ func (a *app) importFrom(ctx context.Context, f *importFlags, format string, pat
 		if err != nil {
 			return input.FileError(path, err)
 		}
-		more, skipped, err := rvps.Adopt(records, held, refresh, time.Now())
-		if err != nil {
-			return input.FileError(path, err)
-		}
-		for _, skip := range skipped {
-			a.warn("%s: skipped in %q: %s", path, skip.Name, skip.Reason)
-		}
-		if len(skipped) > 0 {
+		if skipped, err := im.AddRecords(path, records, held, refresh); err != nil {
+			return err
+		} else if skipped {
 			a.hint("A name whose values have all expired or were withdrawn is kept, and is exported with a value that cannot match.")
 		}
-		for _, change := range more {
-			change.Label = path
-			changes = append(changes, change)
-		}
 	}
-	if len(changes) == 0 {
+	if im.Empty() {
 		return fault.Refuse("no-value", "there is no live value to import")
 	}
-	return a.importAndPrint(ctx, f, changes)
+	return a.importAndPrint(ctx, f, im)
 }

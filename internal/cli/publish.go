@@ -200,7 +200,7 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 		}
 	}
 	if p.flags.alsoImport {
-		events, err := p.importBundle(ctx, policy, published.Bundle, verify.Options{}, p.flags.into)
+		events, err := p.importBundle(ctx, p.importUnder(&p.flags.into, policy), &p.flags.into.store, published.Bundle)
 		if err != nil {
 			return nil, canResume(fmt.Errorf("%s is signed and logged, but not imported: %w", path, err))
 		}

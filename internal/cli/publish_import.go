@@ -8,6 +8,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -55,9 +56,9 @@ func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy,
 	for _, s := range signed.Signatures {
 		unlogged.Signatures = append(unlogged.Signatures, &manifest.Signature{Bytes: s.Bytes, Certificate: s.Certificate, KeyHint: s.KeyHint, Timestamps: s.Timestamps})
 	}
-	into := p.flags.into
-	into.options.DryRun, into.store.comingSoon = true, true
-	_, err := p.importBundle(ctx, policy, unlogged, verify.Options{InsecureAllowUnlogged: true}, into)
+	im, where := p.importUnder(&p.flags.into, policy), p.flags.into.store
+	im.Options.InsecureAllowUnlogged, im.Store.DryRun, im.Warn, where.comingSoon = true, true, nil, true
+	_, err := p.importBundle(ctx, im, &where, unlogged)
 	if slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
 		err = nil // these come only of the rehearsal
 	}
@@ -74,14 +75,10 @@ func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy,
 	return nil
 }
 
-func (p *publication) importBundle(ctx context.Context, policy *verify.Policy, b *manifest.Bundle, o verify.Options, into importFlags) ([]store.Event, error) {
-	verified, err := policy.Verify(b, o)
-	if err != nil {
+func (p *publication) importBundle(ctx context.Context, im *site.Import, where *storeFlag, b *manifest.Bundle) ([]store.Event, error) {
+	if err := im.AddBundle(b, p.refresh); err != nil {
 		return nil, err
 	}
-	selection, err := verified.All()
-	if err != nil {
-		return nil, err
-	}
-	return p.importChanges(ctx, &into, []store.Change{{Selection: selection, Refresh: p.refresh}})
+	result, err := p.commit(ctx, where, im)
+	return result.Events, err
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/web"
@@ -64,15 +63,14 @@ func besideList(source, list string) string {
 }
 
 func (a *app) importItems(ctx context.Context, f *importFlags, items []rvlist.Item) error {
-	resolver, err := a.resolver(ctx, f)
+	im, err := a.newImport(ctx, f)
 	if err != nil {
 		return err
 	}
-	changes, err := resolver.Changes(ctx, items)
-	if err != nil {
+	if err := im.AddList(ctx, items); err != nil {
 		return err
 	}
-	return a.importAndPrint(ctx, f, changes)
+	return a.importAndPrint(ctx, f, im)
 }
 
 type setValueFlags struct {
@@ -158,12 +156,9 @@ func (a *app) setSample(ctx context.Context, f *setValueFlags) error {
 	if err != nil {
 		return err
 	}
-	changes, err := rvlist.SampleChanges(text)
-	if err != nil {
+	im := a.importUnder(&f.importFlags, nil)
+	if err := im.AddSample(text, false); err != nil {
 		return input.FileError(f.payload, err)
 	}
-	if !f.trust.allowUnsigned {
-		return fault.Refuse("no-signature", "sample values have no signature; as a last resort, --insecure-allow-unsigned admits them")
-	}
-	return a.importAndPrint(ctx, &f.importFlags, changes)
+	return a.importAndPrint(ctx, &f.importFlags, im)
 }

@@ -45,9 +45,15 @@ func (f *trustFlags) registerInsecure(cmd *cobra.Command) {
 	flags.BoolVar(&f.allowUnlogged, "insecure-allow-unlogged", false, "admit a signed payload that has no log entry at all")
 }
 
-func (f *trustFlags) options() (verify.Options, error) {
-	at, err := timeFlag("at", f.at)
-	return verify.Options{At: at, InsecureAllowUnsigned: f.allowUnsigned, InsecureAllowUnlogged: f.allowUnlogged}, err
+func (f *trustFlags) weakerModes() verify.Options {
+	return verify.Options{InsecureAllowUnsigned: f.allowUnsigned, InsecureAllowUnlogged: f.allowUnlogged}
+}
+
+// options returns the weaker modes and the time that the flags ask for.
+func (f *trustFlags) options() (o verify.Options, err error) {
+	o = f.weakerModes()
+	o.At, err = timeFlag("at", f.at)
+	return o, err
 }
 
 // namesSigners reports whether flags stand in place of a policy file.

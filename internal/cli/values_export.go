@@ -19,6 +19,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
@@ -43,7 +44,7 @@ type export struct {
 	data    []byte
 	summary string
 	// used holds the live values that went into it.
-	used []rvps.Value
+	used []site.Value
 }
 
 // exportFormats returns each format with the flags that only some formats take.
@@ -124,13 +125,13 @@ func checkExportFlags(cmd *cobra.Command, format string) error {
 	return nil
 }
 
-func (a *app) loadValues(ctx context.Context, where *storeFlag, withKinds bool) (values []rvps.Value, err error) {
-	var kinds rvps.Kinds
+func (a *app) loadValues(ctx context.Context, where *storeFlag, withKinds bool) (values []site.Value, err error) {
+	var kinds site.Kinds
 	if withKinds {
-		kinds = rvps.Kinds{}
+		kinds = site.Kinds{}
 	}
 	err = a.withStore(ctx, where, keepAbsent, func(s *store.Store) error {
-		values, err = rvps.Load(ctx, s, kinds)
+		values, err = site.Load(ctx, s, kinds)
 		return err
 	})
 	return values, err
@@ -159,7 +160,7 @@ func (a *app) exportValues(ctx context.Context, f *exportFlags) error {
 		build = a.exportCoRIM
 	} else if f.format != "contrast" {
 		withKinds = version.EncodesByKind()
-		build = func(_ context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
+		build = func(_ context.Context, f *exportFlags, values []site.Value, at time.Time) (export, error) {
 			return a.exportRecords(f, values, version, at)
 		}
 	}
@@ -219,19 +220,19 @@ func replaceFile(path string, data []byte) error {
 	return fault.Unfinished(err)
 }
 
-func liveValues(values []rvps.Value, at time.Time) []rvps.Value {
-	return slices.DeleteFunc(slices.Clone(values), func(v rvps.Value) bool { return !v.LiveAt(at) })
+func liveValues(values []site.Value, at time.Time) []site.Value {
+	return slices.DeleteFunc(slices.Clone(values), func(v site.Value) bool { return !v.LiveAt(at) })
 }
 
-func firstExpiry(values []rvps.Value) time.Time {
+func firstExpiry(values []site.Value) time.Time {
 	if len(values) == 0 {
 		return time.Time{}
 	}
-	return slices.MinFunc(values, func(a, b rvps.Value) int { return a.Expires.Compare(b.Expires) }).Expires
+	return slices.MinFunc(values, func(a, b site.Value) int { return a.Expires.Compare(b.Expires) }).Expires
 }
 
 // warnInsecure returns the names that it warns of. No target can keep the mark.
-func (a *app) warnInsecure(values []rvps.Value) []string {
+func (a *app) warnInsecure(values []site.Value) []string {
 	marked := map[string]bool{}
 	for _, v := range values {
 		if v.Evidence.Insecure != "" {

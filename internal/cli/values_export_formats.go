@@ -16,13 +16,14 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 )
 
 // exportRecords writes the formats that list names and values.
-func (a *app) exportRecords(f *exportFlags, values []rvps.Value, version trustee.Version, at time.Time) (e export, err error) {
-	records := rvps.Records(values, version, at)
+func (a *app) exportRecords(f *exportFlags, values []site.Value, version trustee.Version, at time.Time) (e export, err error) {
+	records := site.Records(values, version, at)
 	e = export{used: liveValues(values, at), summary: fmt.Sprintf("%s for Trustee %s", printable.Count(len(records), "name"), version)}
 	var withdrawn []string
 	for _, r := range records {
@@ -45,7 +46,7 @@ func (a *app) exportRecords(f *exportFlags, values []rvps.Value, version trustee
 		e.data = append(e.data, '\n')
 		if hasWithdrawn := len(e.used) < len(values); hasWithdrawn && version.Merges() {
 			a.warn("Anolis adds this message to what it has, so withdrawn values stay; rvctl values push removes them")
-		} else if hasWithdrawn && slices.ContainsFunc(values, rvps.Value.IsDeleted) {
+		} else if hasWithdrawn && slices.ContainsFunc(values, site.Value.IsDeleted) {
 			a.warn("a message cannot take a deleted name away; rvctl values push withdraws its values")
 		}
 	}
@@ -80,8 +81,8 @@ func (a *app) dateRecords(f *exportFlags, records []rvps.Record, version trustee
 }
 
 // warnOfLostNames tells of records in the file to be replaced that are not the store's.
-func (a *app) warnOfLostNames(f *exportFlags, values []rvps.Value) {
-	parse := recordReader(f.format)
+func (a *app) warnOfLostNames(f *exportFlags, values []site.Value) {
+	parse := rvps.Parser(f.format)
 	if info, err := os.Stat(f.out); parse == nil || err != nil || !info.Mode().IsRegular() {
 		return
 	}
@@ -102,7 +103,7 @@ func (a *app) warnOfLostNames(f *exportFlags, values []rvps.Value) {
 	}
 }
 
-func (a *app) exportContrast(_ context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
+func (a *app) exportContrast(_ context.Context, f *exportFlags, values []site.Value, at time.Time) (export, error) {
 	if info, err := os.Stat(f.out); f.manifest == "" && err == nil && info.Mode().IsRegular() {
 		f.manifest = f.out
 	}
@@ -128,7 +129,7 @@ func (a *app) exportContrast(_ context.Context, f *exportFlags, values []rvps.Va
 	return export{result.Manifest, fmt.Sprintf("%s, and removed %d", printable.Count(result.Live, "live guest"), result.Removed), result.Used}, nil
 }
 
-func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []rvps.Value, at time.Time) (export, error) {
+func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []site.Value, at time.Time) (export, error) {
 	until, err := timeFlag("valid-until", f.validUntil)
 	switch file, isFile := a.stdout.(*os.File); {
 	case err != nil:

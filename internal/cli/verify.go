@@ -13,7 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/internal/trustee/rvlist"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/verify"
@@ -36,7 +36,8 @@ func (a *app) verifyCommand() *cobra.Command {
 			if err := cmp.Or(policyErr, optionsErr); err != nil {
 				return err
 			}
-			verified, err := rvlist.Resolver{Policy: policy, Options: options, Fetch: a.fetchBundle}.Verify(cmd.Context(), args[0])
+			im := site.Import{Policy: policy, Options: options, Fetch: a.fetchBundle}
+			verified, err := im.Verify(cmd.Context(), args[0])
 			if err != nil {
 				return err
 			}

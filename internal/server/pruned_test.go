@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -28,7 +28,7 @@ func TestALiveValueIsNotLoadedWithoutItsBundle(t *testing.T) {
 	must(db.Exec(`DELETE FROM bundles`))
 	check(t, db.Close())
 	err := s.withStore(func(st *store.Store) error {
-		_, err := rvps.Load(s.ctx, st, rvps.Kinds{})
+		_, err := site.Load(s.ctx, st, site.Kinds{})
 		return err
 	})
 	if err == nil || !strings.Contains(err.Error(), "the store has no bundle") {

@@ -10,11 +10,11 @@ import (
 	"github.com/rvctl/rvctl/store"
 )
 
-// Warnings tells what an import has left in the store that its user may not expect.
+// warnOfOutcome tells what an import has left in the store that its user may not expect.
 // It serves for a dry run too, whose events the store does not have.
-func Warnings(ctx context.Context, s *store.Store, changes []store.Change, events []store.Event) ([]string, error) {
+func (im *Import) warnOfOutcome(ctx context.Context, s *store.Store, events []store.Event) {
 	revoked, partial := map[string]bool{}, map[string]bool{}
-	for _, change := range changes {
+	for _, change := range im.changes {
 		if revocation := change.Selection.Source().Revocation(); revocation != nil {
 			revoked[revocation.Revokes] = true
 		} else if release := change.Selection.Release(); change.Refresh && !change.Selection.Whole() && release.Version != "" {
@@ -23,10 +23,15 @@ func Warnings(ctx context.Context, s *store.Store, changes []store.Change, event
 	}
 	replaced := slices.ContainsFunc(events, func(e store.Event) bool { return e.Action == store.Withdrawn })
 	if len(revoked) == 0 && (len(partial) == 0 || !replaced) {
-		return nil, nil
+		return
 	}
 	live, err := liveAfter(ctx, s, events)
-	return append(survivors(live, revoked), splitReleases(live, partial)...), err
+	if err != nil { // the import itself is done
+		im.warn("cannot read the store after the import: %v", err)
+	}
+	for _, warning := range append(survivors(live, revoked), splitReleases(live, partial)...) {
+		im.Warn(warning)
+	}
 }
 
 func liveAfter(ctx context.Context, s *store.Store, events []store.Event) ([]store.Record, error) {

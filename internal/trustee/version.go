@@ -1,6 +1,5 @@
 // Package trustee holds what rvctl knows about Trustee, the Confidential
 // Containers attestation service: its versions and their wire formats.
-// Package [github.com/rvctl/rvctl/internal/trustee/rvps] has the part that needs a store.
 package trustee
 
 import (

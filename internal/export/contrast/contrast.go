@@ -20,7 +20,7 @@ import (
 	"github.com/rvctl/rvctl/internal/export/guests"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/internal/site"
 )
 
 // Options adjust a merge.
@@ -35,7 +35,7 @@ type Options struct {
 type Result struct {
 	Manifest []byte
 	// Used holds the values that went into it.
-	Used []rvps.Value
+	Used []site.Value
 	// Live counts the entries for live releases, Removed those that had to go, and
 	// Foreign those that stay although the store knows nothing of them.
 	Live, Removed, Foreign int
@@ -49,7 +49,7 @@ func (r *Result) warn(format string, args ...any) {
 }
 
 // Merge returns the manifest with an entry for each live guest, and none for a withdrawn one.
-func Merge(text []byte, values []rvps.Value, o Options) (*Result, error) {
+func Merge(text []byte, values []site.Value, o Options) (*Result, error) {
 	var manifest, references object
 	if err := input.JSON(text, &manifest); err != nil {
 		return nil, err

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/export/contrast"
+	"github.com/rvctl/rvctl/internal/site"
 	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
@@ -66,7 +66,7 @@ func summary(t *testing.T, text []byte) (lines []string) {
 }
 
 // merge also checks that merging again changes nothing.
-func merge(t *testing.T, text []byte, values []rvps.Value, want ...string) *contrast.Result {
+func merge(t *testing.T, text []byte, values []site.Value, want ...string) *contrast.Result {
 	t.Helper()
 	result, err := contrast.Merge(text, values, contrast.Options{At: rt.Now()})
 	if err != nil {
@@ -89,7 +89,7 @@ func wantWarning(t *testing.T, result *contrast.Result, want string) {
 	}
 }
 
-func snp(t *testing.T, release string, state store.State, digits, vcpuType string, bootloader ...int) []rvps.Value {
+func snp(t *testing.T, release string, state store.State, digits, vcpuType string, bootloader ...int) []site.Value {
 	values := rt.Release(t, release, state, rt.Names{"guest": h(digits)})
 	values[0].Measurement = manifest.Measurement{Kind: "snp", Parameters: map[string]string{"mode": "snp", "vcpu-type": vcpuType, "vcpus": "4"}}
 	if bootloader != nil {
@@ -146,7 +146,7 @@ func TestAWithdrawnPlatformValueStopsTheGuest(t *testing.T) {
 }
 
 func TestTDXReleasesDoNotMix(t *testing.T) {
-	release := func(name string, state store.State, rtmr1, rtmr2 string) []rvps.Value {
+	release := func(name string, state store.State, rtmr1, rtmr2 string) []site.Value {
 		return rt.Release(t, name, state, rt.Names{"mr_td": h("d1"), "rtmr_1": h(rtmr1), "rtmr_2": h(rtmr2)})
 	}
 	one, three := release("app 1", store.Live, "11", "21"), release("app 3", store.Live, "12", "22")
@@ -165,7 +165,7 @@ func TestACopyTakesNoRTMRFromAnotherRelease(t *testing.T) {
 func TestTDXFromSeveralReleases(t *testing.T) {
 	text := document("tdx", tdxEntry("", ""))
 	firmware := rt.Release(t, "firmware 1", store.Live, rt.Names{"mr_td": h("d1")})
-	kernel := func(name string, state store.State, rtmr1, rtmr2 string) []rvps.Value {
+	kernel := func(name string, state store.State, rtmr1, rtmr2 string) []site.Value {
 		return rt.Release(t, name, state, rt.Names{"rtmr_1": h(rtmr1), "rtmr_2": h(rtmr2)})
 	}
 	module := rt.Release(t, "module 1", store.Live, rt.Names{"mr_seam": h("51")})

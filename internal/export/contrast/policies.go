@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/export/guests"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/internal/site"
 )
 
 // dropPolicies removes the workloads whose policy hash the store has withdrawn.
 // It adds none: only the manifest's author knows a workload's names and role.
-func dropPolicies(manifest object, values []rvps.Value, at time.Time, result *Result) (object, error) {
+func dropPolicies(manifest object, values []site.Value, at time.Time, result *Result) (object, error) {
 	set, err := guests.Find(values, guests.Shape{Launch: guests.HostData}, at)
 	if err != nil {
 		return nil, err

@@ -18,7 +18,7 @@ import (
 	"github.com/rvctl/rvctl/internal/export/guests"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/internal/site"
 )
 
 // CBOR tags.
@@ -124,7 +124,7 @@ type Result struct {
 	// Expires is zero where nothing is live and no date was asked for.
 	Expires time.Time
 	// Used holds the values that went into it.
-	Used    []rvps.Value
+	Used    []site.Value
 	Triples int
 	// Withdrawn names the releases that an earlier CoRIM may still hold.
 	Withdrawn []string
@@ -133,7 +133,7 @@ type Result struct {
 
 // Build returns a CoRIM with a CoMID for each live guest, valid until the first of
 // their values expires. With none, it has one CoMID that cannot match.
-func Build(values []rvps.Value, o Options) (*Result, error) {
+func Build(values []site.Value, o Options) (*Result, error) {
 	p, set, err := choose(values, o)
 	if err != nil {
 		return nil, err
@@ -183,7 +183,7 @@ func unmatchable(shape guests.Shape) guests.Guest {
 	return guests.Guest{Items: items}
 }
 
-func choose(values []rvps.Value, o Options) (chosen profile, set *guests.Set, err error) {
+func choose(values []site.Value, o Options) (chosen profile, set *guests.Set, err error) {
 	all := profiles()
 	names := slices.Sorted(maps.Keys(all))
 	if _, known := all[o.Profile]; known {

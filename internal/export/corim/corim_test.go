@@ -20,9 +20,9 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/rvctl/rvctl/internal/export/corim"
+	"github.com/rvctl/rvctl/internal/site"
 	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -33,7 +33,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func build(values ...[]rvps.Value) *corim.Result {
+func build(values ...[]site.Value) *corim.Result {
 	return must(corim.Build(slices.Concat(values...), corim.Options{At: rt.Now()}))
 }
 
@@ -117,7 +117,7 @@ func TestPSA(t *testing.T) {
 func TestWithdrawalLeavesAValueThatCannotMatch(t *testing.T) {
 	digest := rt.Hex("a1", 48)
 	guest := rt.Release(t, "app 1", store.Live, rt.Names{"snp_launch_measurement": digest})
-	for name, values := range map[string][]rvps.Value{
+	for name, values := range map[string][]site.Value{
 		"measurement": rt.Release(t, "app 1", store.Revoked, rt.Names{"snp_launch_measurement": digest}),
 		"component":   rt.Release(t, "app 1", store.Expired, rt.Names{"psa_component.BL": digest, "psa_implementation_id": rt.Hex("1d", 32)}),
 		"host data":   slices.Concat(guest, rt.Release(t, "pod 1", store.Revoked, rt.Names{"snp_host_data": rt.Hex("d1", 32)})),
@@ -134,7 +134,7 @@ func TestWithdrawalLeavesAValueThatCannotMatch(t *testing.T) {
 func TestChoosingTheProfile(t *testing.T) {
 	both := rt.Release(t, "app 1", store.Live, rt.Names{"snp_launch_measurement": rt.Hex("a1", 48), "psa_component.BL": rt.Hex("b1", 32)})
 	for _, test := range []struct {
-		values        []rvps.Value
+		values        []site.Value
 		profile, want string
 	}{
 		{both, "", "choose --profile psa or snp"},

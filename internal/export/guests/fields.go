@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -42,7 +42,7 @@ const (
 
 // FieldOf tells by its name, or else by how it was measured, what a value is for.
 // The result need not be one of the constants.
-func FieldOf(v rvps.Value) Field {
+func FieldOf(v site.Value) Field {
 	m := v.Measurement
 	switch root, _, _ := strings.Cut(v.Name, "."); {
 	case Field(root) == Component, Field(root) == SignerID:
@@ -86,7 +86,7 @@ func (f Field) NoMatch() []byte {
 }
 
 // Decode returns the bytes of a value of the field.
-func (f Field) Decode(v rvps.Value) ([]byte, error) {
+func (f Field) Decode(v site.Value) ([]byte, error) {
 	if f.sizes()[0] == 1 {
 		n, err := strconv.ParseUint(text(v), 10, 8)
 		if err != nil {
@@ -102,7 +102,7 @@ func (f Field) Decode(v rvps.Value) ([]byte, error) {
 	return nil, fmt.Errorf("%s is %.40s, not %d bytes in hex", v.Name, v.JSON, f.sizes()[0])
 }
 
-func text(v rvps.Value) string {
+func text(v site.Value) string {
 	decoded, _ := claims.Decode([]byte(v.JSON))
 	if text, isText := decoded.(string); isText {
 		return text
@@ -112,7 +112,7 @@ func text(v rvps.Value) string {
 
 // An Item is one live value of a field.
 type Item struct {
-	rvps.Value
+	site.Value
 	Bytes []byte
 }
 

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -69,7 +69,7 @@ type release struct {
 }
 
 // Find returns the guests that are live at a time, in the order of their releases.
-func Find(values []rvps.Value, shape Shape, at time.Time) (*Set, error) {
+func Find(values []site.Value, shape Shape, at time.Time) (*Set, error) {
 	set := &Set{Known: map[Field]map[string]bool{}}
 	releases := set.group(values, shape, at)
 	for _, r := range releases {
@@ -84,7 +84,7 @@ func Find(values []rvps.Value, shape Shape, at time.Time) (*Set, error) {
 	return set, nil
 }
 
-func (s *Set) group(values []rvps.Value, shape Shape, at time.Time) []*release {
+func (s *Set) group(values []site.Value, shape Shape, at time.Time) []*release {
 	fields := slices.Concat([]Field{shape.Launch}, shape.Software, shape.Platform)
 	byPayload, withdrawn := map[string]*release{}, map[string]bool{}
 	for _, v := range values {
@@ -119,10 +119,10 @@ func (s *Set) group(values []rvps.Value, shape Shape, at time.Time) []*release {
 		}
 	}
 	s.Withdrawn = slices.Sorted(maps.Keys(withdrawn))
-	return slices.SortedFunc(maps.Values(byPayload), func(a, b *release) int { return rvps.CompareReleases(a.evidence, b.evidence) })
+	return slices.SortedFunc(maps.Values(byPayload), func(a, b *release) int { return site.CompareReleases(a.evidence, b.evidence) })
 }
 
-func whyNotLive(v rvps.Value) store.State {
+func whyNotLive(v site.Value) store.State {
 	if v.State == store.Live {
 		return store.Expired
 	}
@@ -189,7 +189,7 @@ func pair(guests []Guest, field Field, givers []*release, software []Field) (pai
 }
 
 // Used returns the values that are in some guest, some of them more than once.
-func (s *Set) Used() (values []rvps.Value) {
+func (s *Set) Used() (values []site.Value) {
 	for _, g := range s.Guests {
 		for _, items := range g.Items {
 			for _, item := range items {

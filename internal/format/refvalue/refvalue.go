@@ -4,6 +4,9 @@ package refvalue
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
 	stdjson "encoding/json"
 	"errors"
 	"fmt"
@@ -86,4 +89,20 @@ func items(raw jsontext.Value, bare bool) ([]string, error) {
 		texts[i] = string(text)
 	}
 	return texts, nil
+}
+
+// Meaning returns the same text for all spellings of one value, which is given as
+// JSON: a digest in hex or base64, a number or its text, and a flag or its digit.
+func Meaning(value string) string {
+	var text string
+	if input.JSON([]byte(value), &text) != nil {
+		text = value
+	}
+	if digest, err := hex.DecodeString(text); err == nil {
+		return hex.EncodeToString(digest)
+	}
+	if digest, err := base64.StdEncoding.DecodeString(text); err == nil && len(digest) >= sha256.Size {
+		return hex.EncodeToString(digest)
+	}
+	return cmp.Or(map[string]string{"true": "1", "false": "0"}[text], text)
 }

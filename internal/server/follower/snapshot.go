@@ -13,7 +13,6 @@ import (
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -24,8 +23,8 @@ type Snapshot struct {
 	Revision int64
 	version  trustee.Version
 
-	Values     []rvps.Value // by name
-	kinds      rvps.Kinds   // handed on, so that each bundle is parsed once in the server's life
+	Values     []site.Value // by name
+	kinds      site.Kinds   // handed on, so that each bundle is parsed once in the server's life
 	Policies   map[string]*Policy
 	References func() (*appraise.References, error)
 
@@ -47,10 +46,10 @@ func (a answer) holdsAt(t time.Time) bool {
 // load reads the store. It takes over from last, which may be nil, what has not changed.
 func load(ctx context.Context, s *store.Store, revision int64, version trustee.Version, last *Snapshot) (next *Snapshot, err error) {
 	if last == nil {
-		last = &Snapshot{kinds: rvps.Kinds{}}
+		last = &Snapshot{kinds: site.Kinds{}}
 	}
 	next = &Snapshot{Store: s, Revision: revision, version: version, kinds: last.kinds}
-	if next.Values, err = rvps.Load(ctx, s, next.kinds); err != nil {
+	if next.Values, err = site.Load(ctx, s, next.kinds); err != nil {
 		return nil, err
 	}
 	if next.Policies, err = loadPolicies(ctx, s, last.Policies); err != nil {
@@ -70,7 +69,7 @@ func (s *Snapshot) Value(name string, at time.Time) string {
 	for end < len(s.Values) && s.Values[end].Name == name {
 		end++
 	}
-	records := rvps.Records(s.Values[first:end], s.version, at)
+	records := site.Records(s.Values[first:end], s.version, at)
 	if len(records) == 0 {
 		return ""
 	}
@@ -87,7 +86,7 @@ func (s *Snapshot) AllValues(at time.Time) string {
 		return s.all.text
 	}
 	text, until := []byte("{"), time.Time{}
-	for i, record := range rvps.Records(s.Values, s.version, at) {
+	for i, record := range site.Records(s.Values, s.version, at) {
 		if i > 0 {
 			text = append(text, ',')
 		}

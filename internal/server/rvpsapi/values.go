@@ -11,8 +11,8 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/server/api"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -51,43 +51,30 @@ func (s *Service) setList(ctx context.Context, payload []byte) error {
 	if err != nil {
 		return fmt.Errorf("the list: %w", err)
 	}
-	return s.importChanges(ctx, func(resolver rvlist.Resolver) ([]store.Change, error) {
-		return resolver.Changes(allowlist.With(ctx, s.Sources), items)
-	})
+	return s.importChanges(ctx, func(im *site.Import) error { return im.AddList(allowlist.With(ctx, s.Sources), items) })
 }
 
-// importChanges stores all or none of what resolve verifies under the policy in force.
-func (s *Service) importChanges(ctx context.Context, resolve func(rvlist.Resolver) ([]store.Change, error)) error {
+func (s *Service) register(ctx context.Context, message []byte, merge bool) error {
+	return s.importChanges(ctx, func(im *site.Import) error { return im.AddMessage(message, merge) })
+}
+
+// importChanges stores all or none of what add verifies under the policy in force.
+func (s *Service) importChanges(ctx context.Context, add func(*site.Import) error) error {
 	return s.Follower.Write(ctx, func(st *store.Store) error {
 		policy, err := s.trustPolicy(ctx, st)
 		if err != nil {
 			return api.ServerSide(err)
 		}
-		changes, err := resolve(rvlist.Resolver{Policy: policy, Options: s.Verify, Fetch: fetchAtMost(s.MaxFetched), Skipped: func(item rvlist.Item, count int) {
-			s.Log.Warn("skipped hits in the log's index that did not verify", "item", item.Label, "hits", count)
-		}})
-		if err == nil {
-			err = rvps.RefuseRevoked(changes, func() ([]rvps.Value, error) { return s.latestValues(ctx) })
-		}
-		if err != nil {
+		im := &site.Import{Policy: policy, Options: s.Verify, Fetch: fetchAtMost(s.MaxFetched), Warn: func(message string) { s.Log.Warn(message) }}
+		if err := add(im); err != nil {
 			return err
 		}
-		events, err := st.Import(ctx, changes, store.ImportOptions{})
+		result, err := im.Commit(ctx, st)
 		if err == nil {
-			s.logImport(events)
+			s.logImport(result.Events)
 		}
 		return api.ServerSide(err)
 	})
-}
-
-// latestValues has every commit so far, where a query may lag.
-func (s *Service) latestValues(ctx context.Context) ([]rvps.Value, error) {
-	s.Follower.CatchUp(ctx)
-	snapshot, err := s.Follower.Current(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return snapshot.Values, nil
 }
 
 func (s *Service) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/format/refvalue"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
@@ -27,7 +27,7 @@ func Hex(digits string, size int) string { return strings.Repeat(digits, size) }
 type Names map[string]any
 
 // Release returns the values of a release such as "app 1.0", all in one state.
-func Release(t testing.TB, release string, state store.State, names Names) (values []rvps.Value) {
+func Release(t testing.TB, release string, state store.State, names Names) (values []site.Value) {
 	t.Helper()
 	evidence, expires := &store.Evidence{Payload: release}, Now().AddDate(1, 0, 0)
 	evidence.ReleaseID, evidence.Version, _ = strings.Cut(release, " ")
@@ -39,7 +39,7 @@ func Release(t testing.TB, release string, state store.State, names Names) (valu
 		testkit.Check(t, err)
 		for _, text := range texts {
 			v := manifest.Value{Name: name, Key: name, JSON: text, Bare: bare}
-			values = append(values, rvps.Value{Record: store.Record{Value: v, State: state, Expires: expires, Evidence: evidence}})
+			values = append(values, site.Value{Record: store.Record{Value: v, State: state, Expires: expires, Evidence: evidence}})
 		}
 	}
 	return values

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
@@ -78,7 +79,7 @@ type Plan struct {
 }
 
 // NewPlan compares the target with the values, which must include those that are not live.
-func NewPlan(ctx context.Context, target Target, values []rvps.Value, o Options) (*Plan, error) {
+func NewPlan(ctx context.Context, target Target, values []site.Value, o Options) (*Plan, error) {
 	p := &Plan{target: target, Unread: map[string]error{}}
 	if err := p.identify(ctx, o); err != nil {
 		return nil, err
@@ -88,7 +89,7 @@ func NewPlan(ctx context.Context, target Target, values []rvps.Value, o Options)
 		if ours[v.Name] == nil {
 			ours[v.Name] = map[string]bool{}
 		}
-		for _, text := range rvps.Spellings(v) {
+		for _, text := range site.Spellings(v) {
 			ours[v.Name][text] = true
 		}
 	}
@@ -97,7 +98,7 @@ func NewPlan(ctx context.Context, target Target, values []rvps.Value, o Options)
 	if err != nil {
 		return nil, err
 	}
-	wanted := rvps.Map(rvps.Records(values, o.Version, o.At))
+	wanted := rvps.Map(site.Records(values, o.Version, o.At))
 	// Where a record lapses and an overwrite prolongs it, renewing costs nothing.
 	renew := o.Renew || o.Version.DropsExpired() && !p.Merges
 	for _, name := range names {

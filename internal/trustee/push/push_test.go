@@ -15,10 +15,10 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/site"
 	rt "github.com/rvctl/rvctl/internal/testing/rvpstest"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/push"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -62,7 +62,7 @@ func (r *rig) connect(api string, access push.Access) {
 	r.t.Cleanup(func() { _ = target.Close() })
 }
 
-func (r *rig) try(values []rvps.Value) (map[string]*push.Change, error) {
+func (r *rig) try(values []site.Value) (map[string]*push.Change, error) {
 	r.Writes = nil
 	plan, err := push.NewPlan(r.t.Context(), r.target, values, r.options)
 	if err != nil {
@@ -78,7 +78,7 @@ func (r *rig) try(values []rvps.Value) (map[string]*push.Change, error) {
 	return changes, plan.Apply(r.t.Context())
 }
 
-func (r *rig) push(values []rvps.Value) map[string]*push.Change {
+func (r *rig) push(values []site.Value) map[string]*push.Change {
 	r.t.Helper()
 	changes, err := r.try(values)
 	for _, c := range changes {

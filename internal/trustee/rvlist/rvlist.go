@@ -1,5 +1,4 @@
-// Package rvlist reads Trustee's reference value list, and turns it into
-// verified changes for a store.
+// Package rvlist reads Trustee's reference value list.
 package rvlist
 
 import (

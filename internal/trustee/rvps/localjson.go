@@ -85,7 +85,7 @@ func (r *fileRecord) listHashes() error {
 		return err
 	}
 	for _, item := range claims.List(value) {
-		hash := hashValue{Algorithm: "sha384", Value: asString(item)} // Trustee's own label for anything
+		hash := hashValue{Algorithm: "sha384", Value: AsString(item)} // Trustee's own label for anything
 		if trustee.Digest(hash.Value, 32) != nil {
 			hash.Algorithm = "sha256"
 		}

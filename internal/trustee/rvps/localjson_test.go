@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
-	"github.com/rvctl/rvctl/store"
 )
 
 const (
@@ -16,6 +16,8 @@ const (
 	// The record of shapeB, by basenc --base64url.
 	shapeC = `{"mr_td":"eyJ2ZXJzaW9uIjoiMC4xLjAiLCJuYW1lIjoibXJfdGQiLCJleHBpcmF0aW9uIjoiMjAyNy0wMS0wMVQwMDowMDowMFoiLCJ2YWx1ZSI6WyI_Pz8-Il19"}`
 )
+
+var now = time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func compact(text []byte) string { return strings.Join(strings.Fields(string(text)), "") }
 
@@ -93,38 +95,6 @@ func TestConfigMapLimits(t *testing.T) {
 	both := "kind: ConfigMap\ndata: {reference_value: '{}', reference-values.json: '[]'}"
 	if _, err := rvps.ParseConfigMap([]byte(both)); err == nil || !strings.Contains(err.Error(), "keep the one that your Trustee reads") {
 		t.Errorf("got %v", err)
-	}
-}
-
-func TestAdoptSkipsWhatMustNotCount(t *testing.T) {
-	later := now.AddDate(3, 0, 0)
-	held := []rvps.Value{
-		value("snp_launch_measurement", hex48, store.Revoked, 9),
-		value("shared", `"x"`, store.Revoked, 9), value("shared", `"x"`, store.Live, 9),
-	}
-	changes, skipped, err := rvps.Adopt([]rvps.Record{
-		{Name: "expired", Value: []byte(`["x"]`), Expires: now},
-		{Name: "withdrawn", Value: []byte(noMatch)},
-		{Name: "empty", Value: []byte(`[]`), Expires: later},
-		{Name: "snp_launch_measurement", Value: []byte(`[` + base48 + `,"y"]`), Expires: later},
-		{Name: "shared", Value: []byte(`["x"]`)},
-	}, held, false, now)
-	if err != nil {
-		t.Fatal(err)
-	}
-	var got []string
-	for _, c := range changes {
-		for _, v := range c.Selection.Values() {
-			got = append(got, fmt.Sprint(v.Name, " ", v.JSON[:min(len(v.JSON), 4)], " ", c.Selection.Release().Expires.Year()))
-		}
-	}
-	if want := `[snp_launch_measurement "y" 2030 shared "x" 1 expired "3c3 2000 withdrawn "3c3 2000]`; fmt.Sprint(got) != want {
-		t.Errorf("got %v, want %s", got, want)
-	}
-	for i, want := range []string{"expired at 2027-01-01", "stand-in", "no value", "was revoked; the other values are kept"} {
-		if len(skipped) != 4 || !strings.Contains(skipped[i].Reason, want) {
-			t.Errorf("%v lacks %q", skipped, want)
-		}
 	}
 }
 

@@ -1,18 +1,15 @@
-// Package site hands the reference store's records to package appraise, and
-// tells when an import leaves them other than its user would expect.
 package site
 
 import (
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
 )
 
 // References takes every value of a store, live or not. The result follows expiry
 // by itself, so it stays right until the store is written to.
-func References(loaded []rvps.Value) (*appraise.References, error) {
+func References(loaded []Value) (*appraise.References, error) {
 	labels := publisherLabels(loaded)
 	values := make([]appraise.Value, len(loaded))
 	for i, value := range loaded {
@@ -24,10 +21,10 @@ func References(loaded []rvps.Value) (*appraise.References, error) {
 
 // publisherLabels gives each publisher one label, that of its last release. A label
 // changes with a key or a policy, and the versions must not then count as two releases.
-func publisherLabels(loaded []rvps.Value) map[int64]string {
+func publisherLabels(loaded []Value) map[int64]string {
 	last := map[int64]*store.Evidence{}
 	for _, value := range loaded {
-		if e := value.Evidence; last[e.PublisherID] == nil || rvps.CompareReleases(last[e.PublisherID], e) < 0 {
+		if e := value.Evidence; last[e.PublisherID] == nil || CompareReleases(last[e.PublisherID], e) < 0 {
 			last[e.PublisherID] = e
 		}
 	}

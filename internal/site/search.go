@@ -1,4 +1,4 @@
-package rvlist
+package site
 
 import (
 	"cmp"
@@ -10,6 +10,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/sigstore/intoto"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
+	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
@@ -22,16 +23,15 @@ import (
 //
 // An item with no version is looked up by its ID alone, as Trustee's
 // set-reference-value does, and then selects every subject under its own name.
-func (r Resolver) search(ctx context.Context, item Item) (found []*verify.Selection, err error) {
+func (im *Import) search(ctx context.Context, item rvlist.Item) (found []*verify.Selection, err error) {
 	hits, err := fetchHits(ctx, item)
 	if err != nil {
 		return nil, err
 	}
-	r.Options.InsecureAllowUnsigned = false // a hit with no signature is a stranger's too
 	var refusal error
 	skipped := 0
 	for _, hit := range hits {
-		selections, err := r.selectHit(hit, item.Item)
+		selections, err := im.selectHit(hit, item.Item)
 		if err != nil {
 			if skipped++; refusal == nil || fault.Reason(refusal) == "untrusted-signer" {
 				refusal = err // keep the one that says most
@@ -48,14 +48,14 @@ func (r Resolver) search(ctx context.Context, item Item) (found []*verify.Select
 		return nil, fault.Refuse("not-found", "the log's index has no entry for %q version %q", item.ID, item.Version)
 	case len(found) == 0:
 		return nil, fault.Refuse(cmp.Or(fault.Reason(refusal), "not-found"), "skipped all %d entries for %q in the log's index: %v", skipped, item.ID, refusal)
-	case skipped > 0 && r.Skipped != nil:
-		r.Skipped(item, skipped)
+	case skipped > 0:
+		im.warn("%s: skipped %d of the hits in the log's index, which did not verify", item.Label, skipped)
 	}
 	return found, nil
 }
 
 // fetchHits returns the entries under item's index hash, oldest first.
-func fetchHits(ctx context.Context, item Item) ([]*rekorapi.EntryV1, error) {
+func fetchHits(ctx context.Context, item rvlist.Item) ([]*rekorapi.EntryV1, error) {
 	base, err := web.BaseURL(item.RekorURL)
 	if err != nil {
 		return nil, err
@@ -74,12 +74,14 @@ func fetchHits(ctx context.Context, item Item) ([]*rekorapi.EntryV1, error) {
 	return hits, nil
 }
 
-func (r Resolver) selectHit(hit *rekorapi.EntryV1, item verify.Item) ([]*verify.Selection, error) {
+func (im *Import) selectHit(hit *rekorapi.EntryV1, item verify.Item) ([]*verify.Selection, error) {
 	b, err := bundleOf(hit)
 	if err != nil {
 		return nil, err
 	}
-	verified, err := r.Policy.Verify(b, r.Options)
+	options := im.Options
+	options.InsecureAllowUnsigned = false // a hit with no signature is a stranger's too
+	verified, err := im.Policy.Verify(b, options)
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +96,7 @@ func (r Resolver) selectHit(hit *rekorapi.EntryV1, item verify.Item) ([]*verify.
 	if err != nil || statement.IndexHash != intoto.IndexHash(item.ID, "") {
 		return nil, fault.Refuse("not-in-release", "the statement is not about %q", item.ID)
 	}
-	return Subjects(verified)
+	return selectSubjects(verified)
 }
 
 // bundleOf takes the signatures from the entry, and the payload from what the server kept beside it.
@@ -116,8 +118,8 @@ func bundleOf(hit *rekorapi.EntryV1) (*manifest.Bundle, error) {
 	return b, nil
 }
 
-// Subjects selects each subject of a SLSA statement, under its own name.
-func Subjects(statement *verify.Verified) (selections []*verify.Selection, err error) {
+// selectSubjects selects each subject of a SLSA statement, under its own name.
+func selectSubjects(statement *verify.Verified) (selections []*verify.Selection, err error) {
 	subjects := map[string]bool{}
 	for _, value := range statement.Values() {
 		subjects[value.Key] = true

@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
-	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -33,7 +32,7 @@ func TestAPublisherIsOneAcrossANewKeyAndAName(t *testing.T) {
 	add("2", next, verify.PublisherRule{Name: "platform", Keys: []string{old.PublicPEM(), next.PublicPEM()}})
 	add("3", stranger, verify.PublisherRule{Name: "other", Keys: []string{stranger.PublicPEM()}})
 
-	values := must(rvps.Load(t.Context(), s, nil))
+	values := must(Load(t.Context(), s, nil))
 	labels := publisherLabels(values)
 	var got []string
 	for _, v := range values {

@@ -1,4 +1,4 @@
-package rvps
+package site
 
 import (
 	"crypto/sha256"
@@ -8,19 +8,22 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
 
-// A Skip is a record, or part of one, that [Adopt] left out.
-type Skip struct{ Name, Reason string }
+// A skip is a record, or part of one, that [adopt] left out.
+type skip struct{ Name, Reason string }
 
-// Adopt returns the changes that bring another provider's records into a store,
+// adopt returns the changes that bring another provider's records into a store,
 // unsigned and each with its own expiry. held is what the store has, so that an
 // old export cannot bring a revoked value back. A name whose values were all
 // withdrawn comes too, with no live value, so that no export leaves it out.
-func Adopt(records []Record, held []Value, refresh bool, now time.Time) (changes []store.Change, skipped []Skip, err error) {
+func adopt(records []rvps.Record, held []Value, refresh bool, now time.Time) (changes []store.Change, skipped []skip, err error) {
 	type group struct {
 		expires int64
 		refresh bool
@@ -37,7 +40,7 @@ func Adopt(records []Record, held []Value, refresh bool, now time.Time) (changes
 			return nil, nil, fmt.Errorf("%.80q: %w", r.Name, err)
 		}
 		if reason != "" {
-			skipped = append(skipped, Skip{r.Name, reason})
+			skipped = append(skipped, skip{r.Name, reason})
 		}
 		if value == nil {
 			if reason != reasonEmpty && (refresh || !isHeld[r.Name]) {
@@ -98,9 +101,9 @@ func expiredRelease(names []string) (*verify.Selection, error) {
 }
 
 // admissible returns what of r may enter a store, and why the rest may not.
-func admissible(r Record, revoked map[string]bool, now time.Time) (value any, reason string, err error) {
+func admissible(r rvps.Record, revoked map[string]bool, now time.Time) (value any, reason string, err error) {
 	if !r.Expires.IsZero() && !now.Before(r.Expires) {
-		return nil, "it expired at " + r.Expires.UTC().Format(timeLayout), nil
+		return nil, "it expired at " + printable.Time(r.Expires), nil
 	}
 	if value, err = claims.Decode(r.Value); err != nil {
 		return nil, "", err
@@ -111,7 +114,7 @@ func admissible(r Record, revoked map[string]bool, now time.Time) (value any, re
 	}
 	items = slices.DeleteFunc(items, func(item any) bool {
 		switch text := claims.Text(item); {
-		case IsStandIn(text):
+		case rvps.IsStandIn(text):
 			reason = "rvctl's stand-in for withdrawn values is no value"
 		case revoked[text]:
 			reason = fmt.Sprintf("the value %.100s was revoked", text)
@@ -129,9 +132,46 @@ func admissible(r Record, revoked map[string]bool, now time.Time) (value any, re
 	return items, reason + "; the other values are kept", nil
 }
 
-// Filler is a list item that matches no claim and is no string, which makes Anolis
-// replace the list instead of merging it.
-const Filler = `{"rvctl":"this list is being replaced"}`
+// revokedValues returns, by name, the values that were revoked and that no other release has live.
+func revokedValues(values []Value, now time.Time) map[string]map[string]bool {
+	revoked := map[string]map[string]bool{}
+	for _, v := range values {
+		if v.State != store.Revoked && !v.ReleaseRevoked {
+			continue
+		}
+		if revoked[v.Name] == nil {
+			revoked[v.Name] = map[string]bool{}
+		}
+		for _, text := range Spellings(v) {
+			revoked[v.Name][text] = true
+		}
+	}
+	for _, v := range values {
+		if revoked[v.Name] != nil && v.LiveAt(now) {
+			for _, text := range Spellings(v) {
+				delete(revoked[v.Name], text)
+			}
+		}
+	}
+	return revoked
+}
 
-// IsStandIn reports whether a list item, as JSON, is one that rvctl wrote so that it would never match.
-func IsStandIn(item string) bool { return item == `"`+store.NoMatch+`"` || item == Filler }
+// AddRecords adds the records of another provider's file. held is what the store has.
+// It reports whether any record, or part of one, was left out.
+func (im *Import) AddRecords(path string, records []rvps.Record, held []Value, refresh bool) (anySkipped bool, err error) {
+	changes, skipped, err := adopt(records, held, refresh, time.Now())
+	if err != nil {
+		return false, input.FileError(path, err)
+	}
+	for _, s := range skipped {
+		im.warn("%s: skipped in %q: %s", path, s.Name, s.Reason)
+	}
+	for _, change := range changes {
+		change.Label = path
+		im.changes = append(im.changes, change)
+	}
+	return len(skipped) > 0, nil
+}
+
+// Empty reports whether nothing has been added.
+func (im *Import) Empty() bool { return len(im.changes) == 0 }

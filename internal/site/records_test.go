@@ -1,6 +1,7 @@
-package rvps_test
+package site
 
 import (
+	"fmt"
 	"reflect"
 	"strings"
 	"testing"
@@ -23,8 +24,8 @@ var (
 
 const noMatch = `["rvctl: every value was withdrawn"]`
 
-func value(name, json string, state store.State, days int) rvps.Value {
-	return rvps.Value{Record: store.Record{
+func value(name, json string, state store.State, days int) Value {
+	return Value{Record: store.Record{
 		Value: manifest.Value{Name: name, JSON: json}, State: state, Expires: now.AddDate(0, 0, days), Evidence: &store.Evidence{},
 	}}
 }
@@ -50,7 +51,7 @@ func TestValuesAreEncodedAsTheClaimsAre(t *testing.T) {
 	} {
 		v := value(test.name, test.json, store.Live, 1)
 		v.Measurement = manifest.Measurement{Kind: test.kind, Parameters: map[string]string{"as": test.as}}
-		if got := rvps.Records([]rvps.Value{v}, test.version, now)[0].Value; string(got) != "["+test.wants+"]" {
+		if got := Records([]Value{v}, test.version, now)[0].Value; string(got) != "["+test.wants+"]" {
 			t.Errorf("%+v: got %s", test, got)
 		}
 	}
@@ -60,7 +61,7 @@ func TestBareValuesAreListedOnlyWhereTheyMustBe(t *testing.T) {
 	v := value("major_version", "1", store.Live, 1)
 	v.Bare = true
 	for version, want := range map[trustee.Version]string{trustee.V013: `["1"]`, trustee.V014: `1`, trustee.Anolis: `1`} {
-		if got := rvps.Records([]rvps.Value{v}, version, now)[0].Value; string(got) != want {
+		if got := Records([]Value{v}, version, now)[0].Value; string(got) != want {
 			t.Errorf("%v: got %s, want %s", version, got, want)
 		}
 	}
@@ -69,7 +70,7 @@ func TestBareValuesAreListedOnlyWhereTheyMustBe(t *testing.T) {
 func TestRecordsHoldOnlyLiveValues(t *testing.T) {
 	insecure := value("mixed", `"c"`, store.Live, 5)
 	insecure.Evidence.Insecure = verify.Unsigned
-	records := rvps.Records([]rvps.Value{
+	records := Records([]Value{
 		value("deleted", `"a"`, store.Deleted, 9),
 		value("expired since it was loaded", `"a"`, store.Live, 0),
 		value("mixed", `"a"`, store.Revoked, 1), value("mixed", `"b"`, store.Live, 9), insecure, value("mixed", `"d"`, store.Expired, -1),
@@ -85,24 +86,34 @@ func TestRecordsHoldOnlyLiveValues(t *testing.T) {
 	}
 }
 
-func TestSampleMessage(t *testing.T) {
-	const want = `{"version":"0.1.0","type":"sample","payload":"eyJzdm4iOlsiMSJdfQ=="}` // {"svn":["1"]}
-	got, err := rvps.SampleMessage([]rvps.Record{{Name: "svn", Value: []byte(`["1"]`)}})
-	if err != nil || string(got) != want {
-		t.Errorf("got %s, %v", got, err)
+func TestAdoptSkipsWhatMustNotCount(t *testing.T) {
+	later := now.AddDate(3, 0, 0)
+	held := []Value{
+		value("snp_launch_measurement", hex48, store.Revoked, 9),
+		value("shared", `"x"`, store.Revoked, 9), value("shared", `"x"`, store.Live, 9),
 	}
-}
-
-func TestParseMessage(t *testing.T) {
-	if m, err := rvps.ParseMessage([]byte(`{"type":"sample","payload":"e30="}`)); err != nil || m.Type != "sample" || m.Payload != "e30=" {
-		t.Errorf("got %+v, %v", m, err)
+	changes, skipped, err := adopt([]rvps.Record{
+		{Name: "expired", Value: []byte(`["x"]`), Expires: now},
+		{Name: "withdrawn", Value: []byte(noMatch)},
+		{Name: "empty", Value: []byte(`[]`), Expires: later},
+		{Name: "snp_launch_measurement", Value: []byte(`[` + base48 + `,"y"]`), Expires: later},
+		{Name: "shared", Value: []byte(`["x"]`)},
+	}, held, false, now)
+	if err != nil {
+		t.Fatal(err)
 	}
-	for text, want := range map[string]string{
-		`{"version":"0.2.0","type":"sample","payload":"e30="}`: "only 0.1.0 is known",
-		`{"Type":"sample","payload":"e30="}`:                   "needs a type and a payload",
-	} {
-		if _, err := rvps.ParseMessage([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%s: got %v, want %q", text, err, want)
+	var got []string
+	for _, c := range changes {
+		for _, v := range c.Selection.Values() {
+			got = append(got, fmt.Sprint(v.Name, " ", v.JSON[:min(len(v.JSON), 4)], " ", c.Selection.Release().Expires.Year()))
+		}
+	}
+	if want := `[snp_launch_measurement "y" 2030 shared "x" 1 expired "3c3 2000 withdrawn "3c3 2000]`; fmt.Sprint(got) != want {
+		t.Errorf("got %v, want %s", got, want)
+	}
+	for i, want := range []string{"expired at 2027-01-01", "stand-in", "no value", "was revoked; the other values are kept"} {
+		if len(skipped) != 4 || !strings.Contains(skipped[i].Reason, want) {
+			t.Errorf("%v lacks %q", skipped, want)
 		}
 	}
 }
