@@ -20,10 +20,10 @@ builds:
     flags: [-trimpath, -buildvcs=false]
     ldflags:
       - -s -w
-      - -X github.com/rvctl/rvctl/internal/cli.stampVersion=v{{ .Version }}
-      - -X github.com/rvctl/rvctl/internal/cli.stampCommit={{ mustReadFile "build/commit" }}
-      - -X github.com/rvctl/rvctl/internal/cli.stampDate={{ mustReadFile "build/date" }}
-      - -X github.com/rvctl/rvctl/internal/cli.stampModified={{ ne (mustReadFile "build/changes") "" }}
+      - -X github.com/rvctl/rvctl/internal/cli/command.stampVersion=v{{ .Version }}
+      - -X github.com/rvctl/rvctl/internal/cli/command.stampCommit={{ mustReadFile "build/commit" }}
+      - -X github.com/rvctl/rvctl/internal/cli/command.stampDate={{ mustReadFile "build/date" }}
+      - -X github.com/rvctl/rvctl/internal/cli/command.stampModified={{ ne (mustReadFile "build/changes") "" }}
     mod_timestamp: '{{ mustReadFile "build/timestamp" }}'
 
 snapshot:

@@ -4,6 +4,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -82,36 +83,44 @@ func anchors(t *testing.T, page string) (slugs []string) {
 
 var packageRow = regexp.MustCompile("(?m)^\\| `([a-z]+)` \\| [^|]+ \\|([^|\n]*)\\|$")
 
-// Indirect imports count too, so that internal packages are no way round the table.
 func TestImportsFollowTheArchitecture(t *testing.T) {
 	t.Parallel()
-	rows := packageRow.FindAllStringSubmatch(string(orFatal(os.ReadFile(filepath.Join(testkit.Root(), "docs", "architecture.md")))(t)), -1)
-	allowed := map[string]string{}
-	for _, row := range rows {
-		allowed[row[1]] = row[2]
+	allowed := map[string][]string{}
+	for _, row := range packageRow.FindAllStringSubmatch(string(orFatal(os.ReadFile(filepath.Join(testkit.Root(), "docs", "architecture.md")))(t)), -1) {
+		allowed[row[1]] = strings.FieldsFunc(row[2], func(r rune) bool { return strings.ContainsRune("`, ", r) })
 	}
 	var mayReach func(from, to string) bool
 	mayReach = func(from, to string) bool {
-		return from == to || slices.ContainsFunc(strings.Fields(allowed[from]), func(next string) bool { return mayReach(strings.Trim(next, "`,"), to) })
+		return from == to || slices.ContainsFunc(allowed[from], func(next string) bool { return mayReach(next, to) })
+	}
+	// A package belongs to the row of the nearest folder above it.
+	rowOf := func(importPath string) (row string, ours bool) {
+		row, ours = strings.CutPrefix(importPath, "github.com/rvctl/rvctl/")
+		for ; ours && row != "."; row = path.Dir(row) {
+			if _, listed := allowed[row]; listed {
+				return row, true
+			}
+		}
+		if ours {
+			t.Errorf("the architecture page has no row for %s", importPath)
+		}
+		return "", false
 	}
 
-	const module = "github.com/rvctl/rvctl/"
-	list := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./...")
+	list := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "./...")
 	list.Dir = testkit.Root()
-	public := func(path string) (string, bool) {
-		name, ours := strings.CutPrefix(path, module)
-		return name, ours && !strings.Contains(name, "/")
-	}
 	for line := range strings.Lines(string(orFatal(list.Output())(t))) {
 		paths := strings.Fields(line)
-		from, ok := public(paths[0])
-		if _, listed := allowed[from]; ok && !listed {
-			t.Errorf("the architecture page does not list the package %s", from)
-		}
-		for _, path := range paths[1:] {
-			if to, isPublic := public(path); ok && isPublic && !mayReach(from, to) {
-				t.Errorf("%s imports %s", from, to)
+		from, _ := rowOf(paths[0])
+		for _, imported := range paths[1:] {
+			if to, ours := rowOf(imported); ours && !mayReach(from, to) {
+				t.Errorf("%s imports %s, but the architecture page does not let %s reach %s", paths[0], imported, from, to)
 			}
+		}
+	}
+	for from, imports := range allowed {
+		if slices.ContainsFunc(imports, func(to string) bool { return mayReach(to, from) }) {
+			t.Errorf("the imports of %s lead back to it", from)
 		}
 	}
 }

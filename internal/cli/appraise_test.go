@@ -51,13 +51,13 @@ func (r road) write(name, content string) {
 func (r road) run(status int, command string, texts ...string) string {
 	r.Helper()
 	var stdout, stderr strings.Builder
-	a := &app{program: "rvctl", stdout: &stdout, stderr: &stderr}
+	a := newApp(nil, &stdout, &stderr)
 	root := a.rootCommand()
 	a.makeRoot(root)
 	root.SetArgs(strings.Fields(command))
 	err := root.ExecuteContext(r.ctx)
 	if err != nil {
-		a.printError(err)
+		a.PrintError(err)
 	}
 	if fault.Status(err) != status {
 		r.Fatalf("%s: exit status %d, want %d\n%s", command, fault.Status(err), status, &stderr)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -35,23 +34,12 @@ func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 		if list, ok := f.Value.(pflag.SliceValue); ok {
 			values = list.GetSlice()
 		}
-		_, ofKind := f.Value.(kindFlag) // the kind decides
+		_, ofKind := f.Value.(interface{ JudgesEmpty() })
 		if !ofKind && !mayBeEmpty.has(f) && slices.ContainsFunc(values, func(v string) bool { return strings.TrimSpace(v) == "" }) {
 			err = cmp.Or(err, fmt.Errorf("--%s is empty; is a shell variable not set?", f.Name))
 		}
 	})
 	return err
-}
-
-// timeFlag reads a flag's time, which is zero if the flag is not set.
-func timeFlag(name, value string) (t time.Time, err error) {
-	if value == "" {
-		return t, nil
-	}
-	if t, err = input.Time(value); err != nil {
-		return t, fmt.Errorf("--%s: %w", name, err)
-	}
-	return t, nil
 }
 
 func explainFlagError(cmd *cobra.Command, err error) error {

@@ -5,10 +5,11 @@ import (
 	"io"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/internal/cli/output"
 )
 
 // flagSections gathers the flags that many commands share under one heading each.
@@ -42,7 +43,7 @@ func usage(cmd *cobra.Command) error {
 	if cmd.HasAvailableSubCommands() && line == cmd.CommandPath() {
 		line += " COMMAND"
 	}
-	fmt.Fprintf(w, "Usage:\n  %s\n", wrap(line+" [flags]", 2, 6))
+	fmt.Fprintf(w, "Usage:\n  %s\n", output.Wrap(line+" [flags]", 2, 6))
 	if cmd.HasExample() {
 		fmt.Fprintf(w, "\nExample:\n%s\n", cmd.Example)
 	}
@@ -117,24 +118,6 @@ func printSection(w io.Writer, title string, rows [][2]string) {
 			fmt.Fprintf(w, "  %s\n", name)
 			name = ""
 		}
-		fmt.Fprintf(w, "  %-*s  %s\n", width, name, wrap(row[1], width+4, width+4))
+		fmt.Fprintf(w, "  %-*s  %s\n", width, name, output.Wrap(row[1], width+4, width+4))
 	}
-}
-
-// wrap breaks text that starts at a column into lines that fit, and indents the later ones.
-func wrap(text string, column, indent int) string {
-	var out strings.Builder
-	for i, word := range strings.Fields(text) {
-		length := utf8.RuneCountInString(word)
-		if i > 0 && column+1+length > tableWidth {
-			out.WriteString("\n" + strings.Repeat(" ", indent))
-			column = indent
-		} else if i > 0 {
-			out.WriteByte(' ')
-			column++
-		}
-		out.WriteString(word)
-		column += length
-	}
-	return out.String()
 }

@@ -1,10 +1,11 @@
-// Package cli is rvctl's command line: flags and printing, and nothing else.
+// Package cli is rvctl's command line: the root command and its help. Each group of
+// commands has a package of its own, in which a command is flags, one call and printing.
 package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -14,8 +15,18 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/cli/appraisecmd"
+	"github.com/rvctl/rvctl/internal/cli/auditcmd"
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/importcmd"
+	"github.com/rvctl/rvctl/internal/cli/measurecmd"
+	"github.com/rvctl/rvctl/internal/cli/output"
+	"github.com/rvctl/rvctl/internal/cli/publishcmd"
+	"github.com/rvctl/rvctl/internal/cli/servecmd"
+	"github.com/rvctl/rvctl/internal/cli/trustcmd"
+	"github.com/rvctl/rvctl/internal/cli/valuescmd"
+	"github.com/rvctl/rvctl/internal/cli/verifycmd"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/input"
 )
 
 // The groups in which help lists the commands.
@@ -32,31 +43,32 @@ func Main(args []string) int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second Ctrl-C ends the process at once
 
-	a := &app{program: "rvctl", stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
+	a := newApp(os.Stdin, os.Stdout, os.Stderr)
 	if strings.Contains(args[0], "go-build") { // where `go run` keeps its binaries
-		a.program = "go run ./cmd/rvctl"
+		a.Program = "go run ./cmd/rvctl"
 	}
-	newRoot := a.rootCommand
-	if filepath.Base(args[0]) == scriptName {
-		newRoot = a.scriptCommand
+	var root *cobra.Command
+	if filepath.Base(args[0]) == publishcmd.ScriptName {
+		root = publishcmd.Script(a.Env)
+	} else {
+		root = a.rootCommand()
 	}
-	root := newRoot()
 	a.makeRoot(root)
 	root.SetArgs(args[1:])
 	err := root.ExecuteContext(ctx)
-	if err == nil && a.writeErr != nil {
-		err = fault.Unfinished(fmt.Errorf("cannot write the result: %w", a.writeErr))
+	if err == nil && a.WriteErr != nil {
+		err = fault.Unfinished(fmt.Errorf("cannot write the result: %w", a.WriteErr))
 	}
 	if err != nil {
-		a.json = a.json || slices.Contains(args, "--json") // parsing stops at the first bad flag
-		a.printError(err)
+		a.JSON = a.JSON || slices.Contains(args, "--json") // parsing stops at the first bad flag
+		a.PrintError(err)
 	}
 	return fault.Status(err)
 }
 
 func (a *app) rootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
-	root := group("rvctl", "Reference values for confidential computing, with proof at every step")
+	root := command.Group("rvctl", "Reference values for confidential computing, with proof at every step")
 	root.Long = root.Short + `.
 
 Exit status: 0 yes; 1 checked, and the answer is no; 2 wrong usage or unreadable
@@ -68,18 +80,11 @@ input; 3 could not finish (network, disk), try again.`
 		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
 		&cobra.Group{ID: groupAudit, Title: "Audit and appraise:"},
 	)
-	addCommands(root, groupPublish, a.measureCommand(), a.releaseCommand(), a.signCommand(), a.revokeCommand(), a.diffCommand())
-	addCommands(root, groupVerify,
-		a.verifyCommand(),
-		a.verifyBundleCommand(),
-		a.importCommand(),
-		a.setListCommand(),
-		a.setValueCommand(),
-		a.valuesCommand(),
-		a.trustCommand(),
-		a.serveCommand(),
-	)
-	addCommands(root, groupAudit, a.auditCommand(), a.appraiseCommand())
+	addCommands(root, groupPublish, measurecmd.Command(a.Env))
+	addCommands(root, groupPublish, publishcmd.Commands(a.Env)...)
+	addCommands(root, groupVerify, slices.Concat(verifycmd.Commands(a.Env), importcmd.Commands(a.Env))...)
+	addCommands(root, groupVerify, valuescmd.Command(a.Env), trustcmd.Command(a.Env), servecmd.Command(a.Env))
+	addCommands(root, groupAudit, auditcmd.Command(a.Env), appraisecmd.Command(a.Env))
 	a.addVersion(root)
 	return root
 }
@@ -87,18 +92,18 @@ input; 3 could not finish (network, disk), try again.`
 // makeRoot gives a command the streams and the flags that all share.
 func (a *app) makeRoot(root *cobra.Command) {
 	root.SilenceErrors, root.SilenceUsage = true, true
-	root.SetIn(a.stdin)
-	root.SetOut(a.stdout)
-	root.SetErr(a.stderr)
+	root.SetIn(a.Stdin)
+	root.SetOut(a.Stdout)
+	root.SetErr(a.Stderr)
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetUsageFunc(usage)
 	root.PersistentPreRunE = refuseEmptyFlags
 	keepFlagOrder(root)
 
 	flags := root.PersistentFlags()
-	flags.StringVar(&a.homeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
-	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
-	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no hints")
+	flags.StringVar(&a.HomeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")
+	flags.BoolVar(&a.JSON, "json", false, "print the result as JSON")
+	flags.BoolVarP(&a.Quiet, "quiet", "q", false, "print no progress and no hints")
 
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil && completion != root {
@@ -121,44 +126,45 @@ func addCommands(root *cobra.Command, groupID string, commands ...*cobra.Command
 	}
 }
 
-// group returns a command that only holds others. Left to itself, cobra would
-// answer a mistyped subcommand with help and exit status 0.
-func group(name, summary string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{
-		Use:                name,
-		Short:              summary,
-		Args:               cobra.ArbitraryArgs,
-		FParseErrWhitelist: cobra.FParseErrWhitelist{UnknownFlags: true},
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 {
-				cmd.SetOut(cmd.ErrOrStderr())
-				return errors.Join(cmd.Help(), fmt.Errorf("%s needs a command", cmd.CommandPath()))
-			}
-			var names []string
-			for _, sub := range cmd.Commands() {
-				if sub.IsAvailableCommand() {
-					names = append(names, sub.Name())
-				}
-			}
-			return input.Unknown("command", args[0], names)
-		},
-	}
-	cmd.AddCommand(commands...)
-	if len(commands) > 0 {
-		cmd.Example = commands[0].Example
-	}
-	return cmd
-}
-
-// operands checks the number of arguments; most is negative for no bound.
-func operands(least, most int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		switch {
-		case len(args) < least:
-			return fmt.Errorf("too few arguments; usage: %s", cmd.UseLine())
-		case most >= 0 && len(args) > most:
-			return fmt.Errorf("unexpected argument %q; usage: %s", args[most], cmd.UseLine())
+// addVersion gives root the version command and the --version flag. Cobra's own
+// flag would ignore --json.
+func (a *app) addVersion(root *cobra.Command) {
+	show := func(*cobra.Command, []string) error {
+		if a.JSON {
+			return a.PrintJSON(command.ThisVersion())
 		}
+		a.Line("%s", command.ThisVersion())
 		return nil
 	}
+	root.AddCommand(&cobra.Command{
+		Use:     "version",
+		Short:   "Print rvctl's version, and the commit it was built from",
+		Example: "  rvctl version --json",
+		Args:    command.Operands(0, 0),
+		RunE:    show,
+	})
+
+	asked, otherwise := root.Flags().Bool("version", false, "print the version"), root.RunE
+	root.RunE = func(cmd *cobra.Command, args []string) error {
+		if *asked && len(args) == 0 {
+			return show(cmd, args)
+		}
+		return otherwise(cmd, args)
+	}
+}
+
+type app struct{ *command.Env }
+
+func newApp(stdin io.Reader, stdout, stderr io.Writer) *app {
+	return &app{&command.Env{Terminal: &output.Terminal{Stdout: stdout, Stderr: stderr}, Program: "rvctl", Stdin: stdin}}
+}
+
+// Commands returns the command trees of rvctl and of its other name,
+// rv-release-tool, for the generator of the manual. They are not for running.
+func Commands() (rvctl, script *cobra.Command) {
+	a := newApp(nil, io.Discard, io.Discard)
+	rvctl, script = a.rootCommand(), publishcmd.Script(a.Env)
+	a.makeRoot(rvctl)
+	a.makeRoot(script)
+	return rvctl, script
 }

@@ -1,0 +1,248 @@
+// Package appraisecmd holds the appraise command.
+package appraisecmd
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
+)
+
+type appraiseFlags struct {
+	evidence evidenceFlags
+	token    command.TokenFlags
+	store    command.StoreFlag
+
+	policy, insecureValues string
+	claims, explain        bool
+	printPolicy, printKey  bool
+}
+
+type app struct{ *command.Env }
+
+// Command returns the appraise command.
+func Command(env *command.Env) *cobra.Command {
+	a := &app{env}
+	var f appraiseFlags
+	cmd := &cobra.Command{
+		Use:   "appraise --tee TEE --evidence FILE",
+		Short: "Check attestation evidence against the store and sign the result",
+		Long: `Check attestation evidence to its root, offline, run its claims and the store's
+reference values through a Rego policy, and print the result as a signed EAR.
+
+The exit status is 0 only if the result is "affirming". Evidence with a bad
+signature or binding gets no token.`,
+		Example: `  rvctl appraise --tee snp --evidence report.bin --certs vcek.der --runtime-raw "$nonce" --explain
+  rvctl appraise --tee tdx --evidence evidence.json --collateral collateral.json \
+    --policy policy.rego --claims
+  rvctl appraise --tee maa --evidence token.jwt --evidence-key certs.json \
+    --issuer https://example.attest.azure.net`,
+		Args: command.Operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			f.evidence.flags = cmd.Flags()
+			switch {
+			case f.printPolicy:
+				return a.printBuiltinPolicy(f.evidence.request.TEE)
+			case f.printKey:
+				return a.printTokenKey(&f.token)
+			}
+			return a.appraise(cmd.Context(), &f)
+		},
+	}
+	flags := cmd.Flags()
+	f.evidence.register(flags)
+	flags.StringVar(&f.policy, "policy", "", "judge by the Rego policy in `FILE` (default the built-in policy)")
+	f.store.Register(cmd)
+	flags.StringVar(&f.insecureValues, "insecure-values", "", "to try a policy, take unverified values from a JSON `FILE` instead of the store")
+	flags.BoolVar(&f.explain, "explain", false, "show each claim beside its reference values, on stderr")
+	flags.BoolVar(&f.claims, "claims", false, "print the token's claims instead of the token")
+	f.token.Register(flags)
+	flags.BoolVar(&f.printPolicy, "print-policy", false, "only print the built-in policy for --tee")
+	flags.BoolVar(&f.printKey, "print-key", false, "only print the public key that verifies the tokens")
+	cmd.MarkFlagsMutuallyExclusive("print-policy", "print-key", "evidence")
+	cmd.MarkFlagsMutuallyExclusive("store", "insecure-values")
+	_ = cmd.RegisterFlagCompletionFunc("tee", cobra.FixedCompletions(appraise.TEEs(), cobra.ShellCompDirectiveNoFileComp))
+	return cmd
+}
+
+func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
+	if err := errors.Join(f.token.Check(), f.evidence.check()); err != nil {
+		return err
+	}
+	policy, err := readPolicy(f.policy)
+	if err != nil {
+		return err
+	}
+	attesters, err := f.evidence.verify(ctx, a.Stdin)
+	if err != nil {
+		return err
+	}
+	references, err := a.appraisalReferences(ctx, f)
+	if err != nil {
+		return err
+	}
+	run := policy.Appraise
+	if f.explain {
+		run = policy.Explain
+	}
+	results := make([]*appraise.Result, len(attesters))
+	for i, attester := range attesters {
+		if results[i], err = run(ctx, attester, references); err != nil {
+			return err
+		}
+	}
+
+	status := worstStatus(results)
+	var token string
+	if status == appraise.Affirming || f.token.Format == "ear" {
+		if token, err = a.issueToken(&f.token, results); err != nil {
+			return err
+		}
+	}
+	if err := a.printAppraisal(f, status, token, results); err != nil {
+		return err
+	}
+	if status != appraise.Affirming {
+		return notAffirming(status, results, f.explain)
+	}
+	a.Hint("affirming")
+	return nil
+}
+
+func readPolicy(path string) (*appraise.Policy, error) {
+	source, err := input.ReadFile(path)
+	if path == "" || path == "default" && errors.Is(err, os.ErrNotExist) {
+		return appraise.Builtin(), nil
+	} else if err != nil {
+		return nil, err
+	}
+	policy, err := appraise.Compile(path, source)
+	if err != nil {
+		return nil, err
+	}
+	return policy.WithID(strings.TrimSuffix(filepath.Base(path), ".rego")), nil
+}
+
+func (a *app) printBuiltinPolicy(tee string) error {
+	source, err := appraise.BuiltinSource(tee)
+	if err != nil {
+		return fmt.Errorf("--tee: %w", err)
+	}
+	if a.JSON {
+		return a.PrintJSON(map[string]string{"policy": string(source)})
+	}
+	a.Write(source)
+	return nil
+}
+
+// worstStatus ranks "none" below "affirming": every device has to be affirmed.
+func worstStatus(results []*appraise.Result) appraise.Status {
+	for _, status := range []appraise.Status{appraise.Contraindicated, appraise.Warning, appraise.None} {
+		if slices.ContainsFunc(results, func(r *appraise.Result) bool { return r.Status == status }) {
+			return status
+		}
+	}
+	return appraise.Affirming
+}
+
+func (a *app) printAppraisal(f *appraiseFlags, status appraise.Status, token string, results []*appraise.Result) error {
+	var err error
+	switch {
+	case f.claims && token != "":
+		var payload []byte
+		if payload, err = base64.RawURLEncoding.DecodeString(strings.Split(token, ".")[1]); err == nil {
+			err = a.PrintJSON(jsontext.Value(payload))
+		}
+	case a.JSON:
+		err = a.PrintJSON(struct {
+			Status  appraise.Status    `json:"status"`
+			Token   string             `json:"token,omitempty"`
+			Results []*appraise.Result `json:"results"`
+		}{status, token, results})
+	case token != "":
+		a.Line("%s", token)
+	}
+	if f.explain && (f.claims || !a.JSON) {
+		a.printExplanations(results)
+	}
+	a.warnOfCaveats(results)
+	return err
+}
+
+func (a *app) warnOfCaveats(results []*appraise.Result) {
+	for _, check := range results[0].Unchecked {
+		a.Warn("%s", map[string]string{
+			"signature": "sample evidence has no signature, and proves nothing",
+			"freshness": "freshness was not checked, so the evidence may be a replay; give --runtime-raw or --runtime-json-file",
+			"init-data": "the init data was not checked: this kind of evidence is not bound to any",
+			"vmpl":      "the report is not for VMPL 0, which upstream Trustee refuses, and the policy does not check input.snp.vmpl",
+			"tcb":       "the TCB was not checked, so the platform may have known flaws; for Intel TDX evidence, give --collateral",
+		}[check])
+	}
+	var insecure []string
+	for _, result := range results {
+		insecure = append(insecure, result.InsecureValues...)
+	}
+	if slices.Sort(insecure); len(insecure) > 0 {
+		a.Warn("the policy read values that are marked insecure: %s", strings.Join(slices.Compact(insecure), ", "))
+	}
+}
+
+func notAffirming(status appraise.Status, results []*appraise.Result, explained bool) error {
+	lines := []string{"the status is " + string(status)}
+	if !explained {
+		lines[0] += "; --explain shows what was compared"
+	}
+	for i, name := range submoduleNames(results) {
+		reasons := results[i].Reasons
+		if len(reasons) == 0 && results[i].Status != appraise.Affirming {
+			reasons = []string{"the policy gives " + describeVector(results[i].Vector)}
+		}
+		for _, reason := range reasons {
+			if len(results) > 1 {
+				reason = name + ": " + reason
+			}
+			lines = append(lines, reason)
+		}
+	}
+	return fault.Refuse("not-affirming", "%s", strings.Join(lines, "\n"))
+}
+
+func (a *app) issueToken(f *command.TokenFlags, results []*appraise.Result) (string, error) {
+	signer, _, err := a.TokenSigner(f)
+	if err != nil {
+		return "", err
+	}
+	issue := signer.EAR
+	if f.Format == "simple" {
+		issue = signer.Simple
+	}
+	token, err := issue(results...)
+	return token, f.KeyError(err)
+}
+
+func (a *app) printTokenKey(f *command.TokenFlags) error {
+	signer, public, err := a.TokenSigner(f)
+	if err != nil {
+		return err
+	}
+	if a.JSON {
+		return a.PrintJSON(jsontext.Value(signer.KeySet()))
+	}
+	text, err := pki.PublicPEM(public)
+	a.Write(text)
+	return err
+}

@@ -1,0 +1,165 @@
+package appraisecmd
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/initdata"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
+)
+
+// evidenceFlags makes an [appraise.Request].
+type evidenceFlags struct {
+	flags   *pflag.FlagSet
+	request appraise.Request
+
+	path, at, collateral                string
+	runtimeRaw, runtimeFile, runtimeDoc string
+	initDataTOML, initDataDigest        string
+	certs, crls, keys                   []string
+}
+
+func (f *evidenceFlags) register(flags *pflag.FlagSet) {
+	r := &f.request
+	flags.StringVar(&r.TEE, "tee", "", "the `KIND` of evidence: "+strings.Join(appraise.TEEs(), ", "))
+	flags.StringVar(&f.path, "evidence", "", "read Trustee's JSON, a raw report or quote, or a token from `FILE`, or - for stdin")
+	flags.StringVar(&f.runtimeRaw, "runtime-raw", "", "the evidence must hold this literal `TEXT`, such as a nonce")
+	flags.StringVar(&f.runtimeFile, "runtime-raw-file", "", "the evidence must hold the exact bytes of `FILE`")
+	flags.StringVar(&f.runtimeDoc, "runtime-json-file", "", "the evidence must hold the hash of the JSON in `FILE`, in canonical form")
+	flags.StringVar(&r.RuntimeHash, "runtime-hash-alg", "sha384", "hash that JSON with `ALG`: sha256, sha384 or sha512")
+	flags.StringVar(&f.initDataTOML, "init-data-toml", "", "the evidence must be bound to the initdata in `FILE`")
+	flags.StringVar(&f.initDataDigest, "init-data-digest", "", "the evidence must be bound to this initdata `DIGEST`, in hex or base64")
+	flags.StringArrayVar(&f.certs, "certs", nil, "complete the chain with the certificates in `FILE`, PEM or DER (repeatable)")
+	flags.StringArrayVar(&f.crls, "crl", nil, "check AMD's chain against the revocation list in `FILE` (repeatable)")
+	flags.StringVar(&f.collateral, "collateral", "", "rate the TDX platform by Intel's collateral in `FILE`")
+	flags.StringArrayVar(&f.keys, "evidence-key", nil, "pin the keys in `FILE` for a TPM or a token: PEM, JWK or JWK Set (repeatable)")
+	flags.StringVar(&r.Issuer, "issuer", "", "the token must come from this `ISSUER`")
+	flags.StringVar(&r.Audience, "audience", "", "the token must be meant for this `AUDIENCE`")
+	flags.BoolVar(&r.InsecureAllowSample, "insecure-allow-sample", false, "accept --tee sample, which anyone can forge")
+	flags.StringVar(&r.Trustee, "trustee", "", "spell claims as this `VERSION` of Trustee does: v0.13 and later, or anolis (default the newest)")
+	flags.StringVar(&f.at, "at", "", "check certificates, tokens and expiry dates at this `TIME` (default now)")
+}
+
+// check refuses flags that would be dropped in silence, and with them a check.
+func (f *evidenceFlags) check() error {
+	if f.request.TEE == "" || f.path == "" {
+		return fmt.Errorf("give --tee and --evidence; the TEEs are %s", strings.Join(appraise.TEEs(), ", "))
+	}
+	if _, err := appraise.BuiltinSource(f.request.TEE); err != nil {
+		return err
+	}
+	var problems []error
+	for _, only := range []struct {
+		flag string
+		tees []string
+	}{
+		{"certs", []string{"snp", "azsnpvtpm", "nvidia"}},
+		{"crl", []string{"snp", "azsnpvtpm"}},
+		{"collateral", []string{"tdx", "aztdxvtpm"}},
+		{"evidence-key", command.PinnedTEEs},
+		{"issuer", command.TokenTEEs},
+		{"audience", command.TokenTEEs},
+	} {
+		if f.flags.Changed(only.flag) && !slices.Contains(only.tees, strings.ReplaceAll(f.request.TEE, "-", "")) {
+			problems = append(problems, fmt.Errorf("--%s does not apply to --tee %s", only.flag, f.request.TEE))
+		}
+	}
+	if f.runtimeRaw != "" && f.runtimeFile != "" {
+		problems = append(problems, errors.New("give --runtime-raw or --runtime-raw-file, not both"))
+	}
+	return errors.Join(problems...)
+}
+
+func (f *evidenceFlags) verify(ctx context.Context, stdin io.Reader) ([]*appraise.Attester, error) {
+	var err error
+	if f.path == "-" {
+		f.path = "stdin"
+		f.request.Evidence, err = input.ReadAll(stdin)
+	} else {
+		f.request.Evidence, err = input.ReadFile(f.path)
+	}
+	if err := errors.Join(err, f.readBinding(), f.readEndorsements()); err != nil {
+		return nil, err
+	}
+	if f.request.At, err = command.TimeFlag("at", f.at); err != nil {
+		return nil, err
+	}
+	attesters, err := appraise.Verify(ctx, f.request)
+	if fault.Reason(err) == "report-data-mismatch" && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {
+		err = fmt.Errorf("%w\nthe runtime data ends with a newline, which counts", err)
+	} else if _, notHex := input.Hex(f.runtimeRaw); fault.Reason(err) == "report-data-mismatch" && notHex == nil && f.runtimeRaw != "" {
+		err = fmt.Errorf("%w\n--runtime-raw is literal text, not hex; put the bytes in a file for --runtime-raw-file", err)
+	}
+	if failure, ok := errors.AsType[*appraise.RequestError](err); ok {
+		files := map[string]string{
+			"Evidence": f.path, "Collateral": f.collateral,
+			"RuntimeRaw": f.runtimeFile, "RuntimeJSON": f.runtimeDoc, "InitDataTOML": f.initDataTOML,
+		}
+		if file := files[failure.Field]; file != "" {
+			err = input.FileError(file, err)
+		}
+	}
+	return attesters, err
+}
+
+func (f *evidenceFlags) readBinding() (err error) {
+	r := &f.request
+	if f.runtimeRaw != "" {
+		r.RuntimeRaw = []byte(f.runtimeRaw)
+	}
+	if f.initDataDigest != "" {
+		if r.InitDataDigest, err = input.Hex(f.initDataDigest); err != nil {
+			r.InitDataDigest = input.Base64(f.initDataDigest)
+		}
+		if !slices.Contains([]int{32, 48, 64}, len(r.InitDataDigest)) {
+			return fmt.Errorf("--init-data-digest: %q is not 32, 48 or 64 bytes in hex or base64", f.initDataDigest)
+		}
+	}
+	if err := errors.Join(
+		readIfNamed(f.runtimeFile, input.ReadFile, &r.RuntimeRaw),
+		readIfNamed(f.runtimeDoc, input.ReadText, &r.RuntimeJSON),
+		readIfNamed(f.initDataTOML, input.ReadFile, &r.InitDataTOML),
+	); err != nil {
+		return err
+	}
+	if text := string(r.InitDataTOML); initdata.IsAnnotation(text) {
+		if r.InitDataTOML, err = initdata.DecodeAnnotation(text); err != nil {
+			return input.FileError(f.initDataTOML, err)
+		}
+	}
+	return nil
+}
+
+// readIfNamed leaves into not nil even for an empty file, as nil means "do not check".
+func readIfNamed(path string, read func(string) ([]byte, error), into *[]byte) error {
+	if path == "" {
+		return nil
+	}
+	data, err := read(path)
+	*into = append([]byte{}, data...)
+	return err
+}
+
+func (f *evidenceFlags) readEndorsements() error {
+	r := &f.request
+	certs, certsErr := command.ParseFiles(f.certs, pki.ParseCertificates)
+	keys, keysErr := command.ParseFiles(f.keys, pki.ParseKeys)
+	crls, crlsErr := command.ParseFiles(f.crls, pki.ParseCRL)
+	r.Certs, r.Keys, r.CRLs = slices.Concat(certs...), slices.Concat(keys...), crls
+	err := errors.Join(certsErr, keysErr, crlsErr, readIfNamed(f.collateral, input.ReadText, &r.Collateral))
+	if err == nil && r.Collateral != nil && len(r.Collateral) == 0 {
+		return fmt.Errorf("%s: is empty, but should hold Intel's collateral", f.collateral)
+	}
+	return err
+}

@@ -1,0 +1,51 @@
+package appraisecmd
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/site"
+)
+
+func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appraise.References, error) {
+	if f.insecureValues != "" {
+		return readInsecureValues(f.insecureValues)
+	}
+	// Only Azure's claims and those of older Trustees spell SNP digests in base64.
+	request := f.evidence.request
+	withKinds := strings.Contains(request.TEE, "snp") && (request.TEE != "snp" || request.Trustee != "")
+	values, err := a.LoadValues(ctx, &f.store, withKinds)
+	if err != nil {
+		return nil, err
+	}
+	if len(values) == 0 {
+		a.Warn("the store is empty or does not exist; check --store and --home, or add values with rvctl import")
+	}
+	return site.References(values)
+}
+
+// readInsecureValues reads a JSON object from names to values.
+func readInsecureValues(path string) (*appraise.References, error) {
+	text, err := input.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	byName, err := claims.DecodeObject(text)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	var values []appraise.Value
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		values = append(values, appraise.Value{Name: name, JSON: []byte(claims.Text(byName[name])), Insecure: true})
+	}
+	references, err := appraise.NewReferences(values)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	return references, nil
+}

@@ -1,0 +1,103 @@
+package auditcmd
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/rvctl/rvctl/audit"
+	"github.com/rvctl/rvctl/internal/atomicfile"
+	"github.com/rvctl/rvctl/internal/cli/output"
+	"github.com/rvctl/rvctl/internal/printable"
+)
+
+// conclude prints what an audit found, and returns what decides the exit status.
+func (a *app) conclude(f *auditFlags, report *audit.Report, err error) error {
+	if report == nil {
+		return err
+	}
+	if a.JSON {
+		err = cmp.Or(err, a.PrintJSON(report))
+	} else {
+		a.printReport(report)
+	}
+	a.warnOfStale(report)
+	return errors.Join(report.Err(), err, writeReport(f.report, report))
+}
+
+func (a *app) warnOfStale(report *audit.Report) {
+	for _, tree := range report.Trees {
+		if tree.Stale {
+			a.Warn("%s serves an old checkpoint, so its newest entries were not seen; if that lasts, it is no mere cache", tree.Location)
+		}
+	}
+}
+
+func writeReport(path string, report *audit.Report) error {
+	if path == "" {
+		return nil
+	}
+	var page bytes.Buffer
+	if err := report.WriteHTML(&page); err != nil {
+		return err
+	}
+	return atomicfile.Write(path, page.Bytes(), 0o644)
+}
+
+func (a *app) printReport(report *audit.Report) {
+	many := report.Audit == "store" || report.Audit == "pack"
+	tally := map[audit.Status]int{}
+	for _, subject := range report.Subjects {
+		for _, step := range subject.Steps {
+			tally[step.Status]++
+		}
+		if many {
+			a.printStatus("", len(audit.Incomplete), subject.Result, subject.Name)
+		} else {
+			a.Line("%s", subject.Name)
+		}
+		for _, step := range subject.Steps {
+			if !many || subject.Result != audit.Pass {
+				a.printStatus("  ", len(audit.Skipped)+1, step.Status, step.Claim+": "+step.Detail)
+			}
+		}
+	}
+	a.printUses(report.Uses)
+	var counts []string
+	for i, status := range []audit.Status{audit.Pass, audit.Fail, audit.Skipped} {
+		if n := tally[status]; n > 0 {
+			counts = append(counts, fmt.Sprintf("%d %s", n, []string{"passed", "failed", "skipped"}[i]))
+		}
+	}
+	if len(counts) > 0 {
+		a.Write(fmt.Appendf(nil, "Result: %s (%s)\n", output.Paint(a.Stdout, statusColours[report.Result], string(report.Result)), strings.Join(counts, ", ")))
+	}
+}
+
+var statusColours = map[audit.Status]string{audit.Pass: output.Green, audit.Fail: output.Red, audit.Skipped: output.Yellow, audit.Incomplete: output.Yellow}
+
+// printStatus prints a status in a column of some width, and folds the text beside it.
+func (a *app) printStatus(indent string, width int, status audit.Status, text string) {
+	column := len(indent) + width + 1
+	padding := strings.Repeat(" ", width+1-len(status))
+	a.Write([]byte(indent + output.Paint(a.Stdout, statusColours[status], string(status)) + padding + output.Wrap(printable.Line(text), column, column) + "\n"))
+}
+
+func (a *app) printUses(uses []audit.Use) {
+	if len(uses) == 0 {
+		return
+	}
+	rows := [][]string{{"ENTRY", "SIGNER", "SIGNS", ""}}
+	for _, use := range uses {
+		what, digest := use.Known, ""
+		if use.Impostor {
+			what = "impostor: an untrusted certificate"
+		} else if use.Unexplained() {
+			what, digest = "UNEXPLAINED", cmp.Or(use.Digest, use.Kind)
+		}
+		rows = append(rows, []string{fmt.Sprintf("%s #%d", use.Origin, use.Index), use.Signer, what, digest})
+	}
+	a.DigestTable(rows)
+}

@@ -1,0 +1,119 @@
+package command
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/site"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// StoreFlag says which store a command uses.
+type StoreFlag struct {
+	Location string
+	// ComingSoon is set while an import is rehearsed that will create the store.
+	ComingSoon bool
+	// Required is set by checks, which a mistyped path or a cron job's other home would pass.
+	Required bool
+}
+
+// Register adds the flags.
+func (f *StoreFlag) Register(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.Location, "store", "", "use the store at `PATH` or postgres://... (default $RVCTL_STORE, or store.db in the home)")
+}
+
+// Whether a command may create a store that does not exist yet.
+const (
+	KeepAbsent = false
+	Create     = true
+)
+
+// Named returns the location that the user gave, if any.
+func (f *StoreFlag) Named() string { return cmp.Or(f.Location, os.Getenv("RVCTL_STORE")) }
+
+// OpenStore opens the store that the flag, the environment or the home names.
+func (a *Env) OpenStore(ctx context.Context, f *StoreFlag, mayCreate bool) (*store.Store, error) {
+	location := f.Named()
+	if location == "" {
+		dir, err := a.Home()
+		if err != nil {
+			return nil, err
+		}
+		location = dir.Store()
+	}
+	return store.Open(ctx, location, store.Options{NoCreate: !mayCreate})
+}
+
+// WithStore runs work on the store.
+func (a *Env) WithStore(ctx context.Context, f *StoreFlag, mayCreate bool, work func(*store.Store) error) error {
+	s, err := a.OpenStore(ctx, f, mayCreate)
+	if err != nil {
+		return err
+	}
+	if s.Absent() && f.Required {
+		return errors.Join(fmt.Errorf("there is no store at %s, so there is nothing to check; see --store and --home", s), s.Close())
+	} else if s.Absent() && f.Named() != "" && !f.ComingSoon {
+		a.Warn("there is no store at %s, so it counts as empty", s)
+	}
+	return errors.Join(work(s), s.Close())
+}
+
+// Pinned returns the policy that the store has pinned, or nil.
+func (a *Env) Pinned(ctx context.Context, where *StoreFlag) (*store.Pin, error) {
+	s, err := a.OpenStore(ctx, where, KeepAbsent)
+	if err != nil {
+		return nil, err
+	}
+	pin, err := s.Pinned(ctx)
+	return pin, errors.Join(err, s.Close())
+}
+
+// PolicyOrPin is for commands that do not use the store. At a site that has only
+// Pinned its policy they take that one, unless reading it would open a connection.
+func (a *Env) PolicyOrPin(ctx context.Context, trust *TrustFlags) (*verify.Policy, error) {
+	policy, err := a.Policy(trust)
+	if where := (&StoreFlag{}); errors.Is(err, ErrNoPolicy) && !trust.Given() && !strings.Contains(where.Named(), "://") {
+		if pin, pinErr := a.Pinned(ctx, where); pinErr == nil && pin != nil {
+			return pin.Policy, nil
+		}
+	}
+	return policy, err
+}
+
+// StorePolicy returns the policy under which the store imports: the one it has
+// Pinned, or else the one that the flags ask for.
+func (a *Env) StorePolicy(ctx context.Context, where *StoreFlag, trust *TrustFlags) (policy *verify.Policy, options verify.Options, err error) {
+	if options, err = trust.Options(); err != nil {
+		return nil, options, err
+	}
+	pin, err := a.Pinned(ctx, where)
+	if err != nil {
+		return nil, options, err
+	}
+	if pin != nil && !trust.Given() {
+		policy = pin.Policy
+	} else if policy, err = a.Policy(trust); err != nil {
+		return nil, options, err
+	}
+	return policy, options, pin.Allows(policy, options)
+}
+
+// LoadValues reads the store as policies see it.
+func (a *Env) LoadValues(ctx context.Context, where *StoreFlag, withKinds bool) (values []site.Value, err error) {
+	var kinds site.Kinds
+	if withKinds {
+		kinds = site.Kinds{}
+	}
+	err = a.WithStore(ctx, where, KeepAbsent, func(s *store.Store) error {
+		values, err = site.Load(ctx, s, kinds)
+		return err
+	})
+	return values, err
+}

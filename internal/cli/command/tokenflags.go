@@ -1,0 +1,112 @@
+package command
+
+import (
+	"context"
+	"crypto"
+	"crypto/rand"
+	"crypto/rsa"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
+)
+
+// TokenFlags says how results are signed.
+type TokenFlags struct {
+	Format, issuer, lifetime string
+
+	key    KeyFlags
+	loaded crypto.Signer // so that a password is asked for once
+}
+
+// Register adds the flags.
+func (f *TokenFlags) Register(flags *pflag.FlagSet) {
+	flags.StringVar(&f.Format, "token", "ear", "the token's `FORMAT`: ear, or simple for Trustee's older one")
+	f.key.Register(flags, "sign the token with `KEY`: a PEM file or env://NAME (default a key kept in the home)")
+	flags.StringVar(&f.issuer, "token-issuer", "rvctl", "the `ISSUER` that the token names")
+	flags.StringVar(&f.lifetime, "token-lifetime", "5m", "the token is valid for this `DURATION`")
+}
+
+// Check refuses flags that make no token.
+func (f *TokenFlags) Check() error {
+	if f.Format != "ear" && f.Format != "simple" {
+		return input.Unknown("token format", f.Format, []string{"ear", "simple"})
+	}
+	if lifetime, err := input.Duration(f.lifetime); err != nil || lifetime < time.Second {
+		return fmt.Errorf("--token-lifetime: %q is not a length of time of a second or more, such as 90s, 5m or 12h", f.lifetime)
+	}
+	return nil
+}
+
+// TokenKey returns the key given, or the home's own for the format, which it makes on first use.
+func (a *Env) TokenKey(f *TokenFlags) (_ crypto.Signer, err error) {
+	if f.key.Reference != "" {
+		if f.loaded == nil {
+			f.loaded, err = a.localKey(&f.key)
+		}
+		return f.loaded, err
+	}
+	dir, err := a.Home()
+	if err != nil {
+		return nil, err
+	}
+	if err := dir.Make(); err != nil {
+		return nil, err
+	}
+	path, generate := dir.Path("ear.key"), pki.NewP256
+	if f.Format == "simple" {
+		path, generate = dir.Path("simple-token.key"), func() (crypto.Signer, error) { return rsa.GenerateKey(rand.Reader, 2048) }
+	}
+	key, created, err := pki.EnsureKey(path, generate)
+	if created {
+		a.Hint("made the key %s to sign tokens; rvctl appraise --token %s --print-key prints its public half", path, f.Format)
+	}
+	return key, err
+}
+
+// localKey reads a key that signs in this process. A KMS would be asked for every token.
+func (a *Env) localKey(f *KeyFlags) (crypto.Signer, error) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM) // for the prompt
+	defer stop()
+	return pki.LoadKey(f.Reference, a.KeyPassword(ctx, f))
+}
+
+// TokenSigner returns the signer of results, and its public key.
+func (a *Env) TokenSigner(f *TokenFlags) (*appraise.Signer, crypto.PublicKey, error) {
+	if err := f.Check(); err != nil {
+		return nil, nil, err
+	}
+	key, err := a.TokenKey(f)
+	if err != nil {
+		return nil, nil, err
+	}
+	options := appraise.SignerOptions{Issuer: f.issuer}
+	options.Lifetime, _ = input.Duration(f.lifetime)
+	options.Build = "rvctl " + ThisVersion().Version
+	signer, err := appraise.NewSigner(key, options)
+	if err != nil {
+		return nil, nil, f.KeyError(err)
+	}
+	return signer, key.Public(), nil
+}
+
+// KeyError names the key's file in an error.
+func (f *TokenFlags) KeyError(err error) error {
+	if err == nil || f.key.Reference == "" {
+		return err
+	}
+	return input.FileError(f.key.Reference, err)
+}
+
+// The evidence that another verifier issues, and all that needs a pinned key.
+var (
+	TokenTEEs  = []string{"maa", "alibaba", "nvidia", "ear"}
+	PinnedTEEs = append([]string{"tpm", "psa"}, TokenTEEs...)
+)

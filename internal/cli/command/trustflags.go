@@ -1,0 +1,130 @@
+package command
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/cli/home"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// TrustFlags say whom a command trusts: a policy file, or flags in its place.
+type TrustFlags struct {
+	File     string
+	Keys     []string
+	identity verify.IdentityRule
+	Roots    []string
+
+	At                           string
+	AllowUnsigned, AllowUnlogged bool
+}
+
+// Register adds the flags.
+func (f *TrustFlags) Register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringVar(&f.File, "trust", "", "trust the policy in `FILE` (default trust.yaml in the home)")
+	flags.StringArrayVar(&f.Keys, "key", nil, "trust the public key in this `PEM` file, in place of a policy; repeatable")
+	flags.StringVar(&f.identity.Subject, "certificate-identity", "", "trust the keyless signer `SUBJECT`, in place of a policy")
+	flags.StringVar(&f.identity.SubjectRegexp, "certificate-identity-regexp", "", "trust keyless signers whose whole subject matches `REGEXP`")
+	flags.StringVar(&f.identity.Issuer, "certificate-oidc-issuer", "", "the `URL` of the keyless signer's issuer")
+	flags.StringVar(&f.identity.IssuerRegexp, "certificate-oidc-issuer-regexp", "", "a `REGEXP` that the whole issuer must match")
+	flags.StringArrayVar(&f.Roots, "trusted-root", nil, "trust the logs and authorities in this Sigstore `FILE`; repeatable")
+}
+
+// RegisterAt is for commands that do not write the store.
+func (f *TrustFlags) RegisterAt(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.At, "at", "", "check validity at `TIME` instead of now")
+}
+
+// RegisterInsecure adds the flags for the weaker modes.
+func (f *TrustFlags) RegisterInsecure(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.BoolVar(&f.AllowUnsigned, "insecure-allow-unsigned", false, "admit a payload that has no signature at all")
+	flags.BoolVar(&f.AllowUnlogged, "insecure-allow-unlogged", false, "admit a signed payload that has no log entry at all")
+}
+
+func (f *TrustFlags) weakerModes() verify.Options {
+	return verify.Options{InsecureAllowUnsigned: f.AllowUnsigned, InsecureAllowUnlogged: f.AllowUnlogged}
+}
+
+// Options returns the weaker modes and the time that the flags ask for.
+func (f *TrustFlags) Options() (o verify.Options, err error) {
+	o = f.weakerModes()
+	o.At, err = TimeFlag("at", f.At)
+	return o, err
+}
+
+// NamesSigners reports whether flags stand in place of a policy file.
+func (f *TrustFlags) NamesSigners() bool {
+	return len(f.Keys) > 0 || f.identity != verify.IdentityRule{}
+}
+
+// Given reports whether any flag asks for other than the default policy.
+func (f *TrustFlags) Given() bool { return f.File != "" || f.NamesSigners() || len(f.Roots) > 0 }
+
+// ErrNoPolicy says that neither the flags nor the home have a trust policy.
+var ErrNoPolicy = errors.New("there is no trust policy")
+
+// Policy returns the policy that the flags ask for. It is nil only where there
+// is none and --insecure-allow-unsigned may do without.
+func (a *Env) Policy(f *TrustFlags) (*verify.Policy, error) {
+	switch {
+	case f.File != "" && f.NamesSigners():
+		return nil, errors.New("--trust cannot go with --key or a certificate identity; put the signer in the policy")
+	case f.File != "":
+		return verify.LoadPolicy(f.File, f.Roots...)
+	case f.NamesSigners():
+		return a.policyFromFlags(f)
+	}
+	dir, err := a.Home()
+	if err != nil {
+		return nil, err
+	}
+	if !Missing(dir.TrustPolicy()) {
+		return verify.LoadPolicy(dir.TrustPolicy(), f.Roots...)
+	}
+	if f.AllowUnsigned {
+		return nil, nil
+	}
+	return nil, fmt.Errorf("%w at %s; use --trust FILE, or --key PEM with --trusted-root FILE", ErrNoPolicy, dir.TrustPolicy())
+}
+
+// policyFromFlags makes each key a publisher of its own, since nothing says that they belong together.
+func (a *Env) policyFromFlags(f *TrustFlags) (policy *verify.Policy, err error) {
+	file := verify.PolicyFile{TrustedRoots: f.Roots}
+	for _, key := range f.Keys {
+		file.Publishers = append(file.Publishers, verify.PublisherRule{Keys: []string{key}})
+	}
+	if id := f.identity; id != (verify.IdentityRule{}) {
+		if id.Subject+id.SubjectRegexp == "" || id.Issuer+id.IssuerRegexp == "" {
+			return nil, errors.New("--certificate-identity and --certificate-oidc-issuer go together")
+		}
+		file.Publishers = append(file.Publishers, verify.PublisherRule{Identities: []verify.IdentityRule{id}})
+	}
+	if dir, homeErr := a.Home(); len(f.Roots) == 0 && homeErr == nil {
+		if file.TrustedRoots, err = homeRoots(dir); err != nil {
+			return nil, err
+		}
+	}
+	return verify.NewPolicy(file, ".")
+}
+
+// homeRoots returns what `trust update` has fetched, and the home's own log.
+func homeRoots(dir home.Dir) (roots []string, err error) {
+	if !Missing(dir.TrustedRoot()) {
+		roots = append(roots, dir.TrustedRoot())
+	}
+	if Missing(dir.LogKey()) {
+		return roots, nil
+	}
+	log, err := rekor.OpenEmbedded(dir.Log(), dir.LogKey())
+	if err != nil {
+		return nil, err
+	}
+	own, err := trustroot.ForLog(log.Log())
+	return append(roots, string(own)), err
+}

@@ -1,0 +1,45 @@
+package importcmd
+
+import (
+	"context"
+
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/trustee/rvps"
+)
+
+// importFrom brings the files of a Trustee into the store.
+func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format string, paths []string, refresh bool) error {
+	parse := rvps.Parser(format)
+	if parse == nil {
+		return input.Unknown("--from", format, []string{"localjson", "configmap"})
+	}
+	if !f.Trust.AllowUnsigned {
+		return fault.Refuse("no-signature", "Trustee's records have no signature; --insecure-allow-unsigned admits them, and they stay marked")
+	}
+	held, err := a.LoadValues(ctx, &f.Store, true)
+	if err != nil {
+		return err
+	}
+	im := a.ImportUnder(f, nil)
+	for _, path := range paths {
+		text, err := a.ReadText(path)
+		if err != nil {
+			return err
+		}
+		records, err := parse(text)
+		if err != nil {
+			return input.FileError(path, err)
+		}
+		if skipped, err := im.AddRecords(path, records, held, refresh); err != nil {
+			return err
+		} else if skipped {
+			a.Hint("A name whose values have all expired or were withdrawn is kept, and is exported with a value that cannot match.")
+		}
+	}
+	if im.Empty() {
+		return fault.Refuse("no-value", "there is no live value to import")
+	}
+	return a.importAndPrint(ctx, f, im)
+}

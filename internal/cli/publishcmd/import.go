@@ -1,0 +1,85 @@
+package publishcmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/site"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// checkImport keeps a flag from being ignored. cosign's users sign with --key.
+func (f *publishFlags) checkImport(refresh bool) error {
+	switch into := f.into; {
+	case f.alsoImport:
+	case len(into.Trust.Keys) > 0:
+		return errors.New("--key names a public key for --import to trust; to sign with a key, use --sign-key")
+	case refresh, into.Options.AllowRollback, into.Store.Location != "", into.Trust.File != "", into.Trust.NamesSigners():
+		return errors.New("--operation, --allow-rollback, --store, --trust and --certificate-* have no effect without --import")
+	}
+	return nil
+}
+
+// importPolicy is the store's policy. Where there is none at all, the user is
+// taken to trust the key that they sign with, and the roots that they named.
+func (p *publication) importPolicy(ctx context.Context) (*verify.Policy, error) {
+	trust := p.flags.into.Trust
+	if !trust.NamesSigners() {
+		trust.Roots = nil // they are for the log's reply, and must not alter a policy
+	}
+	policy, _, err := p.StorePolicy(ctx, &p.flags.into.Store, &trust)
+	if !errors.Is(err, command.ErrNoPolicy) || len(p.roots) == 0 {
+		return policy, err
+	}
+	signer := p.publisher.Signer
+	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Subject: signer.ID().Subject, Issuer: signer.ID().Issuer}}}
+	if signer.ID().Key != "" {
+		key, err := pki.PublicPEM(signer.PublicKey())
+		if err != nil {
+			return nil, err
+		}
+		rule = verify.PublisherRule{Keys: []string{string(key)}}
+	}
+	return verify.NewPolicy(verify.PolicyFile{TrustedRoots: p.roots, Publishers: []verify.PublisherRule{rule}}, ".")
+}
+
+// rehearseImport finds what would stop the import while nothing is logged yet,
+// by a dry run that overlooks the missing entries.
+func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy, signed *manifest.Bundle) error {
+	unlogged := &manifest.Bundle{PayloadType: signed.PayloadType, Payload: signed.Payload}
+	for _, s := range signed.Signatures {
+		unlogged.Signatures = append(unlogged.Signatures, &manifest.Signature{Bytes: s.Bytes, Certificate: s.Certificate, KeyHint: s.KeyHint, Timestamps: s.Timestamps})
+	}
+	im, where := p.ImportUnder(&p.flags.into, policy), p.flags.into.Store
+	im.Options.InsecureAllowUnlogged, im.Store.DryRun, im.Warn, where.ComingSoon = true, true, nil, true
+	_, err := p.importBundle(ctx, im, &where, unlogged)
+	if slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
+		err = nil // these come only of the rehearsal
+	}
+	if err == nil && len(signed.Entries()) == 0 {
+		for _, log := range p.publisher.Logs {
+			if err = log.CheckListed(ctx, policy.Logs()); err == nil {
+				break // the policy need know only one
+			}
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("nothing was logged, because --import would fail: %w", err)
+	}
+	return nil
+}
+
+func (p *publication) importBundle(ctx context.Context, im *site.Import, where *command.StoreFlag, b *manifest.Bundle) ([]store.Event, error) {
+	if err := im.AddBundle(b, p.refresh); err != nil {
+		return nil, err
+	}
+	result, err := p.Commit(ctx, where, im)
+	return result.Events, err
+}

@@ -1,0 +1,233 @@
+// Package publishcmd holds the publisher's commands: release, sign, revoke and diff.
+package publishcmd
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/internal/trustee/rvlist"
+	"github.com/rvctl/rvctl/internal/web/allowlist"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/oci"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/release"
+	"github.com/rvctl/rvctl/verify"
+)
+
+type app struct{ *command.Env }
+
+// Commands returns the package's commands.
+func Commands(env *command.Env) []*cobra.Command {
+	a := &app{env}
+	return []*cobra.Command{a.releaseCommand(), a.signCommand(), a.revokeCommand(), a.diffCommand()}
+}
+
+// publishFlags are the flags that release, revoke and sign share.
+type publishFlags struct {
+	sign                       signFlags
+	out                        string
+	pushProtocol, pushTo, part string
+	alsoImport, dryRun         bool
+	operation                  string
+	into                       command.ImportFlags
+}
+
+func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
+	flags := cmd.Flags()
+	flags.StringVarP(&f.out, "out", "o", "", outUsage)
+	flags.BoolVar(&f.dryRun, "dry-run", false, "show what would be signed and where it would go; sign, write and contact nothing")
+	f.sign.register(cmd)
+	flags.StringVar(&f.pushTo, "provenance-store-uri", "", "push to `URI`: oci://REGISTRY/REPO:TAG or oci-layout://DIR:TAG")
+	flags.StringVar(&f.pushProtocol, "provenance-store-protocol", "", "push with `PROTOCOL`, which can only be oci")
+	flags.StringVar(&f.part, "provenance-store-artifact", string(release.WholeBundle), "push this `PART`: bundle, or only its payload or dsse envelope")
+	flags.BoolVar(&f.alsoImport, "import", false, "verify the result and import it into the store")
+	flags.StringVar(&f.operation, "operation", "add", "with --import: "+command.OperationUsage)
+	flags.BoolVar(&f.into.Options.AllowRollback, "allow-rollback", false, "with --import: admit a release that a refresh has superseded")
+	f.into.Store.Register(cmd)
+	f.into.Trust.Register(cmd)
+}
+
+// A publication is a document on its way. preparePublication checks all that it
+// can before the artifacts are measured, and run all the rest before the log.
+type publication struct {
+	*app
+	flags     *publishFlags
+	services  *services
+	publisher release.Publisher
+	refresh   bool
+	revokes   *manifest.Bundle
+	roots     []string // trusted roots for an import that has no policy
+}
+
+func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publication, err error) {
+	p = &publication{app: a, flags: f, roots: slices.Clone(f.into.Trust.Roots)}
+	if p.services, err = f.sign.services(); err != nil {
+		return nil, err
+	}
+	if p.refresh, err = rvlist.ParseOperation(f.operation); err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(f.checkPush(), f.checkImport(p.refresh)); err != nil {
+		return nil, err
+	}
+	for _, path := range f.into.Trust.Roots {
+		root, err := trustroot.Read(path)
+		if err != nil {
+			return nil, err
+		}
+		if len(root.Logs) == 0 && len(f.into.Trust.Roots) == 1 && !p.services.onlyEmbedded() {
+			return nil, fmt.Errorf("%s: lists no log, so it cannot vouch for the reply", path)
+		}
+		p.publisher.TrustedLogs = append(p.publisher.TrustedLogs, root.Logs...)
+	}
+	p.publisher.TimestampURLs = p.services.timestampURLs
+	if f.sign.key.Reference != "" && (!f.dryRun || !pki.InKMS(f.sign.key.Reference)) {
+		if p.publisher.Signer, err = a.LoadSigner(ctx, &f.sign.key); err != nil {
+			return nil, err
+		}
+	}
+	if err := f.tryPush(ctx); err != nil {
+		return nil, fmt.Errorf("%w\nNothing was signed or logged", err)
+	}
+	return p, nil
+}
+
+// tryPush finds what would stop the push. A dry run may reach nothing, and so checks only the reference.
+func (f *publishFlags) tryPush(ctx context.Context) error {
+	if f.pushTo == "" {
+		return nil
+	}
+	if f.dryRun {
+		ctx = allowlist.With(ctx, allowlist.Limits{})
+	}
+	err := oci.CheckPush(ctx, f.pushTo)
+	if reason := fault.Reason(err); reason == allowlist.HostNotAllowed || reason == allowlist.FileNotAllowed {
+		return nil
+	}
+	return err
+}
+
+func (f *publishFlags) checkPush() (err error) {
+	switch parts := []string{string(release.WholeBundle), string(release.PayloadOnly), string(release.EnvelopeOnly)}; {
+	case !slices.Contains(parts, f.part):
+		return input.Unknown("artifact to push", f.part, parts)
+	case f.pushProtocol != "" && f.pushProtocol != "oci":
+		return fmt.Errorf("unknown --provenance-store-protocol %q; the only one is oci", f.pushProtocol)
+	case f.pushProtocol != "" && f.pushTo == "":
+		return errors.New("--provenance-store-protocol needs --provenance-store-uri")
+	case f.pushTo != "":
+		f.pushTo, err = rvlist.Source("oci", f.pushTo)
+	}
+	return err
+}
+
+// connect finds the logs and the signer. A keyless signer's certificate lasts
+// minutes, so this comes after the measuring.
+func (p *publication) connect(ctx context.Context) (err error) {
+	for _, server := range p.services.logs {
+		var log rekor.Writer
+		if server.URL == command.EmbeddedLog {
+			log, err = p.useEmbeddedLog()
+		} else {
+			log, err = rekor.NewWriter(ctx, server)
+		}
+		if err != nil {
+			return err
+		}
+		p.publisher.Logs = append(p.publisher.Logs, log)
+	}
+	if p.services.fulcioURL != "" {
+		p.publisher.Signer, err = p.keylessSigner(ctx, p.services.fulcioURL, p.flags.sign.identityToken)
+	}
+	return err
+}
+
+func (p *publication) useEmbeddedLog() (rekor.Writer, error) {
+	if dir, err := p.Home(); err == nil && !command.Missing(dir.LogKey()) && command.Missing(dir.Log()) {
+		p.Warn("the home has %s and no log; if that key has signed a log before, auditors will see a fork, so restore %s", dir.LogKey(), dir.Log())
+	}
+	dir, log, err := p.OwnLog()
+	if err != nil {
+		return nil, err
+	}
+	root, err := trustroot.ForLog(log.Log())
+	if err != nil {
+		return nil, err
+	}
+	p.roots = append(p.roots, string(root))
+	if p.publisher.Signer != nil || p.services.fulcioURL != "" {
+		return log, nil
+	}
+	if p.publisher.Signer, err = p.OwnSigner(dir); err != nil {
+		return nil, err
+	}
+	return log, p.EnsureOwnPolicy(dir, p.publisher.Signer, root)
+}
+
+// run signs and logs b, writes it to path, and pushes and imports it if asked.
+func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, addSigner bool) (*publishResult, error) {
+	result := newPublishResult(b, path, p)
+	if p.flags.dryRun {
+		return result, nil
+	}
+	if err := p.connect(ctx); err != nil {
+		return nil, err
+	}
+	p.warnOfOtherRevoker()
+	var policy *verify.Policy
+	if p.flags.alsoImport {
+		var err error
+		if policy, err = p.importPolicy(ctx); err != nil {
+			return nil, err
+		}
+		p.publisher.BeforeLog = func(signed *manifest.Bundle) error { return p.rehearseImport(ctx, policy, signed) }
+	}
+
+	publish := p.publisher.Publish
+	if addSigner {
+		publish = p.publisher.Cosign
+	}
+	published, err := publish(ctx, b, path)
+	if err != nil {
+		return nil, canResume(err)
+	}
+	result.setPublished(published, p.publisher.Signer.ID())
+	p.warnOfShortLogIDs(published, path)
+	if p.flags.pushTo != "" {
+		if result.Pushed.Digest, err = release.Push(ctx, p.flags.pushTo, published, release.Part(p.flags.part)); err != nil {
+			return nil, canResume(fmt.Errorf("%s is signed and logged, but not pushed: %w", path, err))
+		}
+	}
+	if p.flags.alsoImport {
+		events, err := p.importBundle(ctx, p.ImportUnder(&p.flags.into, policy), &p.flags.into.Store, published.Bundle)
+		if err != nil {
+			return nil, canResume(fmt.Errorf("%s is signed and logged, but not imported: %w", path, err))
+		}
+		result.events, result.Imported = events, command.ToEventsJSON(events)
+	}
+	return result, nil
+}
+
+func (p *publication) warnOfShortLogIDs(published *release.Published, path string) {
+	if slices.ContainsFunc(published.Entries, func(e *rekor.Entry) bool { return len(e.GetLogId().GetKeyId()) < sha256.Size }) {
+		p.Warn("%s: an entry was rebuilt from tiles, which do not give the log's whole ID; rvctl verifies it, but for other Sigstore tools run again with --trusted-root", path)
+	}
+}
+
+func canResume(err error) error {
+	if fault.Status(err) != fault.StatusUnfinished {
+		return err
+	}
+	return fmt.Errorf("%w\nRun it again: it finishes the job with the same signature and no second log entry", err)
+}

@@ -1,0 +1,146 @@
+package publishcmd
+
+import (
+	"cmp"
+	"encoding/json"
+	"strings"
+
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/output"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
+	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/release"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// publishResult is what release, revoke and sign print.
+type publishResult struct {
+	DryRun  bool             `json:"dryRun"`
+	Release manifest.Release `json:"release,omitzero"`
+	Payload string           `json:"payload"`
+	// Document is the payload itself, in a dry run.
+	Document json.RawMessage `json:"document,omitzero"`
+	Bundle   string          `json:"bundle"`
+	InToto   string          `json:"inToto,omitempty"`
+	// Logs are the URLs that were asked for, and Entries what the logs gave.
+	Logs    []string          `json:"logs"`
+	Signer  verify.Signer     `json:"signer,omitzero"`
+	Entries []verify.LogEntry `json:"entries"`
+	Pushed  struct {
+		URI    string `json:"uri"`
+		Digest string `json:"digest,omitempty"`
+	} `json:"pushed,omitzero"`
+	Imported []command.EventJSON `json:"imported,omitempty"`
+
+	published             *release.Published
+	events                []store.Event
+	storeFlag, trustFlags string // for the next command
+}
+
+func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishResult {
+	r := &publishResult{DryRun: p.flags.dryRun, Payload: b.Digest(), Bundle: path}
+	r.Pushed.URI = p.flags.pushTo
+	if location := p.flags.into.Store.Location; strings.Contains(location, "://") {
+		r.storeFlag = " --store URL" // which may hold a password
+	} else if location != "" {
+		r.storeFlag = " --store " + output.ShellWord(location)
+	}
+	r.trustFlags = p.flagsToVerify()
+	for _, log := range p.services.logs {
+		r.Logs = append(r.Logs, web.Redact(log.URL))
+	}
+	if r.DryRun {
+		r.Document = b.Payload
+	}
+	return r
+}
+
+// flagsToVerify is empty for the home's own key, which its policy trusts.
+func (p *publication) flagsToVerify() (flags string) {
+	switch {
+	case p.services.fulcioURL != "":
+		flags = " --certificate-identity SUBJECT --certificate-oidc-issuer ISSUER"
+	case p.flags.sign.key.Reference != "":
+		flags = " --key PUBLIC-KEY"
+	}
+	for _, root := range p.flags.into.Trust.Roots {
+		flags += " --trusted-root " + output.ShellWord(root)
+	}
+	return flags
+}
+
+func (r *publishResult) setPublished(published *release.Published, signer verify.Signer) {
+	r.published, r.Signer = published, signer
+	for _, entry := range published.Signature.Entries {
+		host, _, _ := rekorapi.SplitV1(rekorapi.OriginOf(entry))
+		r.Entries = append(r.Entries, verify.LogEntry{Log: host, Index: uint64(entry.GetLogIndex())})
+	}
+}
+
+// printDocument shows what is to be signed.
+func (a *app) printDocument(d *document) {
+	if a.JSON {
+		return
+	}
+	heading := command.Describe(d.release, d.revocation)
+	a.Line("%s", strings.ToUpper(heading[:1])+heading[1:])
+	a.Table(command.PayloadRows(d.bundle.Digest(), d.release, d.revocation))
+	if d.manifest == nil {
+		return
+	}
+	rows := [][]string{{"NAME", "KIND", "VALUE"}}
+	for _, value := range d.manifest.ReferenceValues() {
+		rows = append(rows, []string{value.Key, cmp.Or(d.manifest.Measurements[value.Key].Kind, value.Algorithm, "value"), value.String()})
+	}
+	a.Line("")
+	a.FitTable(rows, 2)
+}
+
+// printPublished shows each step that was taken.
+func (a *app) printPublished(d *document, r *publishResult) error {
+	r.Release = d.release
+	if a.JSON {
+		return a.PrintJSON(r)
+	}
+	var rows [][]string
+	step := func(done, planned, text string) {
+		if r.DryRun {
+			done = "Would " + planned
+		}
+		if text != "" {
+			rows = append(rows, []string{done, text})
+		}
+	}
+	if r.DryRun {
+		step("", "log in", strings.Join(r.Logs, ", "))
+	} else {
+		step("Signed by", "", r.Signer.String())
+	}
+	for _, entry := range r.Entries {
+		step("Logged in", "", entry.String())
+	}
+	step("Wrote", "write", r.Bundle)
+	step("Wrote", "write", r.InToto)
+	step("Pushed to", "push to", r.Pushed.URI)
+	step("", "", r.Pushed.Digest)
+	if r.events != nil {
+		step("Verified", "", "signature, checkpoint, inclusion proof and entry binding")
+		step("Imported", "", command.CountEvents(r.events))
+	}
+	a.Line("")
+	a.Table(rows)
+	switch {
+	case r.DryRun:
+		a.Hint("Dry run: nothing was signed, written or contacted.")
+	case r.events != nil:
+		a.Next("values list" + r.storeFlag)
+	default:
+		if d.revocation != nil {
+			a.Hint("No store knows of this yet, the home's included: import it wherever the release went.")
+		}
+		a.Next("verify " + output.ShellWord(r.Bundle) + r.trustFlags)
+	}
+	return nil
+}
