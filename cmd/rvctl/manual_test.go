@@ -81,7 +81,7 @@ func anchors(t *testing.T, page string) (slugs []string) {
 	return slugs
 }
 
-var packageRow = regexp.MustCompile("(?m)^\\| `([a-z]+)` \\| [^|]+ \\|([^|\n]*)\\|$")
+var packageRow = regexp.MustCompile("(?m)^\\| `([a-z/]+)` \\| [^|]+ \\|([^|\n]*)\\|$")
 
 func TestImportsFollowTheArchitecture(t *testing.T) {
 	t.Parallel()
