@@ -146,6 +146,9 @@ func (t trial) refusal(publisher string, s step) string {
 			goesBack = goesBack || s.refresh && k.payload.rank > p.rank && !t.comesAgain(k)
 		}
 	}
+	for name, content := range s.values {
+		revoked = revoked || publisher == nobody && t.valueRevoked(name, content)
+	}
 	switch {
 	case revoked:
 		return "revoked"
@@ -155,6 +158,22 @@ func (t trial) refusal(publisher string, s step) string {
 		return "rollback"
 	}
 	return ""
+}
+
+// valueRevoked reports whether a value came with a revoked release, and no other has it live.
+func (t trial) valueRevoked(name, content string) (revoked bool) {
+	for k, e := range t.entries {
+		if k.name != name || k.content != content {
+			continue
+		}
+		if e.state(t.now) == Live {
+			return false
+		}
+		for _, ruler := range []string{"alice", "bob"} {
+			revoked = revoked || e.withdrawn != "" && (ruler == k.publisher || k.publisher == nobody) && t.revoked[[2]string{ruler, k.payload.digest}]
+		}
+	}
+	return revoked
 }
 
 func (t trial) comesAgain(k entryKey) bool {
