@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"slices"
@@ -76,9 +77,7 @@ func (b *Bundle) Add(s *Signature) error {
 	if have.Certificate == nil {
 		have.Certificate = s.Certificate
 	}
-	if have.KeyHint == "" {
-		have.KeyHint = s.KeyHint
-	}
+	have.KeyHint = cmp.Or(have.KeyHint, s.KeyHint)
 	for _, timestamp := range s.Timestamps {
 		if !slices.ContainsFunc(have.Timestamps, func(t []byte) bool { return bytes.Equal(t, timestamp) }) {
 			have.Timestamps = append(have.Timestamps, timestamp)

@@ -155,13 +155,6 @@ func (f *findings) agreedPayload() (*Bundle, error) {
 	if chosen.enveloped {
 		return bundle, nil
 	}
-	var err error
-	bundle.Payload, err = compact(chosen.payload)
-	return bundle, err
-}
-
-func compact(data []byte) ([]byte, error) {
-	value := jsontext.Value(bytes.Clone(data))
-	err := value.Compact()
-	return value, err
+	bundle.Payload = bytes.Clone(chosen.payload)
+	return bundle, (*jsontext.Value)(&bundle.Payload).Compact()
 }

@@ -1,6 +1,7 @@
 package measure
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"hash"
@@ -106,10 +107,7 @@ func phasePaths(j *job) ([]string, error) {
 				j.warn("%q is none of systemd's phases: %s", word, strings.Join(phaseWords, ", "))
 			}
 		}
-		path := strings.Join(words, ":")
-		if path == "" {
-			path = ":"
-		}
+		path := cmp.Or(strings.Join(words, ":"), ":")
 		if !slices.Contains(paths, path) {
 			paths = append(paths, path)
 		}

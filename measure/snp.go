@@ -158,10 +158,7 @@ func (j *job) readFirmware(ctx context.Context, name, path string) (*firmware.Im
 		return nil, err
 	}
 	image, err := firmware.Parse(data)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return image, nil
+	return image, input.FileError(path, err)
 }
 
 func (r *snpRun) hashTable(ctx context.Context) ([]byte, error) {

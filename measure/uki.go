@@ -75,10 +75,7 @@ func (j *job) readPE(ctx context.Context, f *stablefile.Handle) (*pe.Image, erro
 	}
 	j.recordInput(j.kind.mainInput(), h.Sum(nil))
 	image, err := pe.Parse(f, f.Size)
-	if err != nil {
-		return nil, input.FileError(f.Path, err)
-	}
-	return image, nil
+	return image, input.FileError(f.Path, err)
 }
 
 // importUKI takes the value from the JSON that cryptpilot-fde show-reference-value prints.

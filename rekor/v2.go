@@ -1,6 +1,7 @@
 package rekor
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -38,10 +39,7 @@ func (v *serverV2) CheckListed(ctx context.Context, trusted []*Log) error {
 }
 
 func newServerV2(base, readURL string) (*serverV2, error) {
-	if readURL == "" {
-		readURL = base
-	}
-	t, err := newTiles(readURL)
+	t, err := newTiles(cmp.Or(readURL, base))
 	return &serverV2{base, t}, err
 }
 

@@ -48,15 +48,7 @@ var artifactKeys = []string{"name", "kind", "path", "reference", "provenance"}
 
 // ReadFile reads a release file. Paths in it are relative to the file.
 func ReadFile(path string) (*Spec, error) {
-	text, err := input.ReadText(path)
-	if err != nil {
-		return nil, err
-	}
-	spec, err := parseFile(text, filepath.Dir(path))
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return spec, nil
+	return input.ParseText(path, func(text []byte) (*Spec, error) { return parseFile(text, filepath.Dir(path)) })
 }
 
 func parseFile(text []byte, dir string) (spec *Spec, err error) {
@@ -86,7 +78,10 @@ func parseFile(text []byte, dir string) (spec *Spec, err error) {
 			return nil, err
 		}
 	}
-	return spec, spec.check()
+	if err := spec.check(); err != nil {
+		return nil, err
+	}
+	return spec, nil
 }
 
 func (f fileArtifact) artifact(dir string) (Artifact, error) {

@@ -102,19 +102,13 @@ func LoadPolicy(path string, extraRoots ...string) (*Policy, error) {
 		file.TrustedRoots = append(file.TrustedRoots, extra)
 	}
 	policy, err := NewPolicy(file, filepath.Dir(path))
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return policy, nil
+	return policy, input.FileError(path, err)
 }
 
 // NewPolicy checks file and reads the keys and roots that it names from dir.
 func NewPolicy(file PolicyFile, dir string) (*Policy, error) {
 	return compile(file, func(path string) ([]byte, error) {
-		if !filepath.IsAbs(path) {
-			path = filepath.Join(dir, path)
-		}
-		return input.ReadText(path)
+		return input.ReadText(input.Within(dir, path))
 	})
 }
 

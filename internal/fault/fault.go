@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 )
 
@@ -68,16 +69,7 @@ func Status(err error) int {
 }
 
 func isUnfinished(err error) bool {
-	if _, ok := errors.AsType[unfinished](err); ok {
-		return true
-	}
-	for _, cause := range []error{
-		context.Canceled, context.DeadlineExceeded,
-		syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO,
-	} {
-		if errors.Is(err, cause) {
-			return true
-		}
-	}
-	return false
+	_, marked := errors.AsType[unfinished](err)
+	causes := []error{context.Canceled, context.DeadlineExceeded, syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO}
+	return marked || slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 }

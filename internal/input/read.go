@@ -72,22 +72,30 @@ func ReadFile(path string) ([]byte, error) {
 		size = info.Size()
 	}
 	data, err := readSized(f, size)
-	if err != nil {
-		return nil, FileError(path, err)
-	}
-	return data, nil
+	return data, FileError(path, err)
 }
 
 // ReadText is [ReadFile] and then [Text].
-func ReadText(path string) ([]byte, error) {
+func ReadText(path string) ([]byte, error) { return ParseFile(path, Text) }
+
+// ParseFile parses a file's exact bytes. Its errors name the file.
+func ParseFile[T any](path string, parse func([]byte) (T, error)) (parsed T, err error) {
 	data, err := ReadFile(path)
 	if err != nil {
-		return nil, err
+		return parsed, err
 	}
-	if data, err = Text(data); err != nil {
-		return nil, FileError(path, err)
+	parsed, err = parse(data)
+	return parsed, FileError(path, err)
+}
+
+// ParseText is [ParseFile] for a file of [Text].
+func ParseText[T any](path string, parse func([]byte) (T, error)) (parsed T, err error) {
+	text, err := ReadText(path)
+	if err != nil {
+		return parsed, err
 	}
-	return data, nil
+	parsed, err = parse(text)
+	return parsed, FileError(path, err)
 }
 
 // Within returns a path that was written relative to dir, which may be empty.
@@ -107,8 +115,11 @@ func LayoutWithin(dir, reference string) string {
 	return reference
 }
 
-// FileError words err as "path: cause", without the name of the system call.
+// FileError words err as "path: cause", without the name of the system call. Nil stays nil.
 func FileError(path string, err error) error {
+	if err == nil {
+		return nil
+	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok && pathErr.Path == path {
 		err = pathErr.Err
 	}
@@ -131,21 +142,10 @@ func Text(data []byte) ([]byte, error) {
 		return nil, fmt.Errorf("line %d is not UTF-8 or UTF-16 text; check that it is the right file, and save it as UTF-8", lineAt(data, bad))
 	}
 	if bytes.IndexByte(data, '\r') >= 0 {
-		data = withLF(data)
+		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
+		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
 	return data, nil
-}
-
-func withLF(text []byte) []byte {
-	out := make([]byte, 0, len(text))
-	for i, c := range text {
-		if c == '\r' {
-			out = append(out, '\n')
-		} else if c != '\n' || i == 0 || text[i-1] != '\r' {
-			out = append(out, c)
-		}
-	}
-	return out
 }
 
 func lineAt(text []byte, offset int) int {

@@ -54,15 +54,7 @@ func LoadKey(reference string, password Password) (crypto.Signer, error) {
 
 // ReadPrivate reads a private key from a file. password may be nil.
 func ReadPrivate(path string, password Password) (crypto.Signer, error) {
-	data, err := input.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	key, err := ParsePrivate(data, password)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return key, nil
+	return input.ParseFile(path, func(data []byte) (crypto.Signer, error) { return ParsePrivate(data, password) })
 }
 
 // ParsePrivate reads PKCS#8, SEC1, PKCS#1 and cosign's encrypted keys.

@@ -17,6 +17,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
 
+	"github.com/rvctl/rvctl/internal/server/attestapi"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -113,9 +114,9 @@ func TestCollateralOfEachPlatformIsTried(t *testing.T) {
 func TestPinnedKeyVouchesOnlyForItsTEE(t *testing.T) {
 	s, issuer := newSite(t), et.NewIssuer(t, "RS256")
 	token := request("maa", b64url(issuer.MAA("sevsnpvm", et.Guest{ReportData: []byte("nonce")})), withNonce)
-	s.Attestation.Pins = map[string]Pin{"maa": {Keys: issuer.Keys(), Issuer: et.IssuerName}}
+	s.Attestation.Pins = map[string]attestapi.Pin{"maa": {Keys: issuer.Keys(), Issuer: et.IssuerName}}
 	s.start().judges(token, "warning")
-	s.Attestation.Pins = map[string]Pin{"tpm": {Keys: issuer.Keys()}, "maa": {Keys: et.NewIssuer(t, "RS256").Keys(), Issuer: et.IssuerName}}
+	s.Attestation.Pins = map[string]attestapi.Pin{"tpm": {Keys: issuer.Keys()}, "maa": {Keys: et.NewIssuer(t, "RS256").Keys(), Issuer: et.IssuerName}}
 	s.start().curl(attest, token, 422, "bad-signature")
 }
 

@@ -22,6 +22,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/server/attestapi"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
@@ -91,7 +92,7 @@ func newSite(t testing.TB) *fixture {
 		Trust:   func() (*verify.Policy, error) { return s.policy, nil },
 		Sources: must(allowlist.New(nil, s.dir)),
 		Admins:  Callers{Keys: []ed25519.PublicKey{public}},
-		Attestation: Attestation{
+		Attestation: attestapi.Config{
 			Signer:       must(appraise.NewSigner(testbundle.NewKey().PrivateKey, appraise.SignerOptions{})),
 			ChallengeKey: bytes.Repeat([]byte{7}, 32), InsecureAllowSample: true,
 		},

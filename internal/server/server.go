@@ -56,16 +56,9 @@ type Config struct {
 	Certificate   *Certificate
 	PlaintextGRPC bool
 
-	Attestation Attestation
+	Attestation attestapi.Config
 	Log         *slog.Logger
 }
-
-type (
-	// Attestation says how evidence is checked and how results are signed.
-	Attestation = attestapi.Config
-	// A Pin is who must have signed a TPM's quote or another verifier's token.
-	Pin = attestapi.Pin
-)
 
 // A Server serves one store.
 type Server struct {

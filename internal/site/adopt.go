@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
@@ -35,7 +36,7 @@ func adopt(records []rvps.Record, held []Value, refresh bool, now time.Time) (ch
 	var withdrawn []string
 	groups, order := map[group]map[string]json.RawMessage{}, []group{}
 	for _, r := range records {
-		value, reason, err := admissible(r, revoked[r.Name], now)
+		value, reason, err := admissible(r, revoked, now)
 		if err != nil {
 			return nil, nil, fmt.Errorf("%.80q: %w", r.Name, err)
 		}
@@ -101,7 +102,7 @@ func expiredRelease(names []string) (*verify.Selection, error) {
 }
 
 // admissible returns what of r may enter a store, and why the rest may not.
-func admissible(r rvps.Record, revoked map[string]bool, now time.Time) (value any, reason string, err error) {
+func admissible(r rvps.Record, revoked map[meaning]bool, now time.Time) (value any, reason string, err error) {
 	if !r.Expires.IsZero() && !now.Before(r.Expires) {
 		return nil, "it expired at " + printable.Time(r.Expires), nil
 	}
@@ -116,7 +117,7 @@ func admissible(r rvps.Record, revoked map[string]bool, now time.Time) (value an
 		switch text := claims.Text(item); {
 		case rvps.IsStandIn(text):
 			reason = "rvctl's stand-in for withdrawn values is no value"
-		case revoked[text]:
+		case revoked[meaning{r.Name, refvalue.Meaning(text)}]:
 			reason = fmt.Sprintf("the value %.100s was revoked", text)
 		default:
 			return false
@@ -132,25 +133,20 @@ func admissible(r rvps.Record, revoked map[string]bool, now time.Time) (value an
 	return items, reason + "; the other values are kept", nil
 }
 
-// revokedValues returns, by name, the values that were revoked and that no other release has live.
-func revokedValues(values []Value, now time.Time) map[string]map[string]bool {
-	revoked := map[string]map[string]bool{}
+// A meaning is a value of a name, in any spelling.
+type meaning struct{ name, value string }
+
+// revokedValues tells the values that were revoked and that no other release has live.
+func revokedValues(values []Value, now time.Time) map[meaning]bool {
+	revoked := map[meaning]bool{}
 	for _, v := range values {
-		if v.State != store.Revoked && !v.ReleaseRevoked {
-			continue
-		}
-		if revoked[v.Name] == nil {
-			revoked[v.Name] = map[string]bool{}
-		}
-		for _, text := range Spellings(v) {
-			revoked[v.Name][text] = true
+		if v.State == store.Revoked || v.ReleaseRevoked {
+			revoked[meaning{v.Name, refvalue.Meaning(v.JSON)}] = true
 		}
 	}
 	for _, v := range values {
-		if revoked[v.Name] != nil && v.LiveAt(now) {
-			for _, text := range Spellings(v) {
-				delete(revoked[v.Name], text)
-			}
+		if v.LiveAt(now) {
+			delete(revoked, meaning{v.Name, refvalue.Meaning(v.JSON)})
 		}
 	}
 	return revoked

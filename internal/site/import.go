@@ -61,10 +61,7 @@ func (im *Import) Verify(ctx context.Context, source string) ([]*verify.Verified
 		return nil, err
 	}
 	verified, err := im.verifyBytes(data)
-	if err != nil {
-		return nil, input.FileError(source, err)
-	}
-	return verified, nil
+	return verified, input.FileError(source, err)
 }
 
 func (im *Import) verifyBytes(data []byte) ([]*verify.Verified, error) {
@@ -108,10 +105,7 @@ func (im *Import) AddBytes(label string, data []byte, refresh bool) error {
 	for i := 0; i < len(verified) && err == nil; i++ {
 		err = im.add(verified[i], change)
 	}
-	if err != nil {
-		return input.FileError(label, err)
-	}
-	return nil
+	return input.FileError(label, err)
 }
 
 // AddBundle adds one bundle.

@@ -58,14 +58,3 @@ func encode(value Value, v trustee.Version) string {
 	}
 	return value.JSON
 }
-
-// Spellings returns the JSON that the value has in each version's exports.
-func Spellings(value Value) []string {
-	all := map[string]bool{}
-	for _, text := range []string{value.JSON, encode(value, trustee.Newest), encode(value, trustee.V013)} {
-		if decoded, err := claims.Decode([]byte(text)); err == nil {
-			all[claims.Text(decoded)] = true
-		}
-	}
-	return slices.Sorted(maps.Keys(all))
-}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // VerifyChain checks that each certificate is issued by the next and that all
@@ -30,7 +31,7 @@ func VerifyChain(now time.Time, chain ...*x509.Certificate) error {
 		}
 		if now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
 			return fault.Refuse(CertificateExpired, "certificate %q is valid from %s to %s, not at %s",
-				cert.Subject.CommonName, FormatTime(cert.NotBefore), FormatTime(cert.NotAfter), FormatTime(now))
+				cert.Subject.CommonName, printable.Time(cert.NotBefore), printable.Time(cert.NotAfter), printable.Time(now))
 		}
 	}
 	return nil
@@ -52,7 +53,7 @@ func CheckCRL(now time.Time, crl *x509.RevocationList, issuer *x509.Certificate,
 		for _, cert := range certs {
 			if entry.SerialNumber.Cmp(cert.SerialNumber) == 0 {
 				return fault.Refuse(CertificateRevoked, "certificate %q (serial %x) was revoked by %q on %s",
-					cert.Subject.CommonName, cert.SerialNumber, name, FormatTime(entry.RevocationTime))
+					cert.Subject.CommonName, cert.SerialNumber, name, printable.Time(entry.RevocationTime))
 			}
 		}
 	}
@@ -63,7 +64,7 @@ func CheckCRL(now time.Time, crl *x509.RevocationList, issuer *x509.Certificate,
 func CheckCurrent(now time.Time, what string, issued, nextUpdate time.Time) error {
 	if now.Before(issued) || now.After(nextUpdate) {
 		return fault.Refuse(CollateralExpired, "%s is valid from %s to %s, not at %s; get a copy that is",
-			what, FormatTime(issued), FormatTime(nextUpdate), FormatTime(now))
+			what, printable.Time(issued), printable.Time(nextUpdate), printable.Time(now))
 	}
 	return nil
 }
@@ -76,11 +77,6 @@ func Extension(cert *x509.Certificate, oid string) []byte {
 		}
 	}
 	return nil
-}
-
-// FormatTime writes t as claims and messages show it.
-func FormatTime(t time.Time) string {
-	return t.UTC().Format(time.RFC3339)
 }
 
 // maxGoodSignatures is enough for a large fleet, at 64 bytes for each chip.

@@ -8,6 +8,7 @@ package rego
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -70,14 +71,9 @@ func Compile(file string, source []byte) (*Program, error) {
 		if err == nil {
 			return program, nil
 		}
-		if compileErr == nil {
-			compileErr = err
-		}
+		compileErr = cmp.Or(compileErr, err)
 	}
-	if compileErr != nil {
-		return nil, compileErr
-	}
-	return nil, syntaxErr
+	return nil, cmp.Or(compileErr, syntaxErr)
 }
 
 // tooDeep returns the line on which brackets pass [input.MaxDepth], or 0. OPA's

@@ -235,14 +235,14 @@ func (a *app) issueToken(f *command.TokenFlags, results []*appraise.Result) (str
 }
 
 func (a *app) printTokenKey(f *command.TokenFlags) error {
-	signer, public, err := a.TokenSigner(f)
+	signer, key, err := a.TokenSigner(f)
 	if err != nil {
 		return err
 	}
 	if a.JSON {
 		return a.PrintJSON(jsontext.Value(signer.KeySet()))
 	}
-	text, err := pki.PublicPEM(public)
+	text, err := pki.PublicPEM(key.Public())
 	a.Write(text)
 	return err
 }

@@ -14,7 +14,7 @@ import (
 
 func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appraise.References, error) {
 	if f.insecureValues != "" {
-		return readInsecureValues(f.insecureValues)
+		return input.ParseText(f.insecureValues, parseInsecureValues)
 	}
 	// Only Azure's claims and those of older Trustees spell SNP digests in base64.
 	request := f.evidence.request
@@ -29,23 +29,15 @@ func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appra
 	return site.References(values)
 }
 
-// readInsecureValues reads a JSON object from names to values.
-func readInsecureValues(path string) (*appraise.References, error) {
-	text, err := input.ReadText(path)
-	if err != nil {
-		return nil, err
-	}
+// parseInsecureValues reads a JSON object from names to values.
+func parseInsecureValues(text []byte) (*appraise.References, error) {
 	byName, err := claims.DecodeObject(text)
 	if err != nil {
-		return nil, input.FileError(path, err)
+		return nil, err
 	}
 	var values []appraise.Value
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		values = append(values, appraise.Value{Name: name, JSON: []byte(claims.Text(byName[name])), Insecure: true})
 	}
-	references, err := appraise.NewReferences(values)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return references, nil
+	return appraise.NewReferences(values)
 }

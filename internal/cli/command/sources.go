@@ -63,23 +63,11 @@ func (a *Env) ReadText(path string) ([]byte, error) {
 	return data, nil
 }
 
-// ParseFile reads a file and parses it. An error names the file.
-func ParseFile[T any](path string, parse func([]byte) (T, error)) (parsed T, err error) {
-	data, err := input.ReadFile(path)
-	if err != nil {
-		return parsed, err
-	}
-	if parsed, err = parse(data); err != nil {
-		return parsed, input.FileError(path, err)
-	}
-	return parsed, nil
-}
-
-// ParseFiles is [ParseFile] for each path.
+// ParseFiles is [input.ParseFile] for each path.
 func ParseFiles[T any](paths []string, parse func([]byte) (T, error)) ([]T, error) {
 	var all []T
 	for _, path := range paths {
-		parsed, err := ParseFile(path, parse)
+		parsed, err := input.ParseFile(path, parse)
 		if err != nil {
 			return nil, err
 		}

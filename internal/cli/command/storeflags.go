@@ -38,15 +38,20 @@ const (
 // Named returns the location that the user gave, if any.
 func (f *StoreFlag) Named() string { return cmp.Or(f.Location, os.Getenv("RVCTL_STORE")) }
 
-// OpenStore opens the store that the flag, the environment or the home names.
+// StoreLocation returns the store that the flag, the environment or the home names.
+func (a *Env) StoreLocation(f *StoreFlag) (string, error) {
+	if named := f.Named(); named != "" {
+		return named, nil
+	}
+	dir, err := a.Home()
+	return dir.Store(), err
+}
+
+// OpenStore opens the store at [Env.StoreLocation].
 func (a *Env) OpenStore(ctx context.Context, f *StoreFlag, mayCreate bool) (*store.Store, error) {
-	location := f.Named()
-	if location == "" {
-		dir, err := a.Home()
-		if err != nil {
-			return nil, err
-		}
-		location = dir.Store()
+	location, err := a.StoreLocation(f)
+	if err != nil {
+		return nil, err
 	}
 	return store.Open(ctx, location, store.Options{NoCreate: !mayCreate})
 }

@@ -22,8 +22,7 @@ import (
 type TokenFlags struct {
 	Format, issuer, lifetime string
 
-	key    KeyFlags
-	loaded crypto.Signer // so that a password is asked for once
+	key KeyFlags
 }
 
 // Register adds the flags.
@@ -45,13 +44,12 @@ func (f *TokenFlags) Check() error {
 	return nil
 }
 
-// TokenKey returns the key given, or the home's own for the format, which it makes on first use.
-func (a *Env) TokenKey(f *TokenFlags) (_ crypto.Signer, err error) {
-	if f.key.Reference != "" {
-		if f.loaded == nil {
-			f.loaded, err = a.localKey(&f.key)
-		}
-		return f.loaded, err
+// tokenKey returns the key given, or the home's own for the format, which it makes on first use.
+func (a *Env) tokenKey(f *TokenFlags) (crypto.Signer, error) {
+	if f.key.Reference != "" { // it signs in this process, as a KMS would be asked for every token
+		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM) // for the prompt
+		defer stop()
+		return pki.LoadKey(f.key.Reference, a.KeyPassword(ctx, &f.key))
 	}
 	dir, err := a.Home()
 	if err != nil {
@@ -71,19 +69,12 @@ func (a *Env) TokenKey(f *TokenFlags) (_ crypto.Signer, err error) {
 	return key, err
 }
 
-// localKey reads a key that signs in this process. A KMS would be asked for every token.
-func (a *Env) localKey(f *KeyFlags) (crypto.Signer, error) {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM) // for the prompt
-	defer stop()
-	return pki.LoadKey(f.Reference, a.KeyPassword(ctx, f))
-}
-
-// TokenSigner returns the signer of results, and its public key.
-func (a *Env) TokenSigner(f *TokenFlags) (*appraise.Signer, crypto.PublicKey, error) {
+// TokenSigner returns the signer of results, and its key.
+func (a *Env) TokenSigner(f *TokenFlags) (*appraise.Signer, crypto.Signer, error) {
 	if err := f.Check(); err != nil {
 		return nil, nil, err
 	}
-	key, err := a.TokenKey(f)
+	key, err := a.tokenKey(f)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -91,15 +82,12 @@ func (a *Env) TokenSigner(f *TokenFlags) (*appraise.Signer, crypto.PublicKey, er
 	options.Lifetime, _ = input.Duration(f.lifetime)
 	options.Build = "rvctl " + ThisVersion().Version
 	signer, err := appraise.NewSigner(key, options)
-	if err != nil {
-		return nil, nil, f.KeyError(err)
-	}
-	return signer, key.Public(), nil
+	return signer, key, f.KeyError(err)
 }
 
 // KeyError names the key's file in an error.
 func (f *TokenFlags) KeyError(err error) error {
-	if err == nil || f.key.Reference == "" {
+	if f.key.Reference == "" {
 		return err
 	}
 	return input.FileError(f.key.Reference, err)

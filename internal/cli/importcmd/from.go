@@ -11,7 +11,7 @@ import (
 
 // importFrom brings the files of a Trustee into the store.
 func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format string, paths []string, refresh bool) error {
-	parse := rvps.Parser(format)
+	parse := rvps.Parsers[format]
 	if parse == nil {
 		return input.Unknown("--from", format, []string{"localjson", "configmap"})
 	}

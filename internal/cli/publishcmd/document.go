@@ -27,10 +27,7 @@ func (a *app) readDocument(ctx context.Context, source string) (*document, error
 	if d.bundle, err = manifest.ParseBundle(data); err == nil {
 		err = d.parse()
 	}
-	if err != nil {
-		return nil, input.FileError(source, err)
-	}
-	return d, nil
+	return d, input.FileError(source, err)
 }
 
 func (d *document) parse() (err error) {

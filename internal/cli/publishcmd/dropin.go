@@ -60,11 +60,7 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 		a.Warn("as in the script, nothing is pushed without --provenance-store-protocol oci")
 		f.pushTo = ""
 	}
-	spec, p, err := a.prepareRelease(ctx, f)
-	if err != nil {
-		return err
-	}
-	m, err := a.measureRelease(ctx, spec)
+	m, p, err := a.prepareRelease(ctx, f)
 	if err != nil {
 		return err
 	}

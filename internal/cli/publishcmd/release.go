@@ -69,11 +69,7 @@ in the home too. After a failure, the same command finishes the job.`,
 			return command.Operands(0, 0)(cmd, args)
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			spec, p, err := a.prepareRelease(cmd.Context(), &f)
-			if err != nil {
-				return err
-			}
-			m, err := a.measureRelease(cmd.Context(), spec)
+			m, p, err := a.prepareRelease(cmd.Context(), &f)
 			if err != nil {
 				return err
 			}
@@ -85,7 +81,8 @@ in the home too. After a failure, the same command finishes the job.`,
 	return cmd
 }
 
-func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*release.Spec, *publication, error) {
+// prepareRelease checks the flags, and only then measures the artifacts.
+func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*manifest.Manifest, *publication, error) {
 	f.id, f.version = strings.TrimSpace(f.id), strings.TrimSpace(f.version) // $(cat VERSION) keeps a carriage return
 	spec, err := f.spec()
 	if err != nil {
@@ -106,7 +103,11 @@ func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*release.Spe
 	if err != nil {
 		return nil, nil, err
 	}
-	return spec, p, checkKeyDetails(f.keyDetails, p.publisher.Signer)
+	if err := checkKeyDetails(f.keyDetails, p.publisher.Signer); err != nil {
+		return nil, nil, err
+	}
+	m, err := a.measureRelease(ctx, spec)
+	return m, p, err
 }
 
 func hasExpired(r manifest.Release) bool { return !r.Expires.IsZero() && !r.Expires.After(time.Now()) }

@@ -1,6 +1,7 @@
 package servecmd
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/hkdf"
 	"crypto/sha256"
@@ -16,7 +17,7 @@ import (
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/internal/server"
+	"github.com/rvctl/rvctl/internal/server/attestapi"
 )
 
 // attestationFlags are what appraise takes beside the evidence. A server meets
@@ -39,7 +40,7 @@ func (f *attestationFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.allowSample, "insecure-allow-sample", false, "accept the TEE sample, which anyone can forge")
 }
 
-func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (server.Attestation, error) {
+func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (attestapi.Config, error) {
 	certs, certsErr := command.ParseFiles(f.certs, pki.ParseCertificates)
 	crls, crlsErr := command.ParseFiles(f.crls, pki.ParseCRL)
 	collateral, collateralErr := command.ParseFiles(f.collateral, func(data []byte) ([]byte, error) {
@@ -50,7 +51,7 @@ func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (server.A
 		return text, input.JSON(text, &struct{}{})
 	})
 	pins, pinsErr := f.pins()
-	config := server.Attestation{
+	config := attestapi.Config{
 		SimpleToken: f.token.Format == "simple", InsecureAllowSample: f.allowSample,
 		Certs: slices.Concat(certs...), CRLs: crls, Collateral: collateral, Pins: pins,
 	}
@@ -63,13 +64,10 @@ func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (server.A
 	return config, a.addTokenKeys(&f.token, &config)
 }
 
-func (a *app) addTokenKeys(f *command.TokenFlags, config *server.Attestation) (err error) {
+func (a *app) addTokenKeys(f *command.TokenFlags, config *attestapi.Config) (err error) {
 	a.Quiet = true // stderr has only log lines
-	if config.Signer, _, err = a.TokenSigner(f); err != nil {
-		return err
-	}
-	key, err := a.TokenKey(f)
-	if err != nil {
+	var key crypto.Signer
+	if config.Signer, key, err = a.TokenSigner(f); err != nil {
 		return err
 	}
 	if _, isEC := key.(*ecdsa.PrivateKey); !isEC && !config.SimpleToken {
@@ -83,20 +81,20 @@ func (a *app) addTokenKeys(f *command.TokenFlags, config *server.Attestation) (e
 	return err
 }
 
-func (f *attestationFlags) pins() (map[string]server.Pin, error) {
-	pins := map[string]server.Pin{}
+func (f *attestationFlags) pins() (map[string]attestapi.Pin, error) {
+	pins := map[string]attestapi.Pin{}
 	for _, flag := range []struct {
 		name         string
 		values, tees []string
-		set          func(pin *server.Pin, value string) error
+		set          func(pin *attestapi.Pin, value string) error
 	}{
-		{"--evidence-key", f.keys, command.PinnedTEEs, func(pin *server.Pin, path string) error {
+		{"--evidence-key", f.keys, command.PinnedTEEs, func(pin *attestapi.Pin, path string) error {
 			keys, err := command.ParseFiles([]string{path}, pki.ParseKeys)
 			pin.Keys = append(pin.Keys, slices.Concat(keys...)...)
 			return err
 		}},
-		{"--issuer", f.issuers, command.TokenTEEs, func(pin *server.Pin, issuer string) error { return setOnce(&pin.Issuer, issuer) }},
-		{"--audience", f.audiences, command.TokenTEEs, func(pin *server.Pin, audience string) error { return setOnce(&pin.Audience, audience) }},
+		{"--issuer", f.issuers, command.TokenTEEs, func(pin *attestapi.Pin, issuer string) error { return setOnce(&pin.Issuer, issuer) }},
+		{"--audience", f.audiences, command.TokenTEEs, func(pin *attestapi.Pin, audience string) error { return setOnce(&pin.Audience, audience) }},
 	} {
 		for _, given := range flag.values {
 			tee, value, _ := strings.Cut(given, "=")

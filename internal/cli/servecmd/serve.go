@@ -146,12 +146,8 @@ func (a *app) serverConfig(ctx context.Context, f *serveFlags) (config server.Co
 	if err := a.applyTrust(ctx, f, &config); err != nil {
 		return config, err
 	}
-	if config.Store = f.store.Named(); config.Store == "" {
-		dir, err := a.Home()
-		if err != nil {
-			return config, err
-		}
-		config.Store = dir.Store()
+	if config.Store, err = a.StoreLocation(&f.store); err != nil {
+		return config, err
 	}
 	config.Attestation, err = a.attestationConfig(&f.attestation, config.Log)
 	return config, err

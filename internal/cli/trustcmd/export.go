@@ -74,7 +74,7 @@ They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
 // exportedKey is the key in a file, or else the home's own.
 func (a *app) exportedKey(path string) (crypto.PublicKey, error) {
 	if path != "" {
-		return command.ParseFile(path, pki.ParsePublic)
+		return input.ParseFile(path, pki.ParsePublic)
 	}
 	dir, _, err := a.OwnLog()
 	if err != nil {

@@ -68,7 +68,7 @@ func (a *app) ownerSignature(ctx context.Context, f *trustSetFlags, next *verify
 	case f.signature != "" && f.key.Reference != "":
 		return nil, errors.New("use either --sign-key or --signature")
 	case f.signature != "":
-		return command.ParseFile(f.signature, manifest.ParseBundle)
+		return input.ParseFile(f.signature, manifest.ParseBundle)
 	case f.key.Reference == "":
 		return nil, nil
 	}

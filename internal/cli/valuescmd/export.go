@@ -48,16 +48,14 @@ type export struct {
 	used []site.Value
 }
 
-// exportFormats returns each format with the flags that only some formats take.
-func exportFormats() map[string][]string {
-	return map[string][]string{
-		"localjson": {"trustee", "keep-records"},
-		"configmap": {"trustee", "keep-records", "name", "namespace"},
-		"sample":    {"trustee"},
-		"opa-data":  {"trustee"},
-		"contrast":  {"manifest", "exclusive"},
-		"corim":     {"profile", "valid-until", "sign-key", "certificate", "password-file"},
-	}
+// exportFormats holds each format with the flags that only some formats take.
+var exportFormats = map[string][]string{
+	"localjson": {"trustee", "keep-records"},
+	"configmap": {"trustee", "keep-records", "name", "namespace"},
+	"sample":    {"trustee"},
+	"opa-data":  {"trustee"},
+	"contrast":  {"manifest", "exclusive"},
+	"corim":     {"profile", "valid-until", "sign-key", "certificate", "password-file"},
 }
 
 func (a *app) valuesExportCommand() *cobra.Command {
@@ -109,16 +107,15 @@ func trusteeUsage() string {
 }
 
 func checkExportFlags(cmd *cobra.Command, format string) error {
-	formats := exportFormats()
-	names := slices.Sorted(maps.Keys(formats))
+	names := slices.Sorted(maps.Keys(exportFormats))
 	if format == "" {
 		return fmt.Errorf("choose a --format: %s", strings.Join(names, ", "))
-	} else if formats[format] == nil {
+	} else if exportFormats[format] == nil {
 		return input.Unknown("--format", format, names)
 	}
 	for _, other := range names {
-		for _, flag := range formats[other] {
-			if cmd.Flags().Changed(flag) && !slices.Contains(formats[format], flag) {
+		for _, flag := range exportFormats[other] {
+			if cmd.Flags().Changed(flag) && !slices.Contains(exportFormats[format], flag) {
 				return fmt.Errorf("--%s has no meaning for --format %s", flag, format)
 			}
 		}

@@ -84,7 +84,7 @@ func (a *app) dateRecords(f *exportFlags, records []rvps.Record, version trustee
 
 // warnOfLostNames tells of records in the file to be replaced that are not the store's.
 func (a *app) warnOfLostNames(f *exportFlags, values []site.Value) {
-	parse := rvps.Parser(f.format)
+	parse := rvps.Parsers[f.format]
 	if info, err := os.Stat(f.out); parse == nil || err != nil || !info.Mode().IsRegular() {
 		return
 	}

@@ -58,7 +58,7 @@ func Merge(text []byte, values []site.Value, o Options) (*Result, error) {
 		return nil, err
 	}
 	result, hasEntries, hasValues := &Result{}, false, false
-	for _, l := range lists() {
+	for _, l := range lists {
 		set, err := guests.Find(values, l.shape, o.At)
 		if err != nil {
 			return nil, err

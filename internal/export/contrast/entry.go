@@ -20,17 +20,14 @@ type list struct {
 	digests []guests.Field
 }
 
-func lists() []list {
-	rtmrs := rtmrFields()
-	return []list{
-		{"snp", guests.Shape{
-			Launch:   guests.Measurement,
-			Platform: []guests.Field{guests.Bootloader, guests.TEE, guests.SNP, guests.Microcode},
-		}, []guests.Field{guests.Measurement}},
-		{"tdx", guests.Shape{
-			Launch: guests.MRTD, Software: rtmrs, Platform: []guests.Field{guests.MRSeam, guests.XFAM},
-		}, slices.Concat([]guests.Field{guests.MRTD}, rtmrs, []guests.Field{guests.MRSeam, guests.XFAM})},
-	}
+var lists = []list{
+	{"snp", guests.Shape{
+		Launch:   guests.Measurement,
+		Platform: []guests.Field{guests.Bootloader, guests.TEE, guests.SNP, guests.Microcode},
+	}, []guests.Field{guests.Measurement}},
+	{"tdx", guests.Shape{
+		Launch: guests.MRTD, Software: rtmrFields, Platform: []guests.Field{guests.MRSeam, guests.XFAM},
+	}, slices.Concat([]guests.Field{guests.MRTD}, rtmrFields, []guests.Field{guests.MRSeam, guests.XFAM})},
 }
 
 // measured returns the fields that tell one guest from another.
@@ -38,9 +35,7 @@ func (l list) measured() []guests.Field {
 	return append([]guests.Field{l.shape.Launch}, l.shape.Software...)
 }
 
-func rtmrFields() []guests.Field {
-	return []guests.Field{guests.RTMR0, guests.RTMR1, guests.RTMR2, guests.RTMR3}
-}
+var rtmrFields = []guests.Field{guests.RTMR0, guests.RTMR1, guests.RTMR2, guests.RTMR3}
 
 // memberOf returns the name of a field in an entry, or in its MinimumTCB.
 func memberOf(f guests.Field) string {
@@ -73,12 +68,12 @@ func (l list) parse(o object) (entry, error) {
 	if err := cmp.Or(o.read("ProductName", &e.product), o.read("MinimumTCB", &e.tcb), o.read(e.rtmrsMember(), &rtmrs)); err != nil {
 		return e, err
 	}
-	if len(rtmrs) > len(rtmrFields()) {
-		return e, fmt.Errorf("%s has more than %d items", e.rtmrsMember(), len(rtmrFields()))
+	if len(rtmrs) > len(rtmrFields) {
+		return e, fmt.Errorf("%s has more than %d items", e.rtmrsMember(), len(rtmrFields))
 	}
 	for _, f := range l.digests {
 		var digest string
-		if i := slices.Index(rtmrFields(), f); i < 0 {
+		if i := slices.Index(rtmrFields, f); i < 0 {
 			if err := o.read(memberOf(f), &digest); err != nil {
 				return e, err
 			}
@@ -99,7 +94,7 @@ func (l list) render(e entry) object {
 	var rtmrs []string
 	for _, f := range l.digests {
 		digest := cmp.Or(e.digests[f], hex.EncodeToString(f.NoMatch()))
-		if slices.Contains(rtmrFields(), f) {
+		if slices.Contains(rtmrFields, f) {
 			rtmrs = append(rtmrs, digest)
 		} else {
 			o = o.with(memberOf(f), digest)

@@ -102,9 +102,7 @@ type profile struct {
 	triples func(guests.Guest, *Result) ([]triple, error)
 }
 
-func profiles() map[string]profile {
-	return map[string]profile{"snp": snpProfile(), "psa": psaProfile()}
-}
+var profiles = map[string]profile{"snp": snpProfile, "psa": psaProfile}
 
 // Options adjust a CoRIM.
 type Options struct {
@@ -184,16 +182,15 @@ func unmatchable(shape guests.Shape) guests.Guest {
 }
 
 func choose(values []site.Value, o Options) (chosen profile, set *guests.Set, err error) {
-	all := profiles()
-	names := slices.Sorted(maps.Keys(all))
-	if _, known := all[o.Profile]; known {
+	names := slices.Sorted(maps.Keys(profiles))
+	if _, known := profiles[o.Profile]; known {
 		names = []string{o.Profile}
 	} else if o.Profile != "" {
 		return chosen, nil, input.Unknown("--profile", o.Profile, names)
 	}
 	var wanted []string
 	for _, name := range names {
-		p := all[name]
+		p := profiles[name]
 		found, err := guests.Find(values, p.shape, o.At)
 		switch {
 		case err != nil:

@@ -21,16 +21,12 @@ const (
 // chipClass is the OID 1.3.6.1.4.1.3704.3.1, for reports that a chip's own key signed.
 const chipClass = "\x2b\x06\x01\x04\x01\x9c\x78\x03\x01"
 
-func tcbFields() []guests.Field {
-	return []guests.Field{guests.Bootloader, guests.TEE, guests.SNP, guests.Microcode}
-}
+var tcbFields = []guests.Field{guests.Bootloader, guests.TEE, guests.SNP, guests.Microcode}
 
-func snpProfile() profile {
-	return profile{
-		uri:     "tag:amd.com,2024:snp-corim-profile",
-		shape:   guests.Shape{Launch: guests.Measurement, Software: []guests.Field{guests.HostData}, Platform: tcbFields()},
-		triples: snpTriples,
-	}
+var snpProfile = profile{
+	uri:     "tag:amd.com,2024:snp-corim-profile",
+	shape:   guests.Shape{Launch: guests.Measurement, Software: []guests.Field{guests.HostData}, Platform: tcbFields},
+	triples: snpTriples,
 }
 
 // snpTriples gives each launch measurement as an instance, by which Veraison looks it up.
@@ -61,7 +57,7 @@ func lowestTCB(g guests.Guest, product string) []measurement {
 		positions = []int{1, 2, 3, 7}
 	}
 	tcb, given := make([]byte, 8), false
-	for i, f := range tcbFields() {
+	for i, f := range tcbFields {
 		if version, ok := g.Lowest(f); ok {
 			tcb[positions[i]], given = version, true
 		}
@@ -72,12 +68,10 @@ func lowestTCB(g guests.Guest, product string) []measurement {
 	return []measurement{{keyReportedTCB, measured{SVN: &cbor.Tag{Number: tagSVN, Content: binary.LittleEndian.Uint64(tcb)}}}}
 }
 
-func psaProfile() profile {
-	return profile{
-		uri:     "tag:arm.com,2025:psa#1.0.0",
-		shape:   guests.Shape{Launch: guests.Component, Platform: []guests.Field{guests.ImplementationID, guests.SignerID}},
-		triples: psaTriples,
-	}
+var psaProfile = profile{
+	uri:     "tag:arm.com,2025:psa#1.0.0",
+	shape:   guests.Shape{Launch: guests.Component, Platform: []guests.Field{guests.ImplementationID, guests.SignerID}},
+	triples: psaTriples,
 }
 
 func psaTriples(g guests.Guest, result *Result) (triples []triple, err error) {

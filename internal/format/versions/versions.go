@@ -4,6 +4,7 @@ package versions
 import (
 	"cmp"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -73,23 +74,17 @@ func splitVersion(text string) version {
 // comparePreRelease follows rule 11.4 of Semantic Versioning 2.0.0. Package
 // x/mod/semver cannot serve: it knows only versions of at most three numbers.
 func comparePreRelease(a, b string) int {
-	xs, ys := strings.Split(a, "."), strings.Split(b, ".")
-	for i := range min(len(xs), len(ys)) {
-		x, y := xs[i], ys[i]
-		order := strings.Compare(x, y)
+	return slices.CompareFunc(strings.Split(a, "."), strings.Split(b, "."), func(x, y string) int {
 		switch xNumber, yNumber := isNumber(x), isNumber(y); {
 		case xNumber && yNumber:
-			order = Natural(x, y)
+			return Natural(x, y)
 		case xNumber:
-			order = -1
+			return -1
 		case yNumber:
-			order = 1
+			return 1
 		}
-		if order != 0 {
-			return order
-		}
-	}
-	return cmp.Compare(len(xs), len(ys))
+		return strings.Compare(x, y)
+	})
 }
 
 func isNumber(s string) bool { return s != "" && digitRun(s) == len(s) }

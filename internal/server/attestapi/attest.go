@@ -149,9 +149,6 @@ func (it item) request() (r appraise.Request, err error) {
 
 // decodeField takes either alphabet, padded or not, where Trustee's users trip over both.
 func decodeField(what, text string) ([]byte, error) {
-	if text == "" {
-		return []byte{}, nil
-	}
 	if data := input.Base64(text); data != nil {
 		return data, nil
 	}

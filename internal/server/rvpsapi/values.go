@@ -123,8 +123,5 @@ func fetch(ctx context.Context, source string) ([]byte, error) {
 	}
 	defer f.Close()
 	data, err := input.ReadAll(f)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return data, nil
+	return data, input.FileError(path, err)
 }

@@ -75,10 +75,7 @@ func HashFile(ctx context.Context, path string, bundles []*Bundle) (Artifact, er
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return artifact, nil
+	return artifact, input.FileError(path, err)
 }
 
 // Hash is [HashFile] for a stream.

@@ -40,17 +40,7 @@ type Bundle struct {
 }
 
 // ReadFile reads a file with one bundle, or with one to a line.
-func ReadFile(path string) ([]*Bundle, error) {
-	data, err := input.ReadText(path)
-	if err != nil {
-		return nil, err
-	}
-	bundles, err := parseAll(data)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return bundles, nil
-}
+func ReadFile(path string) ([]*Bundle, error) { return input.ParseText(path, parseAll) }
 
 func parseAll(data []byte) ([]*Bundle, error) {
 	var bundles []*Bundle

@@ -28,17 +28,7 @@ type Root struct {
 }
 
 // Read reads a root from a file.
-func Read(path string) (*Root, error) {
-	text, err := input.ReadText(path)
-	if err != nil {
-		return nil, err
-	}
-	r, err := Parse(text)
-	if err != nil {
-		return nil, input.FileError(path, err)
-	}
-	return r, nil
-}
+func Read(path string) (*Root, error) { return input.ParseText(path, Parse) }
 
 // maxSize bounds a root. Sigstore's own has a few dozen KiB at most.
 const maxSize = 1 << 20

@@ -1,6 +1,7 @@
 package tufroot
 
 import (
+	"cmp"
 	"crypto"
 	"errors"
 	"fmt"
@@ -9,7 +10,6 @@ import (
 	"path/filepath"
 
 	"github.com/sigstore/sigstore-go/pkg/root"
-	"github.com/sigstore/sigstore/pkg/cryptoutils"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
@@ -45,18 +45,11 @@ func (u *Update) Save(dir, ownLogKey string) (Saved, error) {
 }
 
 func (u *Update) checkKeepsOwnLog(path, ownLogKey string) error {
-	data, err := input.ReadText(path)
-	if errors.Is(err, fs.ErrNotExist) {
+	data, readErr := input.ReadText(path)
+	key, keyErr := pki.ReadPrivate(ownLogKey, nil)
+	if err := cmp.Or(readErr, keyErr); errors.Is(err, fs.ErrNotExist) {
 		return nil
-	}
-	if err != nil {
-		return err
-	}
-	key, err := pki.ReadPrivate(ownLogKey, nil)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	if err != nil {
+	} else if err != nil {
 		return err
 	}
 	// An old file that does not parse vouches for nothing.
@@ -68,7 +61,7 @@ func (u *Update) checkKeepsOwnLog(path, ownLogKey string) error {
 
 func hasLog(trusted *root.TrustedRoot, key crypto.PublicKey) bool {
 	for _, log := range trusted.RekorLogs() {
-		if cryptoutils.EqualKeys(log.PublicKey, key) == nil {
+		if pki.SameKey(log.PublicKey, key) {
 			return true
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
@@ -89,9 +90,7 @@ func NewPlan(ctx context.Context, target Target, values []site.Value, o Options)
 		if ours[v.Name] == nil {
 			ours[v.Name] = map[string]bool{}
 		}
-		for _, text := range site.Spellings(v) {
-			ours[v.Name][text] = true
-		}
+		ours[v.Name][refvalue.Meaning(v.JSON)] = true
 	}
 	names := slices.Sorted(maps.Keys(ours))
 	held, err := p.read(ctx, names)
@@ -191,7 +190,7 @@ func (p *Plan) afterDeletion(have any, ours map[string]bool) any {
 	}
 	items := claims.List(have)
 	rest := slices.DeleteFunc(slices.Clone(items), func(item any) bool {
-		return ours[claims.Text(item)] || rvps.IsStandIn(claims.Text(item))
+		return ours[refvalue.Meaning(claims.Text(item))] || rvps.IsStandIn(claims.Text(item))
 	})
 	switch {
 	case len(rest) == len(items):
@@ -249,7 +248,7 @@ func (c *Change) describe(same, renew bool, ours map[string]bool) {
 	c.Added = slices.DeleteFunc(missing(c.want, c.have), rvps.IsStandIn)
 	c.Removed = slices.DeleteFunc(missing(c.have, c.want), rvps.IsStandIn)
 	for _, text := range c.Removed {
-		if !ours[text] {
+		if !ours[refvalue.Meaning(text)] {
 			c.Foreign++
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -37,10 +38,10 @@ type configMap struct {
 
 // ConfigMap returns, in YAML, the ConfigMap from which trustee-operator mounts the LocalJson file.
 func ConfigMap(records []Record, v trustee.Version, name, namespace string) ([]byte, error) {
-	if len(name) > maxNameLength || !areLabels(strings.Split(name, ".")...) {
+	if len(name) > maxNameLength || !dnsName.MatchString(name) {
 		return nil, fmt.Errorf("%.80q cannot name a ConfigMap; use lower-case letters, digits, dots and hyphens", name)
 	}
-	if len(namespace) > maxNamespaceLength || !areLabels(namespace) {
+	if len(namespace) > maxNamespaceLength || !dnsLabel.MatchString(namespace) {
 		return nil, fmt.Errorf("%.80q cannot name a namespace; use lower-case letters, digits and hyphens", namespace)
 	}
 	file, err := LocalJSON(records, v)
@@ -59,15 +60,11 @@ func ConfigMap(records []Record, v trustee.Version, name, namespace string) ([]b
 	return out.Bytes(), err
 }
 
-// areLabels reports whether each text has the characters of a DNS label.
-func areLabels(texts ...string) bool {
-	for _, text := range texts {
-		if text == "" || text != strings.Trim(text, "-") || strings.Trim(text, "abcdefghijklmnopqrstuvwxyz0123456789-") != "" {
-			return false
-		}
-	}
-	return true
-}
+// The characters of a DNS label, and of labels with dots between them.
+var (
+	dnsLabel = regexp.MustCompile(`^[a-z0-9]+(-+[a-z0-9]+)*$`)
+	dnsName  = regexp.MustCompile(`^[a-z0-9]+((-+|\.)[a-z0-9]+)*$`)
+)
 
 // ParseConfigMap reads the records in the ConfigMap of any version, in YAML or
 // JSON. Documents that hold no reference values are passed over.

@@ -50,13 +50,5 @@ const Filler = `{"rvctl":"this list is being replaced"}`
 // IsStandIn reports whether a list item, as JSON, is one that rvctl wrote so that it would never match.
 func IsStandIn(item string) bool { return item == `"`+store.NoMatch+`"` || item == Filler }
 
-// Parser returns the parser of a format that holds Trustee's records, or nil.
-func Parser(format string) func([]byte) ([]Record, error) {
-	switch format {
-	case "localjson":
-		return ParseLocalJSON
-	case "configmap":
-		return ParseConfigMap
-	}
-	return nil
-}
+// Parsers has the parser of each format that holds Trustee's records.
+var Parsers = map[string]func([]byte) ([]Record, error){"localjson": ParseLocalJSON, "configmap": ParseConfigMap}

@@ -4,10 +4,10 @@ import (
 	"bufio"
 	"encoding/binary"
 	"encoding/hex"
-	"fmt"
 	"io"
 	"slices"
-	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/rvctl/rvctl/measure/internal/verity"
 )
@@ -61,18 +61,8 @@ func appendListEntry(b []byte, f *File) []byte {
 
 // appendJSONString escapes as RFC 8785, section 3.2.2.2, and serde_json both do.
 func appendJSONString(b []byte, s string) []byte {
-	const special, escaped = "\"\\\b\t\n\f\r", `"\btnfr`
-	b = append(b, '"')
-	for _, c := range []byte(s) {
-		if c >= ' ' && c != '"' && c != '\\' {
-			b = append(b, c)
-		} else if i := strings.IndexByte(special, c); i >= 0 {
-			b = append(b, '\\', escaped[i])
-		} else {
-			b = fmt.Appendf(b, `\u%04x`, c)
-		}
-	}
-	return append(b, '"')
+	b, _ = jsontext.AppendQuote(b, s) // fails only for a name that is not UTF-8, which list refuses
+	return b
 }
 
 const (

@@ -13,9 +13,6 @@ import (
 )
 
 const (
-	// Size is the length of one digest.
-	Size = sha256.Size
-
 	chunkSize  = sha256.BlockSize // "block" is taken: it means a verity block here
 	lengthSize = 8                // the bit count that ends the padding
 	maxLanes   = 16

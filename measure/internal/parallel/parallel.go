@@ -75,13 +75,13 @@ func Ordered[J, R any](ctx context.Context, jobs iter.Seq[J], newWorker func() f
 }
 
 // A Range is the indexes from Start up to, but without, End.
-type Range struct{ Start, End int }
+type Range[N int | int64] struct{ Start, End N }
 
 // Ranges cuts the indexes below n into jobs of at most size.
-func Ranges(n, size int) iter.Seq[Range] {
-	return func(yield func(Range) bool) {
-		for start := 0; start < n; start += size {
-			if !yield(Range{start, min(start+size, n)}) {
+func Ranges[N int | int64](n, size N) iter.Seq[Range[N]] {
+	return func(yield func(Range[N]) bool) {
+		for start := N(0); start < n; start += size {
+			if !yield(Range[N]{start, min(start+size, n)}) {
 				return
 			}
 		}
@@ -90,13 +90,13 @@ func Ranges(n, size int) iter.Seq[Range] {
 
 // Each runs a worker on every index below n, size indexes to a job. It is Ordered without results.
 func Each(ctx context.Context, n, size int, newWorker func() func(context.Context, int) error) error {
-	return Ordered(ctx, Ranges(n, size), func() func(context.Context, Range) (struct{}, error) {
+	return Ordered(ctx, Ranges(n, size), func() func(context.Context, Range[int]) (struct{}, error) {
 		work := newWorker()
-		return func(ctx context.Context, r Range) (_ struct{}, err error) {
+		return func(ctx context.Context, r Range[int]) (_ struct{}, err error) {
 			for i := r.Start; i < r.End && err == nil; i++ {
 				err = work(ctx, i)
 			}
 			return struct{}{}, err
 		}
-	}, func(Range, struct{}) error { return nil })
+	}, func(Range[int], struct{}) error { return nil })
 }

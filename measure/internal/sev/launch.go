@@ -106,36 +106,29 @@ func (l *Launch) VMSAs(h Host) (first, other []byte) {
 // A digest is valid only until the next.
 func (l *Launch) Digests(h Host, most int) (iter.Seq2[int, []byte], error) {
 	first, other := l.VMSAs(h)
-	var addVCPU func(isFirst bool) []byte
+	var addVCPU func(page int) []byte // 0 for the first vCPU's, 1 for any other's
 	if l.running != nil {
 		running, err := l.running.Clone()
 		if err != nil {
 			return nil, err
 		}
-		addVCPU = func(isFirst bool) []byte {
-			running.Write(pick(isFirst, first, other))
+		addVCPU = func(page int) []byte {
+			running.Write([][]byte{first, other}[page])
 			return running.Sum(nil)
 		}
 	} else {
 		c := l.prepare(h.VMM)
-		firstHash, otherHash := sha512.Sum384(first), sha512.Sum384(other)
-		addVCPU = func(isFirst bool) []byte {
-			c.addPage(pageVMSA, vmsaAddress, pick(isFirst, firstHash[:], otherHash[:]))
+		hashes := [][sha512.Size384]byte{sha512.Sum384(first), sha512.Sum384(other)}
+		addVCPU = func(page int) []byte {
+			c.addPage(pageVMSA, vmsaAddress, hashes[page][:])
 			return c[:]
 		}
 	}
 	return func(yield func(int, []byte) bool) {
 		for count := 1; count <= most; count++ {
-			if !yield(count, addVCPU(count == 1)) {
+			if !yield(count, addVCPU(min(count-1, 1))) {
 				return
 			}
 		}
 	}, nil
-}
-
-func pick(isFirst bool, first, other []byte) []byte {
-	if isFirst {
-		return first
-	}
-	return other
 }

@@ -119,10 +119,8 @@ func (f *File) open() (fd int, err error) {
 	})
 	if errors.Is(err, unix.ENOENT) {
 		return fd, f.changed()
-	} else if err != nil {
-		return fd, input.FileError(f.Path, err)
 	}
-	return fd, nil
+	return fd, input.FileError(f.Path, err)
 }
 
 func (f *File) withDescriptor(read func(fd int) error) error {
@@ -143,10 +141,7 @@ func (f *File) check(fd int, readErr error) error {
 	if fileOf(f.Path, &st).stamp != f.stamp || errors.Is(readErr, io.ErrUnexpectedEOF) {
 		return f.changed()
 	}
-	if readErr != nil {
-		return input.FileError(f.Path, readErr)
-	}
-	return nil
+	return input.FileError(f.Path, readErr)
 }
 
 func (f *File) changed() error { return fmt.Errorf("%s %w", f.Path, ErrChanged) }

@@ -13,20 +13,10 @@ import (
 const maxSpanBlocks = 1024
 
 // A span is a range of a file that one worker hashes.
-type span struct {
-	offset int64
-	size   int
-}
+type span = parallel.Range[int64]
 
 func spans(size int64, blockSize int) iter.Seq[span] {
-	step := int64(min(stablefile.Window, maxSpanBlocks*blockSize))
-	return func(yield func(span) bool) {
-		for offset := int64(0); offset < size; offset += step {
-			if !yield(span{offset, int(min(step, size-offset))}) {
-				return
-			}
-		}
-	}
+	return parallel.Ranges(size, int64(min(stablefile.Window, maxSpanBlocks*blockSize)))
 }
 
 // A leafHasher is one worker's means to hash data blocks.
@@ -42,9 +32,9 @@ func newLeafHasher(p Params) *leafHasher {
 
 // leaves returns the digests of a span's blocks. A short last block is padded with zeros.
 func (h *leafHasher) leaves(f *stablefile.File, s span) ([]byte, error) {
-	blockSize := h.scanner.BlockSize
-	leaves := make([]byte, 0, (s.size/blockSize+1)*h.digestSize)
-	err := h.scanner.Scan(f, s.offset, s.size, func(piece []byte) {
+	size, blockSize := int(s.End-s.Start), h.scanner.BlockSize
+	leaves := make([]byte, 0, (size/blockSize+1)*h.digestSize)
+	err := h.scanner.Scan(f, s.Start, size, func(piece []byte) {
 		whole := len(piece) - len(piece)%blockSize
 		leaves = h.hash(leaves, piece[:whole])
 		if whole < len(piece) {
@@ -78,7 +68,7 @@ func RootHash(ctx context.Context, image *stablefile.File, p Params, progress fu
 	}
 	err := parallel.Ordered(ctx, spans(total, p.DataBlockSize), newWorker, func(s span, leaves []byte) error {
 		t.add(leaves)
-		progress(s.offset+int64(s.size), total)
+		progress(s.End, total)
 		return nil
 	})
 	if err != nil {

@@ -114,10 +114,10 @@ func (s *summer) sumLarge(ctx context.Context) error {
 	t := NewFileTree()
 	return parallel.Ordered(ctx, jobs, newWorker, func(j job, leaves []byte) error {
 		t.Add(leaves)
-		if j.offset+int64(j.size) == j.file.Size {
+		if j.End == j.file.Size {
 			s.sums[j.file.index] = t.Finish(j.file.Size)
 		}
-		s.done += int64(j.size)
+		s.done += j.End - j.Start
 		s.progress(s.done, s.total)
 		return s.onLeaves(j.file.index, leaves)
 	})

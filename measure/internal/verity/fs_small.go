@@ -24,11 +24,11 @@ type smallResult struct {
 
 // sumSmall looks at every file, and hashes the small ones while it has them open.
 func (s *summer) sumSmall(ctx context.Context) error {
-	newWorker := func() func(context.Context, parallel.Range) (smallResult, error) {
+	newWorker := func() func(context.Context, parallel.Range[int]) (smallResult, error) {
 		b := newBatch()
-		return func(ctx context.Context, r parallel.Range) (smallResult, error) { return b.run(ctx, s, r) }
+		return func(ctx context.Context, r parallel.Range[int]) (smallResult, error) { return b.run(ctx, s, r) }
 	}
-	return parallel.Ordered(ctx, parallel.Ranges(len(s.paths), filesInJob), newWorker, func(r parallel.Range, result smallResult) error {
+	return parallel.Ordered(ctx, parallel.Ranges(len(s.paths), filesInJob), newWorker, func(r parallel.Range[int], result smallResult) error {
 		s.large = append(s.large, result.large...)
 		leaves := result.leaves
 		for i := r.Start; i < r.End; i++ {
@@ -62,7 +62,7 @@ func newBatch() *batch {
 	}
 }
 
-func (b *batch) run(ctx context.Context, s *summer, r parallel.Range) (result smallResult, err error) {
+func (b *batch) run(ctx context.Context, s *summer, r parallel.Range[int]) (result smallResult, err error) {
 	b.buf, b.files = b.buf[:0], b.files[:0]
 	result.leaves = make([]byte, 0, filesInJob*sha256.Size)
 	for i := r.Start; i < r.End; i++ {

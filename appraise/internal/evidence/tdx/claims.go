@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -50,13 +50,13 @@ func (q *Quote) TCBClaims() map[string]any {
 	}
 	claims := map[string]any{
 		"tcb_status":                   r.Status,
-		"tcb_date":                     evidence.FormatTime(r.date),
+		"tcb_date":                     printable.Time(r.date),
 		"tcb_eval_num":                 numeric(r.source.evaluation()),
 		"advisory_ids":                 advisories,
 		"collateral_expiration_status": "0", // Expired collateral is refused.
-		"earliest_issue_date":          evidence.FormatTime(firstIssued),
-		"latest_issue_date":            evidence.FormatTime(lastIssued),
-		"earliest_expiration_date":     evidence.FormatTime(expires),
+		"earliest_issue_date":          printable.Time(firstIssued),
+		"latest_issue_date":            printable.Time(lastIssued),
+		"earliest_expiration_date":     printable.Time(expires),
 		"platform_provider_id":         hex.EncodeToString(p.ppid),
 		"sgx_type":                     p.sgxTypeName(),
 	}

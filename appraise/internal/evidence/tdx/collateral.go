@@ -2,6 +2,7 @@ package tdx
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -118,15 +119,13 @@ func verifyCollateral(data []byte, q *Quote, now time.Time) (*collateral, error)
 	if info.TCBType != 0 {
 		return nil, fmt.Errorf("collateral: tcb_info has TCB type %d; only 0 is known", info.TCBType)
 	}
-	for _, err := range []error{
+	if err := cmp.Or(
 		info.check("tcb_info", "TDX", 3, now),
 		c.qeIdentity.check("qe_identity", "TD_QE", 2, now),
 		evidence.CheckCRL(now, c.rootCRL, q.root(), q.authority()),
 		evidence.CheckCRL(now, c.pckCRL, q.authority(), q.pck()),
-	} {
-		if err != nil {
-			return nil, err
-		}
+	); err != nil {
+		return nil, err
 	}
 	return c, nil
 }
