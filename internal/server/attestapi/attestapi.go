@@ -13,7 +13,6 @@ import (
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/server/follower"
 	"github.com/rvctl/rvctl/internal/trustee"
-	pb "github.com/rvctl/rvctl/internal/trustee/attestationpb"
 )
 
 // A Service appraises evidence against a store's values, and keeps its attestation policies.
@@ -67,10 +66,5 @@ func (s *Service) Register(mux api.Mux) {
 	route("GET", "/.well-known/jwks.json", api.Probe, s.restKeySet)
 	route("GET", "/jwks", api.Probe, s.restKeySet)
 
-	mux.Service(attestationDescription(s.Trustee), attestationService{service: s}, map[string]api.Lane{
-		pb.AttestationService_AttestationEvaluate_FullMethodName:     api.Appraise,
-		pb.AttestationService_GetAttestationChallenge_FullMethodName: api.Appraise,
-		pb.AttestationService_GetAttestationPolicy_FullMethodName:    api.Appraise,
-		pb.AttestationService_ListAttestationPolicies_FullMethodName: api.Appraise,
-	})
+	s.registerGRPC(mux)
 }

@@ -1,4 +1,4 @@
-// Package attestationpb holds the gRPC service of Trustee's Attestation Service.
+// Package attestationpb holds the gRPC messages of Trustee's Attestation Service.
 // Its source is attestation.proto.
 package attestationpb
 

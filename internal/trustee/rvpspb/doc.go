@@ -2,4 +2,4 @@
 // Its source is reference.proto.
 package rvpspb
 
-//go:generate ../../../scripts/generate-proto.sh reference.proto
+//go:generate ../../../scripts/generate-proto.sh --go-grpc_out=. --go-grpc_opt=paths=source_relative reference.proto
