@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/verify"
 )
 
 func TestARevokedValueStaysOutWhateverElseWithdrewIt(t *testing.T) {
@@ -20,4 +21,19 @@ func TestARevokedValueStaysOutWhateverElseWithdrewIt(t *testing.T) {
 	r.curl("DELETE /api/rvps/delete/proxy", "", 200)
 	r.curl(register, sample("two"), 400, `"reason":"revoked"`)
 	r.curl(register, sample("three"), 200)
+}
+
+func TestARevocationThatWithdrawsNothingIsLoggedAsAWarning(t *testing.T) {
+	s, other := newSite(t), testbundle.NewKey()
+	s.policy = must(verify.NewPolicy(verify.PolicyFile{TrustedRoots: []string{s.log.Root()}, Publishers: []verify.PublisherRule{
+		{Name: "platform", Keys: []string{s.key.PublicPEM()}}, {Name: "other", Keys: []string{other.PublicPEM()}},
+	}}, "."))
+	release := s.release("1.0", "proxy", "one")
+	s.imports(release)
+	r := s.start().asAdmin()
+
+	revocation := other.Sign(testbundle.Revocation(release, "a flaw"), s.log)
+	r.curl(register, registration("bundle", testbundle.File(revocation)), 200)
+	r.curl("GET /api/rvps/query/proxy", "", 200, digests("one"))
+	r.contains("the log", s.logged.String(), []string{`"level":"WARN","msg":"the release app 1.0 stays live, because its publisher platform did not sign the revocation`})
 }

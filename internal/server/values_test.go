@@ -140,6 +140,7 @@ func TestUnsignedValuesCannotUndoARevocation(t *testing.T) {
 	r.curl(register, sample, 400, `"reason":"revoked"`)
 	r.grpcurl(rvpsAPI+"RegisterReferenceValue", sample, "Aborted", "revoked: ")
 	r.curl(setList, list(listItem("proxy", "1.0", "add", "file", s.file(repackaged))), 400, `"reason":"revoked"`)
+	r.server.follower.CatchUp(r.ctx) // reads may lag another process by a second
 	r.serves(`{"proxy":` + withdrawn + `}`)
 
 	r.curl(register, registration("sample", []byte(`{"proxy":`+digests("two")+`}`)), 200)
