@@ -24,7 +24,9 @@ type Evidence struct {
 	// PublisherID is the same in all that one call returns of a publisher, whatever
 	// names and keys it has had. It is 0 for unsigned values.
 	PublisherID int64
-	Signers     []verify.Attestation
+	// Group is the publisher's group, as the last trust policy to list it said.
+	Group   string
+	Signers []verify.Attestation
 	// Insecure is set if a weaker mode let the bundle in.
 	Insecure verify.Insecure
 
@@ -38,22 +40,6 @@ func (e *Evidence) Release() string {
 		return fmt.Sprintf("%.19s", e.Payload)
 	}
 	return manifest.Release{ID: e.ReleaseID, Version: e.Version}.String()
-}
-
-// addsTo reports whether e shows a signer, or a signer in a log, that old does not.
-func (e *Evidence) addsTo(old *Evidence) bool {
-	for _, signer := range e.Signers {
-		i := slices.IndexFunc(old.Signers, func(a verify.Attestation) bool { return a.Signer == signer.Signer })
-		if i < 0 {
-			return true
-		}
-		for _, entry := range signer.Entries {
-			if !slices.ContainsFunc(old.Signers[i].Entries, func(have verify.LogEntry) bool { return have.Log == entry.Log }) {
-				return true
-			}
-		}
-	}
-	return false
 }
 
 type evidenceRow struct {
@@ -80,7 +66,7 @@ func (t *tx) loadEvidence(where string, args ...any) error {
 		if input.JSON(row.signersJSON, &row.Signers) != nil {
 			row.Signers = nil // for Recheck to report
 		}
-		row.Publisher, row.PublisherID = all.rows[row.publisherRow].label(), all.firstRow(row.publisherRow)
+		all.identify(&row.Evidence)
 		t.evidence[row.id] = &row.Evidence
 	}
 	return nil
@@ -95,6 +81,15 @@ func (t *tx) evidenceByID(id int64) (*Evidence, error) {
 		}
 	}
 	return t.evidence[id], nil
+}
+
+// lastEvidence returns the newest evidence of a payload from a publisher's row, or nil.
+func (t *tx) lastEvidence(payload string, publisher int64) (*Evidence, error) {
+	ids, err := query(t, column[int64], `SELECT id FROM evidence WHERE payload = $1 AND publisher = $2`, payload, publisher)
+	if len(ids) == 0 {
+		return nil, err
+	}
+	return t.evidenceByID(slices.Max(ids))
 }
 
 // saveEvidence stores e and its bundle, unless that has been done.

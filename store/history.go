@@ -51,7 +51,7 @@ func (t *tx) remember(events []Event) error {
 		if err != nil {
 			return err
 		}
-		if err := t.exec(`INSERT INTO history VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)`,
+		if err := t.exec(`INSERT INTO history VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19)`,
 			append([]any{id, toMicros(e.Time), string(e.Action), e.Cause, e.Evidence.id}, e.Record.arguments()...)...); err != nil {
 			return err
 		}

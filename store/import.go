@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -44,7 +43,8 @@ type importer struct {
 	events  []Event
 	skipped []Event
 
-	known map[evidenceKey]*Evidence
+	known  map[evidenceKey]*Evidence
+	merges map[[2]*Evidence]*Evidence
 	// replaced finds in events the values that this import's refreshes took out.
 	// A later change may put one back, and then nothing has happened to it.
 	replaced map[int64]int
@@ -64,8 +64,9 @@ type evidenceKey struct {
 // A claim is a change as one publisher makes it.
 type claim struct {
 	Change
-	evidence *Evidence
-	owner    owner
+	evidence  *Evidence
+	publisher *verify.Publisher // nil for unsigned values
+	owner     owner
 }
 
 // binds reports whether the floors and revocations of a publisher's row apply to c.
@@ -112,18 +113,47 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 }
 
 func newImporter(t *tx, changes []Change, o ImportOptions) (*importer, error) {
-	if _, err := t.loadPublishers(); err != nil {
-		return nil, err
+	im := &importer{
+		tx: t, options: o, known: map[evidenceKey]*Evidence{}, merges: map[[2]*Evidence]*Evidence{},
+		replaced: map[int64]int{}, ceilings: map[string]string{}, ahead: map[string][]Change{},
 	}
-	ahead := map[string][]Change{}
 	for _, change := range changes {
 		if change.Selection == nil || change.Selection.Source() == nil {
 			return nil, errors.New("store: a change needs a selection from package verify")
 		}
 		payload := change.Selection.Source().Digest()
-		ahead[payload] = append(ahead[payload], change)
+		im.ahead[payload] = append(im.ahead[payload], change)
 	}
-	return &importer{tx: t, options: o, known: map[evidenceKey]*Evidence{}, replaced: map[int64]int{}, ceilings: map[string]string{}, ahead: ahead}, nil
+	return im, im.meetPublishers(changes)
+}
+
+// meetPublishers settles who is who before any change is made.
+func (im *importer) meetPublishers(changes []Change) error {
+	all, err := im.loadPublishers()
+	if err != nil {
+		return err
+	}
+	before := len(all.rows)
+	var policies []*verify.Policy
+	for _, change := range changes {
+		for _, voucher := range change.Selection.Vouchers() {
+			if _, err := im.rowFor(voucher); err != nil {
+				return err
+			}
+			if policy := change.Selection.Source().Policy(); !slices.Contains(policies, policy) {
+				policies = append(policies, policy)
+			}
+		}
+	}
+	for _, policy := range policies {
+		if err := im.adopt(policy); err != nil {
+			return err
+		}
+	}
+	if len(all.rows) > before {
+		im.events, err = im.applyRevocations()
+	}
+	return err
 }
 
 // apply makes the change for each publisher whose rules allow it, of whom there must be one.
@@ -156,7 +186,7 @@ func (im *importer) apply(change Change) error {
 func (im *importer) claims(change Change) ([]claim, error) {
 	vouchers := change.Selection.Vouchers()
 	if len(vouchers) == 0 {
-		return []claim{{change, im.evidenceFor(change, unsignedPublisher, nil), owner{unsignedPublisher: true}}}, nil
+		return []claim{{change, im.evidenceFor(change, unsignedPublisher, nil), nil, owner{unsignedPublisher: true}}}, nil
 	}
 	claims := make([]claim, len(vouchers))
 	for i, voucher := range vouchers {
@@ -164,11 +194,7 @@ func (im *importer) claims(change Change) ([]claim, error) {
 		if err != nil {
 			return nil, err
 		}
-		claims[i] = claim{Change: change, evidence: im.evidenceFor(change, id, voucher.Signers)}
-		claims[i].evidence.Publisher = im.publishers.rows[id].label()
-	}
-	for i, voucher := range vouchers { // now that every new row is there, as one may link two others
-		claims[i].owner = im.publishers.same(voucher.Publisher)
+		claims[i] = claim{change, im.evidenceFor(change, id, voucher.Signers), voucher.Publisher, im.publishers.same(voucher.Publisher)}
 	}
 	return claims, nil
 }
@@ -182,6 +208,7 @@ func (im *importer) evidenceFor(change Change, publisher int64, signers []verify
 			ReleaseID: release.ID, Version: release.Version, Payload: source.Digest(),
 			Signers: signers, Insecure: source.Insecure(), publisherRow: publisher, unsaved: source.Bundle(),
 		}
+		im.publishers.identify(im.known[key])
 	}
 	return im.known[key]
 }
@@ -203,9 +230,6 @@ func (im *importer) finish() ([]Event, error) {
 		if err := im.saveBar(e); err != nil {
 			return nil, err
 		}
-	}
-	for _, e := range slices.AppendSeq(slices.Collect(maps.Values(im.known)), maps.Values(im.evidence)) {
-		e.PublisherID = im.publishers.firstRow(e.publisherRow) // only now, as any change may have joined two
 	}
 	return slices.Concat(events, im.skipped), im.remember(events)
 }

@@ -104,10 +104,11 @@ func (t trial) apply(publisher string, s step) (reason string) {
 			old.withdrawn = ""
 			delete(t.takenOut, key)
 		}
-		t.entries[key] = entry{expires: cmp.Or(p.expires, t.now.AddDate(1, 0, 0)), weak: s.weak}
-		if held && old.withdrawn == "" && s.weak && !old.weak {
-			t.entries[key] = old
+		next := entry{expires: cmp.Or(p.expires, t.now.AddDate(1, 0, 0)), weak: s.weak}
+		if held && old.withdrawn == "" && (s.weak && !old.weak || s.weak == old.weak && next.expires.Sub(old.expires).Abs() < 21*day) {
+			next = old
 		}
+		t.entries[key] = next
 	}
 	if !s.refresh {
 		return ""

@@ -129,10 +129,8 @@ func (s *Store) Pin(ctx context.Context, policy *verify.Policy, o PinOptions) (p
 		if err := t.savePin(pin, o.Signed); err != nil {
 			return err
 		}
-		for _, publisher := range policy.Publishers() {
-			if err := t.adopt(publisher); err != nil {
-				return err
-			}
+		if err := t.adopt(policy); err != nil {
+			return err
 		}
 		result, err := t.recheck(policy, verify.Options{})
 		if err != nil {

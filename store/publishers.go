@@ -14,7 +14,8 @@ import (
 // unsignedPublisher owns the values that no one signed.
 const unsignedPublisher = 0
 
-// A publisherRow is a publisher's name and the signers who signed, at one import.
+// A publisherRow is a publisher's name with the signers who signed at one import,
+// or with those whom a trust policy listed together.
 type publisherRow struct {
 	id      int64
 	name    string
@@ -43,9 +44,10 @@ type publishers struct {
 	rows   map[int64]publisherRow
 	byLink map[verify.Signer][]int64
 	// owners and firsts remember the answers of same and firstRow.
-	owners  map[*verify.Publisher]owner
-	firsts  map[int64]int64
-	adopted map[*verify.Publisher]bool
+	owners map[*verify.Publisher]owner
+	firsts map[int64]int64
+	// groups has each publisher's group, under one of its rows.
+	groups map[int64]string
 }
 
 // An owner is the set of rows that are one publisher.
@@ -58,20 +60,25 @@ func (t *tx) loadPublishers() (*publishers, error) {
 	type stored struct {
 		publisherRow
 		signersJSON []byte
+		group       string
 	}
-	rows, err := query(t, func(p *stored) []any { return []any{&p.id, &p.name, &p.signersJSON} }, `SELECT id, name, signers FROM publishers ORDER BY id`)
+	rows, err := query(t, func(p *stored) []any { return []any{&p.id, &p.name, &p.signersJSON, &p.group} },
+		`SELECT id, p.name, signers, COALESCE(g.name, '') FROM publishers p LEFT JOIN publisher_groups g ON g.publisher = id ORDER BY id`)
 	if err != nil {
 		return nil, err
 	}
 	all := &publishers{
 		rows: map[int64]publisherRow{}, byLink: map[verify.Signer][]int64{},
-		owners: map[*verify.Publisher]owner{}, firsts: map[int64]int64{}, adopted: map[*verify.Publisher]bool{},
+		owners: map[*verify.Publisher]owner{}, firsts: map[int64]int64{}, groups: map[int64]string{},
 	}
 	for _, row := range rows {
 		if err := input.JSON(row.signersJSON, &row.signers); err != nil {
 			return nil, t.store.damaged(err)
 		}
 		all.add(row.publisherRow)
+		if row.group != "" {
+			all.groups[row.id] = row.group
+		}
 	}
 	t.publishers = all
 	return all, nil
@@ -112,6 +119,16 @@ func (p *publishers) firstRow(id int64) int64 {
 	return p.firsts[id]
 }
 
+// identify fills in who published e. Any later row may change that.
+func (p *publishers) identify(e *Evidence) {
+	e.Publisher, e.PublisherID, e.Group = p.rows[e.publisherRow].label(), p.firstRow(e.publisherRow), ""
+	for row, group := range p.groups {
+		if p.firstRow(row) == e.PublisherID && group > e.Group {
+			e.Group = group
+		}
+	}
+}
+
 // linked returns the rows that can be reached from start by shared names and signers.
 func (p *publishers) linked(start ...int64) owner {
 	found, followed := owner{}, map[verify.Signer]bool{}
@@ -130,9 +147,6 @@ func (p *publishers) linked(start ...int64) owner {
 // rowFor returns the row for a voucher, and adds it if it is new. That is
 // done even by an import that changes no value, as the row may link two others.
 func (t *tx) rowFor(v verify.Voucher) (int64, error) {
-	if err := t.adopt(v.Publisher); err != nil {
-		return 0, err
-	}
 	row := publisherRow{name: v.Publisher.Name()}
 	for _, attestation := range v.Signers {
 		row.signers = append(row.signers, attestation.Signer)
@@ -141,26 +155,6 @@ func (t *tx) rowFor(v verify.Voucher) (int64, error) {
 		return cmp.Or(cmp.Compare(a.Key, b.Key), cmp.Compare(a.Issuer, b.Issuer), cmp.Compare(a.Subject, b.Subject))
 	})
 	return t.savePublisher(row)
-}
-
-// adopt links a publisher's name to each signer on record whom the policy lists
-// under it. So the floors and revocations of an old key outlast its removal from
-// the policy, even if it never signed under that name.
-func (t *tx) adopt(publisher *verify.Publisher) error {
-	all, err := t.loadPublishers()
-	if err != nil || publisher.Name() == "" || all.adopted[publisher] {
-		return err
-	}
-	all.adopted[publisher] = true
-	for _, id := range slices.Sorted(maps.Keys(all.rows)) {
-		row := all.rows[id]
-		if i := slices.IndexFunc(row.signers, publisher.Has); i >= 0 && row.name != publisher.Name() {
-			if _, err := t.savePublisher(publisherRow{name: publisher.Name(), signers: row.signers[i : i+1]}); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 // savePublisher returns the id of the row with that name and those signers, and adds it if there is none.

@@ -44,7 +44,7 @@ type RecheckResult struct {
 	Findings        []Finding
 }
 
-// Recheck verifies the bundle behind every live value again under policy, and
+// Recheck verifies the bundle behind every value that is not withdrawn again under policy, and
 // compares every row with its bundle and its history. It contacts no log.
 func (s *Store) Recheck(ctx context.Context, policy *verify.Policy, o RecheckOptions) (result *RecheckResult, err error) {
 	transact := s.read
@@ -58,6 +58,11 @@ func (s *Store) Recheck(ctx context.Context, policy *verify.Policy, o RecheckOpt
 		}
 		if err := pinned.Allows(policy, o.Verify); err != nil {
 			return err
+		}
+		if o.Prune {
+			if err := t.adopt(policy); err != nil {
+				return err
+			}
 		}
 		if result, err = t.recheck(policy, o.Verify); err != nil || !o.Prune {
 			return err
@@ -83,8 +88,13 @@ type rechecker struct {
 	*tx
 	policy  *verify.Policy
 	options verify.Options
-	bundles map[string]*checkedBundle
+	bundles map[bundleUse]*checkedBundle
 	result  RecheckResult
+}
+
+type bundleUse struct {
+	digest string
+	live   bool
 }
 
 type checkedBundle struct {
@@ -102,13 +112,12 @@ func (t *tx) recheck(policy *verify.Policy, o verify.Options) (*RecheckResult, e
 	if err != nil {
 		return nil, err
 	}
-	c := &rechecker{tx: t, policy: policy, options: o, bundles: map[string]*checkedBundle{}}
+	c := &rechecker{tx: t, policy: policy, options: o, bundles: map[bundleUse]*checkedBundle{}}
 	for _, step := range []func([]Event) error{c.checkValues, c.checkFloors, c.checkBars, c.checkBundles} {
 		if err := step(history); err != nil {
 			return nil, err
 		}
 	}
-	c.result.Bundles = len(c.bundles)
 	return &c.result, nil
 }
 
@@ -117,7 +126,7 @@ func (c *rechecker) checkValues(history []Event) error {
 	if err != nil {
 		return err
 	}
-	unseen := lastChanges(history)
+	unseen, dated := lastChanges(history), lastDatings(history)
 	for _, r := range records {
 		if r.id == 0 { // to save, that is no row yet
 			return c.store.damaged(errors.New("a value has no id"))
@@ -130,8 +139,8 @@ func (c *rechecker) checkValues(history []Event) error {
 		var err error
 		if !slices.Equal(r.arguments(), last.Record.arguments()) {
 			err = edited("the row is not as its history left it")
-		} else if live {
-			err = c.check(r, last.Time)
+		} else if r.withdrawn == "" {
+			err = c.check(r, dated[r.id].Time)
 		}
 		if fault.Reason(err) != "" {
 			c.reportValue(r, cmp.Or(last.Record, r), err)
@@ -145,6 +154,17 @@ func (c *rechecker) checkValues(history []Event) error {
 	return nil
 }
 
+// lastDatings returns the event that gave each value its expiry, by the value's id.
+func lastDatings(history []Event) map[int64]Event {
+	last := map[int64]Event{}
+	for _, e := range history {
+		if e.Action != Reproved || !e.Record.Expires.Equal(last[e.Record.id].Record.Expires) {
+			last[e.Record.id] = e
+		}
+	}
+	return last
+}
+
 // reportValue has prune withdraw the value as history knows it. So a row that was
 // removed or renamed still leaves its name with a value that cannot match.
 func (c *rechecker) reportValue(found, recorded Record, refusal error) {
@@ -152,6 +172,8 @@ func (c *rechecker) reportValue(found, recorded Record, refusal error) {
 		state := Untrusted
 		if slices.Contains([]State{Replaced, Revoked, Deleted}, recorded.withdrawn) {
 			state = recorded.withdrawn
+		} else if fault.Reason(refusal) == "revoked" {
+			state = Revoked
 		}
 		return c.withdraw(recorded, state, cause, recorded.Evidence)
 	})
@@ -165,9 +187,9 @@ func edited(how string) error {
 	return fault.Refuse("edited", "%s; it was edited in the database", how)
 }
 
-// check verifies a live value, which was last imported at a time.
+// check verifies a value, whose expiry was set at a time.
 func (c *rechecker) check(r Record, imported time.Time) error {
-	bundle, err := c.verified(r.Evidence.Bundle)
+	bundle, err := c.verified(r)
 	if err != nil {
 		return err
 	}
@@ -188,22 +210,31 @@ func (c *rechecker) check(r Record, imported time.Time) error {
 	return err
 }
 
-func (c *rechecker) verified(digest string) (*checkedBundle, error) {
-	if c.bundles[digest] != nil {
-		return c.bundles[digest], nil
+// verified judges the bundle of an expired value as of that value's last moment. Such a value
+// still holds back a refresh and counts at an earlier time, so it must go with its key.
+func (c *rechecker) verified(r Record) (*checkedBundle, error) {
+	digest, options := r.Evidence.Bundle, c.options
+	use := bundleUse{digest, r.stateAt(options.At) == Live}
+	if c.bundles[use] != nil {
+		return c.bundles[use], nil
+	}
+	if use.live {
+		c.result.Bundles++
+	} else {
+		options = verify.Options{At: r.Expires.Add(-time.Second), InsecureAllowUnsigned: true, InsecureAllowUnlogged: true}
 	}
 	content, err := c.bundle(digest)
 	if err != nil {
 		return nil, err
 	}
 	checked := &checkedBundle{values: map[manifest.Value]bool{}}
-	c.bundles[digest] = checked
+	c.bundles[use] = checked
 	bundle, err := manifest.ParseBundle(content)
 	if err != nil || digestOf(content) != digest {
 		checked.err = edited("the stored bundle is missing or is not the one that was imported")
 		return checked, nil
 	}
-	if checked.Verified, checked.err = c.policy.Verify(bundle, c.options); checked.err != nil {
+	if checked.Verified, checked.err = c.policy.Verify(bundle, options); checked.err != nil {
 		if fault.Reason(checked.err) == "" {
 			checked.err = edited("the stored bundle cannot be read: " + checked.err.Error())
 		}
@@ -223,8 +254,8 @@ func (bundle *checkedBundle) compare(r Record, imported time.Time) error {
 	if bundle.Manifest() == nil && e.ReleaseID == r.Key { // each subject of a SLSA statement is a release
 		release.ID = r.Key
 	}
-	switch {
-	case !bundle.values[value]:
+	switch kind, form := kindOf(bundle.Manifest(), r.Key); {
+	case !bundle.values[value] || r.Kind != kind || r.Form != form:
 		return edited("the value is not in its bundle")
 	case r.payload != bundle.Digest() || e.Payload != r.payload || e.ReleaseID != release.ID || r.releaseID != release.ID ||
 		e.Version != release.Version || r.versionKey != versionKey(release.Version):

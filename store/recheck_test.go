@@ -36,7 +36,7 @@ func testRecheck(t *testing.T, newLocation locator) {
 		"removed row":        {[]string{`DELETE FROM reference_values WHERE name = 'a'`}, "edited a: the row was removed"},
 		"removed last value": {[]string{`DELETE FROM reference_values WHERE name = 'r'`}, "edited r: the row was removed"},
 		"added row": {[]string{`INSERT INTO reference_values SELECT 99, name, source_key, '"00"', algorithm, bare, payload,
-			release_id, version_key, evidence, expires, 'live' FROM reference_values WHERE name = 'a'`}, differs},
+			release_id, version_key, evidence, expires, 'live', kind, form FROM reference_values WHERE name = 'a'`}, differs},
 		"revived row": {[]string{`UPDATE reference_values SET withdrawn = '' WHERE name = 'r'`}, "edited r: the row is not as"},
 		"revived with its history": {[]string{`UPDATE reference_values SET withdrawn = '' WHERE name = 'r'`,
 			`DELETE FROM history WHERE name = 'r' AND action = 'withdrawn'`}, "revoked r: the release was revoked: CVE-1"},

@@ -2,11 +2,10 @@ package store
 
 import (
 	"cmp"
-	"context"
 	"slices"
+	"strings"
 	"time"
 
-	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -26,9 +25,11 @@ const (
 // A Record is one value of one release under one name.
 type Record struct {
 	manifest.Value
-	State    State
-	Expires  time.Time
-	Evidence *Evidence
+	// Kind is what was measured, and Form its parameter "as". Both are empty for a value that is no measurement.
+	Kind, Form string
+	State      State
+	Expires    time.Time
+	Evidence   *Evidence
 	// ReleaseRevoked tells of a revocation also where the value was replaced before it,
 	// or deleted. [Store.List] sets it for a query with All and without AsOf.
 	ReleaseRevoked bool
@@ -38,16 +39,25 @@ type Record struct {
 	withdrawn                      State // empty until it is
 }
 
-const recordColumns = `name, source_key, value, algorithm, bare, payload, release_id, version_key, evidence, expires, withdrawn`
+const recordColumns = `name, source_key, value, algorithm, bare, payload, release_id, version_key, evidence, expires, withdrawn, kind, form`
 
 func (r *Record) fields() []any {
 	return []any{&r.id, &r.Name, &r.Key, &r.JSON, &r.Algorithm, &r.Bare, &r.payload, &r.releaseID, &r.versionKey,
-		&r.evidenceID, (*micros)(&r.Expires), &r.withdrawn}
+		&r.evidenceID, (*micros)(&r.Expires), &r.withdrawn, &r.Kind, &r.Form}
 }
 
 func (r *Record) arguments() []any {
 	return []any{r.id, r.Name, r.Key, r.JSON, r.Algorithm, r.Bare, r.payload, r.releaseID, r.versionKey,
-		r.evidenceID, toMicros(r.Expires), string(r.withdrawn)}
+		r.evidenceID, toMicros(r.Expires), string(r.withdrawn), r.Kind, r.Form}
+}
+
+// kindOf takes a manifest, which may be nil, and the key of one of its values.
+func kindOf(m *manifest.Manifest, key string) (kind, form string) {
+	if m == nil || m.Measurements[key].Kind == "" {
+		return "", ""
+	}
+	text := func(s string) string { return strings.ReplaceAll(s, "\x00", "") } // which no database holds
+	return text(m.Measurements[key].Kind), text(m.Measurements[key].Parameters["as"])
 }
 
 func (r *Record) stateAt(t time.Time) State {
@@ -90,92 +100,8 @@ func (t *tx) save(r *Record) (err error) {
 			return err
 		}
 	}
-	return t.exec(`INSERT INTO reference_values VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
-		ON CONFLICT (id) DO UPDATE SET (`+recordColumns+`) = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)`, r.arguments()...)
-}
-
-// A Query says which records to list. The zero Query lists today's live values.
-type Query struct {
-	// Name, if set, keeps only that name.
-	Name string
-	// All includes the values that are not live.
-	All bool
-	// At, if set, is the time at which expiry is judged.
-	At time.Time
-	// AsOf, if set, lists the store as it was at that time.
-	AsOf time.Time
-}
-
-// List returns records by name, and within a name in the order of their import.
-func (s *Store) List(ctx context.Context, q Query) (records []Record, err error) {
-	err = s.read(ctx, func(t *tx) error {
-		t.now = cmp.Or(q.At, q.AsOf, t.now)
-		if q.Name == "" {
-			if err := t.loadEvidence(``); err != nil { // in one query, not one for each
-				return err
-			}
-		}
-		switch {
-		case !q.AsOf.IsZero():
-			records, err = t.recordsAsOf(q.AsOf)
-		case q.Name != "":
-			records, err = t.records(`WHERE name = $1`, q.Name)
-		default:
-			records, err = t.records(``)
-		}
-		if err == nil && q.All && q.AsOf.IsZero() {
-			err = t.markRevoked(records)
-		}
-		return err
-	})
-	return slices.DeleteFunc(records, func(r Record) bool {
-		return !q.All && r.State != Live || q.Name != "" && r.Name != q.Name
-	}), err
-}
-
-// markRevoked sets ReleaseRevoked. Unsigned values obey everyone's revocations.
-func (t *tx) markRevoked(records []Record) error {
-	type revocation struct {
-		payload   string
-		publisher int64
-	}
-	publishers, err := t.loadPublishers()
-	if err != nil {
-		return err
-	}
-	rows, err := query(t, func(r *revocation) []any { return []any{&r.payload, &r.publisher} },
-		`SELECT payload, publisher FROM barred WHERE state = $1`, string(Revoked))
-	revoked := map[revocation]bool{}
-	for _, r := range rows {
-		revoked[revocation{r.payload, publishers.firstRow(r.publisher)}] = true
-		revoked[revocation{r.payload, unsignedPublisher}] = true
-	}
-	for i, r := range records {
-		records[i].ReleaseRevoked = revoked[revocation{r.payload, r.Evidence.PublisherID}]
-	}
-	return err
-}
-
-// Delete withdraws every value of a name, whoever published it. Unlike a
-// revocation it bars nothing, and [Resolve] then leaves the name out.
-func (s *Store) Delete(ctx context.Context, name string) (events []Event, err error) {
-	err = s.write(ctx, func(t *tx) error {
-		records, err := t.records(`WHERE name = $1 AND withdrawn <> $2`, name, string(Deleted))
-		if err != nil {
-			return err
-		}
-		if len(records) == 0 {
-			return fault.Refuse("no-value", "the store has no value named %q", name)
-		}
-		events = make([]Event, len(records))
-		for i, record := range records {
-			if events[i], err = t.withdraw(record, Deleted, "values delete", record.Evidence); err != nil {
-				return err
-			}
-		}
-		return t.remember(events)
-	})
-	return events, err
+	return t.exec(`INSERT INTO reference_values VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)
+		ON CONFLICT (id) DO UPDATE SET (`+recordColumns+`) = ($2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)`, r.arguments()...)
 }
 
 // withdraw saves the record's new state. The caller remembers the event.

@@ -12,6 +12,10 @@ import (
 // unsignedLifeMonths is how long a value lasts when its release signs no expiry, as in Trustee.
 const unsignedLifeMonths = 12
 
+// renewalStep is the least by which an import moves that expiry. An hourly job would
+// otherwise add a row of history for each value, every hour.
+const renewalStep = 21 * 24 * time.Hour
+
 // expiry returns when a value of a release ends, if it is imported at a time.
 func expiry(release manifest.Release, imported time.Time) time.Time {
 	return cmp.Or(release.Expires, imported.Truncate(time.Second).AddDate(0, unsignedLifeMonths, 0)).UTC().Truncate(time.Microsecond)
@@ -121,15 +125,23 @@ func (im *importer) putOne(c claim, value manifest.Value, r Record) error {
 		Value: value, Expires: expires, Evidence: c.evidence,
 		id: r.id, payload: c.evidence.Payload, releaseID: c.evidence.ReleaseID, versionKey: versionKey(c.evidence.Version),
 	}
+	fresh.Kind, fresh.Form = kindOf(c.Selection.Source().Manifest(), value.Key)
 	switch {
 	case r.id == 0 || r.withdrawn != "":
 		action, r = Added, fresh
 	case c.evidence.Insecure != "" && r.Evidence.Insecure == "":
 		// A weaker import must not prolong or mark what a full one let in.
-	case c.evidence.addsTo(r.Evidence):
-		action, r = Reproved, fresh
-	case !expires.Equal(r.Expires):
-		action, r.Expires = Renewed, expires
+	default:
+		merged, err := im.merged(r.Evidence, c)
+		if err != nil {
+			return err
+		}
+		if expires.Sub(r.Expires).Abs() >= renewalStep || merged.Insecure != r.Evidence.Insecure {
+			action, r.Expires = Renewed, expires
+		}
+		if merged != r.Evidence {
+			action, r.Evidence = Reproved, merged
+		}
 	}
 	if err := im.saveEvidence(r.Evidence); err != nil {
 		return err

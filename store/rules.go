@@ -3,7 +3,6 @@ package store
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/refvalue"
@@ -216,76 +215,4 @@ func (im *importer) setFloor(c claim) error {
 func (t *tx) saveFloor(releaseID string, f floor) error {
 	return t.exec(`INSERT INTO floors VALUES ($1, $2, $3) ON CONFLICT (release_id, publisher) DO UPDATE SET version = excluded.version`,
 		releaseID, f.publisher, f.version)
-}
-
-type bar struct {
-	publisher int64
-	state     State
-	reason    string
-}
-
-func isRevocation(b bar) bool { return b.state == Revoked }
-
-func (t *tx) bars(payload string, of func(publisher int64) bool) ([]bar, error) {
-	bars, err := query(t, func(b *bar) []any { return []any{&b.publisher, &b.state, &b.reason} },
-		`SELECT publisher, state, reason FROM barred WHERE payload = $1`, payload)
-	return slices.DeleteFunc(bars, func(b bar) bool { return !of(b.publisher) }), err
-}
-
-// barred returns the payload that an event bars, if any: a revoked one, or a
-// replaced one that has no version to order it by.
-func (e Event) barred() (payload string, b bar) {
-	switch r := e.Record; {
-	case e.Action == RevocationKept:
-		return r.payload, bar{e.Evidence.publisherRow, Revoked, strings.TrimPrefix(e.Cause, revocationCause)}
-	case r.withdrawn == Replaced && r.versionKey == "" && r.payload != e.Evidence.Payload && e.Evidence.Insecure == "":
-		return r.payload, bar{e.Evidence.publisherRow, Replaced, ""}
-	}
-	return "", bar{}
-}
-
-// saveBar bars what an event bars.
-func (t *tx) saveBar(e Event) error {
-	payload, b := e.barred()
-	if payload == "" {
-		return nil
-	}
-	return t.exec(`INSERT INTO barred VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING`, payload, b.publisher, string(b.state), b.reason, e.Evidence.id)
-}
-
-const revocationCause = "revocation: "
-
-// revoke bars a payload for good, whether or not the store has seen it, and withdraws its values.
-func (im *importer) revoke(c claim) error {
-	revocation := c.Selection.Source().Revocation()
-	cause := revocationCause + revocation.Reason
-	bars, err := im.bars(revocation.Revokes, func(publisher int64) bool { return publisher == c.evidence.publisherRow })
-	if err != nil {
-		return err
-	}
-	held, err := im.records(`WHERE payload = $1 AND withdrawn = ''`, revocation.Revokes)
-	if err != nil {
-		return err
-	}
-	held = slices.DeleteFunc(held, func(r Record) bool { return !c.owns(r) && r.Evidence.publisherRow != unsignedPublisher })
-	if slices.ContainsFunc(bars, isRevocation) && len(held) == 0 {
-		im.note(Unchanged, cause, c.evidence, Record{})
-		return nil
-	}
-
-	if err := im.saveEvidence(c.evidence); err != nil {
-		return err
-	}
-	im.note(RevocationKept, cause, c.evidence, Record{payload: revocation.Revokes})
-	if err := im.saveBar(im.events[len(im.events)-1]); err != nil { // at once, for the changes that follow
-		return err
-	}
-	for _, r := range held {
-		event, err := im.withdraw(r, Revoked, cause, c.evidence)
-		if err != nil {
-			return err
-		}
-		im.events = append(im.events, event)
-	}
-	return nil
 }

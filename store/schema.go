@@ -66,16 +66,27 @@ CREATE TABLE policies (
 CREATE TABLE attestation_policies (id TEXT PRIMARY KEY, changed BIGINT NOT NULL, content TEXT NOT NULL);
 
 CREATE TABLE checkpoints (origin TEXT PRIMARY KEY, content TEXT NOT NULL)
+`, `
+-- The kind of a measurement, and the form that its parameter "as" gave it.
+ALTER TABLE reference_values ADD COLUMN kind TEXT NOT NULL DEFAULT '';
+ALTER TABLE reference_values ADD COLUMN form TEXT NOT NULL DEFAULT '';
+ALTER TABLE history ADD COLUMN kind TEXT NOT NULL DEFAULT '';
+ALTER TABLE history ADD COLUMN form TEXT NOT NULL DEFAULT '';
+CREATE INDEX values_by_kind ON reference_values (kind);
+CREATE INDEX evidence_by_payload ON evidence (payload);
+
+-- The group that the trust policy last gave a publisher, under one of its rows.
+CREATE TABLE publisher_groups (publisher BIGINT PRIMARY KEY, name TEXT NOT NULL)
 `}
 
 // dataTables are all tables but meta.
 var dataTables = []string{
 	"publishers", "bundles", "evidence", "reference_values", "history", "floors", "barred",
-	"policies", "attestation_policies", "checkpoints",
+	"policies", "attestation_policies", "checkpoints", "publisher_groups",
 }
 
 // migrate brings the store to the newest format, in one transaction.
-func (s *Store) migrate(ctx context.Context, noCreate bool) error {
+func (s *Store) migrate(ctx context.Context, o Options) error {
 	var version int
 	err := s.read(ctx, func(t *tx) (err error) {
 		version, err = t.formatVersion()
@@ -84,7 +95,7 @@ func (s *Store) migrate(ctx context.Context, noCreate bool) error {
 	switch {
 	case err != nil || version == len(migrations):
 		return err
-	case version == 0 && noCreate:
+	case version == 0 && o.NoCreate:
 		return errAbsent
 	}
 	return s.transact(ctx, afterLock, s.beginMigration, func(t *tx) error {
@@ -94,6 +105,11 @@ func (s *Store) migrate(ctx context.Context, noCreate bool) error {
 		}
 		for statement := range strings.SplitSeq(strings.Join(migrations[version:], ";"), ";") {
 			if err := t.exec(statement); err != nil {
+				return err
+			}
+		}
+		if version == 1 {
+			if err := t.completeVersion1(o.Policy); err != nil {
 				return err
 			}
 		}

@@ -8,8 +8,8 @@
 // Nothing is ever erased: a value that is replaced, revoked or deleted stays on
 // record, and [Store.History] tells when and why.
 //
-// Versions, floors and revocations belong to one publisher. Two records are
-// the same publisher's if they share a name or a signer.
+// Versions, floors and revocations belong to one publisher. Names and signers
+// that a trust policy has once listed together stay one publisher for good.
 //
 // A store is a SQLite file or a PostgreSQL database, and any number of
 // processes may use it at once.
@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/verify"
 )
 
 // A Store is a reference store. It is safe for concurrent use.
@@ -51,6 +52,9 @@ type Options struct {
 	NoCreate bool
 	// Now is the clock. Nil means time.Now.
 	Now func() time.Time
+	// Policy, if set, is called when a store of format version 1 that pins no policy
+	// is upgraded, to learn which signers are one publisher. It may return nil.
+	Policy func() *verify.Policy
 }
 
 // Open opens the store at a location, which is the path of a SQLite file or a
@@ -66,14 +70,14 @@ func Open(ctx context.Context, location string, o Options) (s *Store, err error)
 		s.database, err = openSQLite(location, o.NoCreate)
 	}
 	if err == nil {
-		if err = s.migrate(ctx, o.NoCreate); err != nil {
+		if err = s.migrate(ctx, o); err != nil {
 			err = errors.Join(err, s.Close())
 		}
 	}
 	if errors.Is(err, errAbsent) {
 		s.absent = true
 		if s.database, err = openMemory(); err == nil {
-			err = s.migrate(ctx, false)
+			err = s.migrate(ctx, Options{})
 		}
 	}
 	if err != nil {

@@ -51,6 +51,9 @@ type PublisherRule struct {
 	LogThreshold *int `yaml:"logThreshold" json:"logThreshold"`
 	// Names are the store names it may set, where * stands for any text. Nil means all.
 	Names []string `yaml:"names" json:"names"`
+	// Group, if set, makes the releases of all publishers with that group alternatives
+	// when a guest is matched. Otherwise a guest must satisfy each publisher.
+	Group string `yaml:"group" json:"group,omitempty"`
 	// TrustedRoots, if set, vouch for this publisher in place of the policy's.
 	TrustedRoots []string `yaml:"trustedRoots" json:"trustedRoots,omitempty"`
 }

@@ -102,8 +102,10 @@ func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publishe
 	if listed == 0 {
 		return nil, errors.New("a publisher needs keys or identities")
 	}
-	if err := refvalue.CheckName(rule.Name); rule.Name != "" && err != nil {
-		return nil, err
+	for _, name := range []string{rule.Name, rule.Group} {
+		if err := refvalue.CheckName(name); name != "" && err != nil {
+			return nil, err
+		}
 	}
 	p = &Publisher{roots: shared}
 	if p.keys, rule.Keys, err = read.keys(rule.Keys); err != nil {

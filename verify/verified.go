@@ -86,6 +86,9 @@ func (e LogEntry) Proof() (*rekor.Entry, *rekor.Inclusion) {
 // Bundle returns the bundle, with any signatures and entries that did not count.
 func (v *Verified) Bundle() *manifest.Bundle { return v.bundle }
 
+// Policy returns the policy under which the bundle was verified. It may be nil for an unsigned one.
+func (v *Verified) Policy() *Policy { return v.policy }
+
 // Digest returns the payload's [manifest.Bundle.Digest].
 func (v *Verified) Digest() string { return v.digest }
 

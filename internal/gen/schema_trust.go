@@ -21,6 +21,7 @@ func trustSchema() schema {
 		"threshold":    count("How many of the keys and identities must sign; by default 1."),
 		"logThreshold": count("How many distinct logs must hold each signature; by default 1."),
 		"names":        list("The names in the store that it may set, where * stands for any text; by default all.", 0, text("")),
+		"group":        text("Publishers with the same group count as one when a guest is matched, so their releases are alternatives."),
 		"trustedRoots": list("Trusted roots that vouch for this publisher in place of the policy's.", 1, pathOrText),
 	})
 	for _, key := range []string{"keys", "identities"} {

@@ -53,7 +53,7 @@ func (a *Env) OpenStore(ctx context.Context, f *StoreFlag, mayCreate bool) (*sto
 	if err != nil {
 		return nil, err
 	}
-	return store.Open(ctx, location, store.Options{NoCreate: !mayCreate})
+	return store.Open(ctx, location, store.Options{NoCreate: !mayCreate, Policy: a.homePolicy})
 }
 
 // WithStore runs work on the store.
@@ -121,4 +121,10 @@ func (a *Env) LoadValues(ctx context.Context, where *StoreFlag, withKinds bool) 
 		return err
 	})
 	return values, err
+}
+
+// homePolicy returns nil if the home has no trust policy that can be read.
+func (a *Env) homePolicy() *verify.Policy {
+	policy, _ := a.Policy(&TrustFlags{})
+	return policy
 }

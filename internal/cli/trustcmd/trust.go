@@ -151,6 +151,9 @@ func (a *app) printPolicy(pin *store.Pin) error {
 		rows = append(rows,
 			[]string{"  needs", printable.Count(*rule.Threshold, "signer") + ", each in " + printable.Count(*rule.LogThreshold, "log")},
 			[]string{"  names", strings.Join(rule.Names, ", ")})
+		if rule.Group != "" {
+			rows = append(rows, []string{"  group", rule.Group})
+		}
 	}
 	a.Table(rows)
 	return nil

@@ -207,18 +207,27 @@ func (a *app) printDetails(records []store.Record) {
 
 func (a *app) valuesDeleteCommand() *cobra.Command {
 	var where command.StoreFlag
+	var release string
 	cmd := &cobra.Command{
-		Use:   "delete NAME",
-		Short: "Withdraw every value of a name, and keep a record of it",
-		Long: `Withdraw every value of a name, and keep a record of it.
+		Use:   "delete NAME | --release ID",
+		Short: "Withdraw every value of a name or of a release, and keep a record of it",
+		Long: `Withdraw every value of a name or of a release, and keep a record of it.
 
-The name then reaches no policy at all, and some Trustee policies skip the check
-of a name that they do not find. Its releases can be imported again.`,
-		Example: "  rvctl values delete old_proxy",
-		Args:    command.Operands(1, 1),
+This lifts a check, which expiry and revocation never do. A deleted release has no
+say in which guests are affirmed. A deleted name reaches no policy at all, and some
+Trustee policies skip a name that they do not find. Both can be imported again.`,
+		Example: "  rvctl values delete old_proxy\n  rvctl values delete --release old-workload",
+		Args:    command.Operands(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if (release != "") == (len(args) > 0) {
+				return errors.New("say what to delete: either a NAME, or --release ID")
+			}
 			return a.WithStore(cmd.Context(), &where, command.KeepAbsent, func(s *store.Store) error {
-				events, err := s.Delete(cmd.Context(), args[0])
+				remove := s.Delete
+				if release != "" {
+					remove = s.DeleteRelease
+				}
+				events, err := remove(cmd.Context(), release+optionalName(args))
 				switch {
 				case err != nil:
 					return err
@@ -230,6 +239,7 @@ of a name that they do not find. Its releases can be imported again.`,
 			})
 		},
 	}
+	cmd.Flags().StringVar(&release, "release", "", "delete every version of the release with this `ID`, whoever published it")
 	where.Register(cmd)
 	return cmd
 }

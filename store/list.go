@@ -1,0 +1,103 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+)
+
+// A Query says which records to list. The zero Query lists today's live values.
+type Query struct {
+	// Name, if set, keeps only that name.
+	Name string
+	// Names, Kinds and Payloads, if any is set, keep only the releases that have a value with
+	// one of those names or kinds, or one of those digests. The cost is then that of those releases.
+	Names, Kinds, Payloads []string
+	// All includes the values that are not live.
+	All bool
+	// At, if set, is the time at which expiry is judged.
+	At time.Time
+	// AsOf, if set, lists the store as it was at that time.
+	AsOf time.Time
+}
+
+// List returns records by name, and within a name in the order of their import.
+func (s *Store) List(ctx context.Context, q Query) (records []Record, err error) {
+	err = s.read(ctx, func(t *tx) error {
+		t.now = cmp.Or(q.At, q.AsOf, t.now)
+		if records, err = t.list(q); err == nil && q.All && q.AsOf.IsZero() {
+			err = t.markRevoked(records)
+		}
+		return err
+	})
+	return slices.DeleteFunc(records, func(r Record) bool {
+		return !q.All && r.State != Live || q.Name != "" && r.Name != q.Name
+	}), err
+}
+
+func (t *tx) list(q Query) ([]Record, error) {
+	switch byRelease := len(q.Names)+len(q.Kinds)+len(q.Payloads) > 0; {
+	case byRelease && !q.AsOf.IsZero():
+		return nil, errors.New("store: a query with AsOf takes no Names, Kinds or Payloads")
+	case byRelease:
+		return t.releasesWith(q)
+	case q.Name != "" && q.AsOf.IsZero():
+		return t.records(`WHERE name = $1`, q.Name)
+	}
+	if err := t.loadEvidence(``); err != nil { // in one query, not one for each
+		return nil, err
+	}
+	if !q.AsOf.IsZero() {
+		return t.recordsAsOf(q.AsOf)
+	}
+	return t.records(``)
+}
+
+func (t *tx) releasesWith(q Query) (records []Record, err error) {
+	payloads := map[string]bool{}
+	for field, wanted := range map[string][]string{"name": q.Names, "kind": q.Kinds, "payload": q.Payloads} {
+		for _, text := range wanted {
+			found, err := query(t, column[string], `SELECT DISTINCT payload FROM reference_values WHERE `+field+` = $1`, text)
+			if err != nil {
+				return nil, err
+			}
+			for _, payload := range found {
+				payloads[payload] = true
+			}
+		}
+	}
+	for payload := range payloads {
+		more, err := t.records(`WHERE payload = $1`, payload)
+		if err != nil {
+			return nil, err
+		}
+		records = append(records, more...)
+	}
+	slices.SortFunc(records, compareRecords)
+	return records, nil
+}
+
+// markRevoked sets ReleaseRevoked. Unsigned values obey everyone's revocations.
+func (t *tx) markRevoked(records []Record) error {
+	type revocation struct {
+		payload   string
+		publisher int64
+	}
+	publishers, err := t.loadPublishers()
+	if err != nil {
+		return err
+	}
+	rows, err := query(t, func(r *revocation) []any { return []any{&r.payload, &r.publisher} },
+		`SELECT payload, publisher FROM barred WHERE state = $1`, string(Revoked))
+	revoked := map[revocation]bool{}
+	for _, r := range rows {
+		revoked[revocation{r.payload, publishers.firstRow(r.publisher)}] = true
+		revoked[revocation{r.payload, unsignedPublisher}] = true
+	}
+	for i, r := range records {
+		records[i].ReleaseRevoked = revoked[revocation{r.payload, publishers.firstRow(r.Evidence.publisherRow)}]
+	}
+	return err
+}
