@@ -1,5 +1,5 @@
-// Package eventlog reads the event log of a TDX guest (the data area of the ACPI
-// CCEL table, in the TCG crypto-agile format) and replays it into the four RTMRs.
+// Package eventlog reads and replays the TCG event logs of a TDX guest (the data
+// area of the ACPI CCEL table) and of a TPM.
 //
 // A log proves nothing until its replay equals the registers of a verified quote.
 // Even then only the digests are proven: no register covers an event's type or data.
@@ -7,10 +7,12 @@ package eventlog
 
 import (
 	"bytes"
+	"crypto"
 	"crypto/sha512"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // Limits on a log. Firmware reserves well under 1 MiB for it.
@@ -25,10 +27,19 @@ const (
 	signature = "Spec ID Event03\x00"
 )
 
+// hashes has the TCG's numbers for the algorithms whose digests are kept.
+var hashes = map[uint16]crypto.Hash{0x0004: crypto.SHA1, 0x000b: crypto.SHA256, algSHA384: crypto.SHA384}
+
+var (
+	errTooLarge = fmt.Errorf("the event log is larger than %d MiB", MaxSize>>20)
+	errNoHeader = errors.New(`not an event log: it does not start with a "Spec ID Event03" header`)
+	errCutOff   = errors.New("is cut off")
+)
+
 // A Digest is a SHA-384 hash or the content of a register.
 type Digest = [sha512.Size384]byte
 
-// A Log is a parsed log and its replay.
+// A Log is a TDX guest's parsed log and its replay.
 type Log struct {
 	Events []Event // without the header event
 	RTMR   [4]Digest
@@ -36,10 +47,30 @@ type Log struct {
 
 // An Event is one entry of a log.
 type Event struct {
-	Index  uint32 // 0 for MRTD, 1 to 4 for RTMR 0 to 3
+	Index  uint32 // a PCR; for TDX, 0 is MRTD and 1 to 4 are RTMR 0 to 3
 	Type   Type
-	Digest Digest
+	Digest Digest // of SHA-384, which is all that TDX uses
 	Data   []byte // part of the bytes given to Parse
+
+	sums []sum
+}
+
+type sum struct {
+	hash  crypto.Hash
+	value []byte
+}
+
+// Sum returns the event's digest for a bank, or nil if it has none.
+func (e Event) Sum(bank crypto.Hash) []byte {
+	for _, s := range e.sums {
+		if s.hash == bank {
+			return s.value
+		}
+	}
+	if bank == crypto.SHA384 && e.Digest != (Digest{}) {
+		return e.Digest[:]
+	}
+	return nil
 }
 
 // RTMR returns the number of the register that the event extends, if it extends one.
@@ -47,32 +78,58 @@ func (e Event) RTMR() (n int, ok bool) {
 	return int(e.Index) - 1, e.Index > 0 && e.Type != NoAction
 }
 
-// Parse reads a log, which may be padded with 0xff or zero bytes, and replays it.
+// Parse reads a TDX guest's log, which may be padded with 0xff or zero bytes, and replays it.
 func Parse(data []byte) (*Log, error) {
 	if len(data) > MaxSize {
-		return nil, fmt.Errorf("the event log is larger than %d MiB", MaxSize>>20)
+		return nil, errTooLarge
 	}
 	r := &reader{rest: data}
 	digestSizes, err := parseHeader(r)
 	if err != nil {
 		return nil, err
 	}
+	if digestSizes[algSHA384] == 0 {
+		return nil, errors.New("the event log has no SHA-384 digests, so it is not that of a TDX guest")
+	}
 	log := &Log{}
-	for !isPadding(r.rest) {
-		if len(log.Events) == maxEvents {
-			return nil, fmt.Errorf("the event log has more than %d events", maxEvents)
-		}
-		offset := len(data) - len(r.rest)
+	log.Events, err = parseEvents(r, len(data), func() (Event, error) {
 		event, err := parseEvent(r, digestSizes)
-		if err != nil {
-			return nil, fmt.Errorf("event %d, at byte %d, %w", len(log.Events)+1, offset, err)
+		switch {
+		case err != nil:
+			return event, err
+		case event.Index > 4:
+			return event, fmt.Errorf("has register index %d, but TDX has only 0 to 4; this may be a TPM's log", event.Index)
+		case event.Sum(crypto.SHA384) == nil && event.Type != NoAction:
+			return event, errors.New("has no SHA-384 digest")
 		}
-		log.Events = append(log.Events, event)
+		return event, nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, event := range log.Events {
 		if n, ok := event.RTMR(); ok {
 			log.RTMR[n] = sha512.Sum384(append(log.RTMR[n][:], event.Digest[:]...))
 		}
 	}
 	return log, nil
+}
+
+// parseEvents calls next until only padding is left of a log of the given size.
+func parseEvents(r *reader, size int, next func() (Event, error)) ([]Event, error) {
+	var events []Event
+	for !isPadding(r.rest) {
+		if len(events) == maxEvents {
+			return nil, fmt.Errorf("the event log has more than %d events", maxEvents)
+		}
+		offset := size - len(r.rest)
+		event, err := next()
+		if err != nil {
+			return nil, fmt.Errorf("event %d, at byte %d, %w", len(events)+1, offset, err)
+		}
+		events = append(events, event)
+	}
+	return events, nil
 }
 
 func isPadding(rest []byte) bool {
@@ -87,7 +144,7 @@ func parseHeader(r *reader) (map[uint16]uint32, error) {
 	r.bytes(20) // an unused SHA-1 digest
 	spec := &reader{rest: r.bytes(r.u32())}
 	if eventType != NoAction || string(spec.bytes(uint32(len(signature)))) != signature {
-		return nil, errors.New(`not an event log: it does not start with a "Spec ID Event03" header`)
+		return nil, errNoHeader
 	}
 	spec.bytes(8) // platform class and version
 	count := spec.u32()
@@ -98,43 +155,40 @@ func parseHeader(r *reader) (map[uint16]uint32, error) {
 	for range count {
 		algorithm := spec.u16()
 		sizes[algorithm] = uint32(spec.u16())
+		if hash := hashes[algorithm]; hash != 0 && !spec.short && int(sizes[algorithm]) != hash.Size() {
+			return nil, fmt.Errorf("the event log has no %v digests: its header gives them %d bytes", hash, sizes[algorithm])
+		}
 	}
-	switch {
-	case spec.short:
+	if spec.short {
 		return nil, errors.New("the event log's header is cut off")
-	case sizes[algSHA384] != sha512.Size384:
-		return nil, errors.New("the event log has no SHA-384 digests, so it is not that of a TDX guest")
 	}
 	return sizes, nil
 }
 
 func parseEvent(r *reader, digestSizes map[uint16]uint32) (Event, error) {
 	event := Event{Index: r.u32(), Type: Type(r.u32())}
-	seen := map[uint16]bool{}
+	var seen []uint16
 	for range r.u32() {
 		algorithm := r.u16()
 		size, listed := digestSizes[algorithm]
 		digest := r.bytes(size)
 		switch {
 		case r.short:
-			return event, errors.New("is cut off")
+			return event, errCutOff
 		case !listed:
 			return event, fmt.Errorf("uses algorithm %#04x, which the header does not list", algorithm)
-		case seen[algorithm]:
+		case slices.Contains(seen, algorithm):
 			return event, fmt.Errorf("has two digests of algorithm %#04x", algorithm)
 		case algorithm == algSHA384:
 			event.Digest = Digest(digest)
 		}
-		seen[algorithm] = true
+		if hash := hashes[algorithm]; hash != 0 {
+			event.sums = append(event.sums, sum{hash, digest})
+		}
+		seen = append(seen, algorithm)
 	}
-	event.Data = r.bytes(r.u32())
-	switch {
-	case r.short:
-		return event, errors.New("is cut off")
-	case event.Index > 4:
-		return event, fmt.Errorf("has register index %d, but TDX has only 0 to 4; this may be a TPM's log", event.Index)
-	case !seen[algSHA384] && event.Type != NoAction:
-		return event, errors.New("has no SHA-384 digest")
+	if event.Data = r.bytes(r.u32()); r.short {
+		return event, errCutOff
 	}
 	return event, nil
 }
