@@ -114,12 +114,14 @@ func (m *merger) read(references object) error {
 	}
 	m.byLaunch, m.seen = map[string][]int{}, map[string]bool{}
 	for i, o := range objects {
-		e, err := m.parse(o)
+		entries, err := m.unfold(o, guests.MaxEntries-len(m.old))
 		if err != nil {
 			return fmt.Errorf("%s[%d]: %w", m.name, i, err)
 		}
-		launch := e.digests[m.shape.Launch]
-		m.old, m.byLaunch[launch] = append(m.old, e), append(m.byLaunch[launch], i)
+		for _, e := range entries {
+			launch := e.digests[m.shape.Launch]
+			m.old, m.byLaunch[launch] = append(m.old, e), append(m.byLaunch[launch], len(m.old))
+		}
 	}
 	return nil
 }
@@ -154,11 +156,7 @@ func (m *merger) merge(exclusive bool) ([]object, error) {
 		}
 	}
 	m.keepSettings(gone)
-	objects := make([]object, len(m.merged))
-	for i, e := range m.merged {
-		objects[i] = m.render(e)
-	}
-	return objects, nil
+	return m.fold(m.merged), nil
 }
 
 // keepSettings leaves an entry that cannot match where the last one for some hosts

@@ -1,6 +1,7 @@
 package contrast_test
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -143,6 +144,39 @@ func TestACopyIsForOneVCPUCount(t *testing.T) {
 func TestAWithdrawnPlatformValueStopsTheGuest(t *testing.T) {
 	values := append(snp(t, "app 1", store.Live, "a1", ""), rt.Release(t, "hosts 1", store.Revoked, rt.Names{"snp_bootloader": []int{9}})...)
 	wantWarning(t, merge(t, document("snp", snpEntry("Milan", h("a1"))), values, "Milan 72 3"), "no live value of snp_bootloader")
+}
+
+func TestAlternativesOfRTMR0AreJudgedLikeTheFirst(t *testing.T) {
+	release := func(name string, state store.State, mrtd string, rtmr0 ...string) []site.Value {
+		return rt.Release(t, name, state, rt.Names{"mr_td": h(mrtd), "rtmr_0": rtmr0})
+	}
+	for _, member := range []string{"Rtmr0Alternatives", "rtmr0Alternatives"} {
+		text := document("tdx", strings.Replace(tdxEntry(h("d1"), h("f1")), "{", fmt.Sprintf(`{%q:[%q,%q],`, member, h("a1"), h("a2")), 1))
+		for want, values := range map[string][]site.Value{
+			"f0 a1 a2": rt.Release(t, "app 1", store.Live, rt.Names{"mr_td": h("d1")}),
+			"b1 b2":    slices.Concat(release("app 1", store.Revoked, "d1", h("f0"), h("a1"), h("a2")), release("app 2", store.Live, "d2", h("b1"), h("b2"))),
+			"a2 f0":    slices.Concat(release("app 1", store.Replaced, "d1", h("a1")), release("app 2", store.Live, "d1", h("f0"), h("a2"))),
+			"72":       release("app 1", store.Revoked, "d1", h("f0"), h("a1"), h("a2")),
+		} {
+			mrtd := cmp.Or(map[string]string{"b1 b2": "d2", "72": "72"}[want], "d1")
+			var merged struct {
+				ReferenceValues struct {
+					TDX []struct{ Rtmrs, Rtmr0Alternatives []string }
+				}
+			}
+			if err := json.Unmarshal(merge(t, text, values, mrtd+" f1 f2 5e").Manifest, &merged); err != nil {
+				t.Fatal(err)
+			}
+			entry := merged.ReferenceValues.TDX[0]
+			got := entry.Rtmrs[0][:2]
+			for _, digest := range entry.Rtmr0Alternatives {
+				got += " " + digest[:2]
+			}
+			if got != want {
+				t.Errorf("%s: RTMR 0 may be %s, want %s", member, got, want)
+			}
+		}
+	}
 }
 
 func TestTDXReleasesDoNotMix(t *testing.T) {

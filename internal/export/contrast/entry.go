@@ -80,12 +80,16 @@ func (l list) parse(o object) (entry, error) {
 		} else if i < len(rtmrs) {
 			digest = rtmrs[i]
 		}
-		if digest = strings.ToLower(digest); digest == hex.EncodeToString(f.NoMatch()) {
-			digest = ""
-		}
-		e.digests[f] = digest
+		e.digests[f] = readDigest(f, digest)
 	}
 	return e, nil
+}
+
+func readDigest(f guests.Field, text string) string {
+	if text = strings.ToLower(text); text != hex.EncodeToString(f.NoMatch()) {
+		return text
+	}
+	return ""
 }
 
 // render never leaves a digest empty, which has switched its check off in Contrast.
