@@ -48,7 +48,8 @@ type Result struct {
 
 	// Checks names the checks of the evidence that ran and passed.
 	Checks []string `json:"checks"`
-	// Unchecked names those that did not run: "signature", "freshness", "init-data", "tcb", "vmpl".
+	// Unchecked names those that did not run: "signature", "freshness", "init-data", "tcb",
+	// and each member of the evidence that nothing checked, as in "evidence.gpu_evidence".
 	Unchecked []string `json:"unchecked"`
 	// InsecureValues lists the names that the policy read and that have an insecure value.
 	InsecureValues []string `json:"insecureValues"`
@@ -83,6 +84,9 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 	if program.Form() == rego.NVMatch && len(a.proof.Devices) == 0 {
 		return nil, fmt.Errorf("the policy %s has the rule nv_match, which judges NVIDIA's devices and not %s", p.id, a.tee)
 	}
+	if err := a.checkVMPL(program.Program); err != nil {
+		return nil, err
+	}
 	if references == nil {
 		references, _ = NewReferences(nil)
 	}
@@ -114,7 +118,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		Vector:         maps.Clone(outcome.Vector),
 		Reasons:        append(outcome.Reasons, releaseNotes...),
 		Checks:         slices.Clone(a.proof.Checks),
-		Unchecked:      a.unchecked(program.Program),
+		Unchecked:      a.unchecked(),
 		InsecureValues: v.insecureAmong(outcome),
 		attester:       a,
 	}

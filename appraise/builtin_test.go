@@ -231,11 +231,9 @@ func TestAReportAboveVMPL0(t *testing.T) {
 	stored["snp_vmpl"] = 1
 	wantStatus(t, must(appraise.Builtin().Appraise(t.Context(), attester, references(loose(stored)))), appraise.Affirming, "")
 
-	for source, want := range map[string][]string{"hardware := 2": {"vmpl"}, "hardware := 2 if input.snp.vmpl < 2": nil} {
-		if got := must(compile(source).Appraise(t.Context(), attester, nil)).Unchecked; !slices.Equal(got, want) {
-			t.Errorf("%s: unchecked is %q, want %q", source, got, want)
-		}
-	}
+	wantStatus(t, must(compile("hardware := 2 if input.snp.vmpl < 2").Appraise(t.Context(), attester, nil)), appraise.Affirming, "")
+	_, err := compile("hardware := 2").Appraise(t.Context(), attester, nil)
+	et.WantRefusal(t, err, "wrong-vmpl")
 }
 
 // The guest chooses which PCRs it has quoted, and would leave out the one that gives it away.

@@ -12,7 +12,6 @@ import (
 	"github.com/rvctl/rvctl/appraise/internal/evidence/tdx"
 	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -135,7 +134,7 @@ func Verify(ctx context.Context, request Request) ([]*Attester, error) {
 func (a *Attester) now() time.Time { return evidence.Options{Time: a.at}.Now() }
 
 // unchecked lists what a relying party might wrongly take for checked.
-func (a *Attester) unchecked(program *rego.Program) []string {
+func (a *Attester) unchecked() []string {
 	var list []string
 	if a.kind.name == "sample" {
 		list = append(list, "signature")
@@ -149,10 +148,15 @@ func (a *Attester) unchecked(program *rego.Program) []string {
 	if tcb := a.proof.TCB; tcb != nil && !tcb.Checked {
 		list = append(list, "tcb")
 	}
-	// Trustee refuses such a report itself, so a policy written for it does not look.
-	vmpl := claims.Text(a.device.Claims["vmpl"])
-	if a.kind.name == "snp" && vmpl != "0" && vmpl != `"0"` && !program.Mentions("vmpl") && !program.Mentions("snp.vmpl") {
-		list = append(list, "vmpl")
+	return append(list, a.proof.Unchecked...)
+}
+
+// checkVMPL refuses an SNP report from above VMPL 0, unless the policy looks at the
+// level. Trustee refuses all such reports itself, so a policy written for it does not look.
+func (a *Attester) checkVMPL(program *rego.Program) error {
+	if a.proof.VMPL == 0 || program.Mentions("vmpl") || program.Mentions("snp.vmpl") {
+		return nil
 	}
-	return list
+	return fault.Refuse(evidence.WrongVMPL, "the SNP report is for VMPL %d, so it may come from code that the launch measurement does not cover; "+
+		"to accept that, check input.snp.vmpl in the policy", a.proof.VMPL)
 }

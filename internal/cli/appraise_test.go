@@ -133,6 +133,17 @@ func TestFromFirmwareToVerdict(t *testing.T) {
 	r.run(1, appraiseSNP+"second.json", "snp_launch_measurement has no reference value")
 }
 
+func TestWhatAPolicyForTrusteeWouldOverlook(t *testing.T) {
+	r := newRoad(t)
+	r.write("any.rego", "package policy\nhardware := 2")
+	r.write("svsm.json", string(et.Edit(t, r.amd.Evidence(et.Guest{ReportData: []byte("nonce")}), "svsm_manifest", "AAAA")))
+	r.run(0, appraiseSNP+"svsm.json --policy any.rego", "were not checked", "svsm_manifest")
+	r.write("vmpl.json", string(r.amd.Evidence(et.Guest{ReportData: []byte("nonce"), VMPL: 1})))
+	if token := r.run(1, appraiseSNP+"vmpl.json --policy any.rego", "wrong-vmpl"); token != "" {
+		t.Errorf("a report for VMPL 1 got the token %s", token)
+	}
+}
+
 func TestOnePublisherUnderTwoLabels(t *testing.T) {
 	r := newRoad(t)
 	r.release(1, "snp_launch_measurement")

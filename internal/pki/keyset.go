@@ -73,8 +73,11 @@ func parseKeySet(text []byte) ([]crypto.PublicKey, error) {
 			keys = append(keys, key)
 		}
 	}
-	if len(keys) == 0 {
-		return nil, errors.New("holds no key for signatures")
+	switch {
+	case len(set.Keys) == 0:
+		return nil, errors.New("holds no key")
+	case len(keys) == 0:
+		return nil, errors.New(`holds no key for signatures: a key with "use": "enc" is for encryption; if this one does sign, remove that member`)
 	}
 	return keys, nil
 }
@@ -85,18 +88,29 @@ func parseJWK(entry []byte) (crypto.PublicKey, error) {
 		Use   string   `json:"use"`
 		N     string   `json:"n"`
 		X     string   `json:"x"`
-		Chain [][]byte `json:"x5c"`
+		Chain []string `json:"x5c"`
 	}
 	if err := input.JSON(entry, &members); err != nil || members.Use == "enc" {
 		return nil, err
 	}
+	// Trustee writes these in base64url, against the standard, and go-jose refuses that.
+	var chain [][]byte
+	for _, text := range members.Chain {
+		chain = append(chain, input.Base64(text))
+	}
 	// Azure's entries hold only a certificate, which go-jose does not take for a key.
-	if members.N == "" && members.X == "" && len(members.Chain) > 0 {
-		cert, err := x509.ParseCertificate(members.Chain[0])
+	if members.N == "" && members.X == "" && len(chain) > 0 {
+		cert, err := x509.ParseCertificate(chain[0])
 		if err != nil {
 			return nil, err
 		}
 		return cert.PublicKey, nil
+	}
+	if len(chain) > 0 {
+		var err error
+		if entry, err = withMember(entry, "x5c", chain); err != nil {
+			return nil, err
+		}
 	}
 	var key jose.JSONWebKey
 	if err := key.UnmarshalJSON(entry); err != nil {
@@ -106,4 +120,13 @@ func parseJWK(entry []byte) (crypto.PublicKey, error) {
 		return nil, errors.New("is a secret or private key, where a public one is needed")
 	}
 	return key.Key, nil
+}
+
+func withMember(object []byte, name string, value any) ([]byte, error) {
+	var members map[string]any
+	if err := input.JSON(object, &members); err != nil {
+		return nil, err
+	}
+	members[name] = value
+	return json.Marshal(members)
 }

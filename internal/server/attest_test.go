@@ -100,6 +100,17 @@ func TestAGuestMustBeBoundToTheInitDataDocument(t *testing.T) {
 	r.grpcurl(attestationAPI+"AttestationEvaluate", request("sample", sampleEvidence(""), `,"init_data_toml":"key"`, "default"), "Aborted", "is not TOML")
 }
 
+func TestAReportAboveVMPL0GetsNoTokenFromAPolicyThatDoesNotLook(t *testing.T) {
+	s, amd := newSite(t), et.NewAMD(t, et.Milan)
+	s.trustTestRoots(amd.Roots()...)
+	r := s.start().asAdmin()
+	guest := b64url(amd.Evidence(et.Guest{VMPL: 1, ReportData: []byte("nonce")}))
+	r.curl("POST /policy", upload("blind", "package policy\nhardware := 2"), 200)
+	r.curl("POST /policy", upload("looks", "package policy\nhardware := 2 if input.snp.vmpl == 1"), 200)
+	r.curl(attest, request("snp", guest, withNonce, "blind"), 422, "wrong-vmpl")
+	r.judges(request("snp", guest, withNonce, "looks"), "affirming")
+}
+
 func TestCollateralOfEachPlatformIsTried(t *testing.T) {
 	s, intel := newSite(t), et.NewIntel(t)
 	s.trustTestRoots(intel.Roots()...)

@@ -8,6 +8,7 @@ package evidence
 import (
 	"crypto"
 	"crypto/x509"
+	"slices"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -86,6 +87,8 @@ type Result struct {
 
 	// Checks names the checks that ran and passed, in order, and no others.
 	Checks []string
+	// Unchecked names what else a relying party might take for checked.
+	Unchecked []string
 }
 
 // A Device is one of the devices that a piece of evidence speaks of.
@@ -99,6 +102,13 @@ type Device struct {
 // Passed records that a check ran and passed.
 func (r *Result) Passed(check string) {
 	r.Checks = append(r.Checks, check)
+}
+
+// Skipped records that a check did not run.
+func (r *Result) Skipped(check string) {
+	if !slices.Contains(r.Unchecked, check) {
+		r.Unchecked = append(r.Unchecked, check)
+	}
 }
 
 // TCB is the vendor's rating of the platform's firmware and microcode.

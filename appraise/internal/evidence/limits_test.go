@@ -35,7 +35,7 @@ func TestEvidenceIsBounded(t *testing.T) {
 		"long sample":       {sample.Verify, long, "limit of 1 MiB for sample evidence"},
 		"GPU reports":       {nvidia.Verify, object, tooMany},
 		"detached EAT":      {nvidia.Verify, list, tooMany},
-		"certificate table": {snp.Verify, "\xff" + long, tooLarge},
+		"certificate table": {snp.Verify, "\x02\x00\x00\x00\xff" + long, tooLarge},
 		"GPU chain":         {nvidia.Verify, `{"device_evidence_list": [{"arch": "Hopper", "certificate": "` + long + `"}]}`, tooLarge},
 		"TPM key":           {tpm.Verify, `{"quote": {"SHA256": {}}, "ak_pubkey": "` + long + `"}`, tooLarge},
 		"token header":      {ear.Verify, long + "..", "header is larger than the limit of 256 KiB"},

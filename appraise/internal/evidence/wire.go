@@ -17,6 +17,14 @@ import (
 // [JSON] reads, and anything else as a raw report, which may have been
 // written in hex or base64.
 func Unwrap(data []byte) (content []byte, isJSON bool, err error) {
+	if content, isJSON, err = unwrap(data); !isJSON && bytes.HasPrefix(content, []byte("HCLA")) {
+		return nil, false, errors.New(`this is an Azure HCL report, which by itself says nothing of the guest; ` +
+			`put it with the vTPM's quote in Trustee's JSON, as "hcl_report", and use --tee az-snp-vtpm or az-tdx-vtpm`)
+	}
+	return content, isJSON, err
+}
+
+func unwrap(data []byte) (content []byte, isJSON bool, err error) {
 	if len(data) > input.MaxSize {
 		return nil, false, input.ErrTooLarge
 	}

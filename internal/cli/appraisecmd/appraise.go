@@ -183,15 +183,7 @@ func (a *app) printAppraisal(f *appraiseFlags, status appraise.Status, token str
 }
 
 func (a *app) warnOfCaveats(results []*appraise.Result) {
-	for _, check := range results[0].Unchecked {
-		a.Warn("%s", map[string]string{
-			"signature": "sample evidence has no signature, and proves nothing",
-			"freshness": "freshness was not checked, so the evidence may be a replay; give --runtime-raw or --runtime-json-file",
-			"init-data": "the init data was not checked: this kind of evidence is not bound to any",
-			"vmpl":      "the report is not for VMPL 0, which upstream Trustee refuses, and the policy does not check input.snp.vmpl",
-			"tcb":       "the TCB was not checked, so the platform may have known flaws; for Intel TDX evidence, give --collateral",
-		}[check])
-	}
+	a.warnOfUnchecked(results)
 	var insecure []string
 	for _, result := range results {
 		insecure = append(insecure, result.InsecureValues...)

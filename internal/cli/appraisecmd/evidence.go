@@ -163,3 +163,26 @@ func (f *evidenceFlags) readEndorsements() error {
 	}
 	return err
 }
+
+// uncheckedWarnings has a sentence for each word in [appraise.Result.Unchecked].
+var uncheckedWarnings = map[string]string{
+	"signature": "sample evidence has no signature, and proves nothing",
+	"freshness": "freshness was not checked, so the evidence may be a replay; give --runtime-raw or --runtime-json-file",
+	"init-data": "the init data was not checked: this kind of evidence is not bound to any",
+	"tcb":       "the TCB was not checked, so the platform may have known flaws; for Intel TDX evidence, give --collateral",
+}
+
+// warnOfUnchecked speaks of the evidence, which all results share.
+func (a *app) warnOfUnchecked(results []*appraise.Result) {
+	var members []string
+	for _, check := range results[0].Unchecked {
+		if member, ok := strings.CutPrefix(check, "evidence."); ok {
+			members = append(members, member)
+		} else {
+			a.Warn("%s", uncheckedWarnings[check])
+		}
+	}
+	if len(members) > 0 {
+		a.Warn("these parts of the evidence were not checked, and the result says nothing of them: %s", strings.Join(members, ", "))
+	}
+}

@@ -75,7 +75,9 @@ func (s *Service) appraise(ctx context.Context, attesters []*appraise.Attester, 
 				return nil, err
 			}
 			result, err := policy.Appraise(ctx, attester, references)
-			if err != nil {
+			if fault.Reason(err) != "" { // the evidence was refused, and the policy is not at fault
+				return nil, err
+			} else if err != nil {
 				return nil, errors.Join(ctx.Err(), fault.Refuse(api.PolicyFailed, "%v", err))
 			}
 			s.Verdicts.WithLabelValues(string(result.Status)).Inc()

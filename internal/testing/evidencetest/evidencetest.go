@@ -45,6 +45,7 @@ type Guest struct {
 	VMPL   uint32         // SNP only
 	Events []Event        // TDX only: the event log, from which the RTMRs follow
 	PCRs   map[int][]byte // TPMs only: SHA-256 bank; the others are zero
+	Boot   []Event        // TPMs only: the event log, with SHA-256 digests, which extends PCRs
 }
 
 // An Authority is a certificate and its key.

@@ -171,12 +171,13 @@ func (i *Intel) Evidence(g Guest) []byte {
 }
 
 // EventLog returns the events as the padded data of a CCEL table.
-func EventLog(events []Event) []byte {
-	const sha384 = 0x0c
-	spec := slices.Concat([]byte("Spec ID Event03\x00"), le32(0), []byte{0, 2, 0, 2}, le32(1), le16(sha384), le16(48), []byte{0})
+func EventLog(events []Event) []byte { return eventLog(events, 0x0c, sha512.Size384) }
+
+func eventLog(events []Event, algorithm, size int) []byte {
+	spec := slices.Concat([]byte("Spec ID Event03\x00"), le32(0), []byte{0, 2, 0, 2}, le32(1), le16(algorithm), le16(size), []byte{0})
 	log := slices.Concat(le32(1), le32(3), make([]byte, 20), le32(len(spec)), spec)
 	for _, e := range events {
-		log = slices.Concat(log, le32(int(e.Index)), le32(int(e.Type)), le32(1), le16(sha384), e.digest(), le32(len(e.Data)), e.Data)
+		log = slices.Concat(log, le32(int(e.Index)), le32(int(e.Type)), le32(1), le16(algorithm), e.digest(), le32(len(e.Data)), e.Data)
 	}
 	return append(log, bytes.Repeat([]byte{0xff}, 32)...)
 }

@@ -38,7 +38,7 @@ func InitDataPCR(digest []byte) []byte {
 func (m *TPM) quote(g Guest) (message, signature []byte, pcrs [][]byte) {
 	for n := range 24 {
 		if !slices.Contains(m.Unquoted, n) {
-			pcrs = append(pcrs, widened(g.PCRs[n], 32))
+			pcrs = append(pcrs, g.pcr(n))
 		}
 	}
 	pcrDigest := sha256.Sum256(slices.Concat(pcrs...))
@@ -46,6 +46,25 @@ func (m *TPM) quote(g Guest) (message, signature []byte, pcrs [][]byte) {
 	clockAndFirmware := make([]byte, 17+8)
 	message = slices.Concat([]byte("\xffTCG\x80\x18"), sized(name), sized(g.ReportData), clockAndFirmware, m.Selection, sized(pcrDigest[:]))
 	return message, m.sign(message), pcrs
+}
+
+func (g Guest) pcr(n int) []byte {
+	value := widened(g.PCRs[n], 32)
+	for _, e := range g.Boot {
+		if int(e.Index) == n && e.Type != 3 {
+			sum := sha256.Sum256(append(value, e.Digest...))
+			value = sum[:]
+		}
+	}
+	return value
+}
+
+// TPMLog returns a log of events whose digests are SHA-256, or nil if there are none.
+func TPMLog(events []Event) []byte {
+	if len(events) == 0 {
+		return nil
+	}
+	return eventLog(events, 0x0b, sha256.Size)
 }
 
 // Evidence returns a quote as upstream Trustee's JSON. The nonce is ReportData as it is.
@@ -60,7 +79,7 @@ func (m *TPM) Evidence(g Guest) []byte {
 // AnolisEvidence returns a quote as the JSON of Anolis's Trustee.
 func (m *TPM) AnolisEvidence(g Guest) []byte {
 	message, signature, pcrs := m.quote(g)
-	return toJSON(object{"ak_pubkey": string(m.PublicPEM()), "eventlog": nil, "quote": object{
+	return toJSON(object{"ak_pubkey": string(m.PublicPEM()), "eventlog": TPMLog(g.Boot), "quote": object{
 		"SHA256": object{"attest_body": message, "attest_sig": signature, "pcrs": each(pcrs, hex.EncodeToString)},
 	}})
 }

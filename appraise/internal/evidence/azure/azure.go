@@ -50,6 +50,7 @@ func VerifySNP(data []byte, opts evidence.Options) (*evidence.Result, error) {
 		return nil, fault.Refuse(evidence.WrongVMPL, "the SNP report is for VMPL %d, but only the paravisor at VMPL 0 can vouch for the vTPM", result.VMPL)
 	}
 	result.Claims = report.Claims(opts.Trustee.AzureSNPSpelling(), opts.Trustee.AzureSNPBytes)
+	result.NoteUnread(data, doc, append(doc.otherSpelling, "td_quote")...)
 	return doc.verifyTPM(report.ReportData(), result, opts)
 }
 
@@ -68,6 +69,7 @@ func VerifyTDX(data []byte, opts evidence.Options) (*evidence.Result, error) {
 		return nil, err
 	}
 	maps.Copy(result.Claims, quote.TCBClaims())
+	result.NoteUnread(data, doc, append(doc.otherSpelling, "vcek")...)
 	return doc.verifyTPM(quote.ReportData(), result, opts)
 }
 
@@ -112,6 +114,8 @@ type evidenceJSON struct {
 	OldHCLReport evidence.Bytes `json:"report"`
 
 	hcl *hclReport
+	// otherSpelling is whichever pair of names was not read.
+	otherSpelling []string
 }
 
 type quoteJSON struct {
@@ -121,7 +125,7 @@ type quoteJSON struct {
 }
 
 func parseEvidence(data []byte, reportType uint32) (doc *evidenceJSON, err error) {
-	doc = &evidenceJSON{}
+	doc = &evidenceJSON{otherSpelling: []string{"quote", "report"}}
 	if err := evidence.DecodeJSON(data, doc); err != nil {
 		return nil, err
 	}
@@ -129,7 +133,7 @@ func parseEvidence(data []byte, reportType uint32) (doc *evidenceJSON, err error
 		return nil, fmt.Errorf("its version is %d; only 0 to %d are known", doc.Version, maxVersion)
 	}
 	if doc.Version == 0 && doc.OldQuote != nil {
-		doc.Quote, doc.HCLReport = doc.OldQuote, doc.OldHCLReport
+		doc.Quote, doc.HCLReport, doc.otherSpelling = doc.OldQuote, doc.OldHCLReport, []string{"tpm_quote", "hcl_report"}
 	}
 	if doc.Quote == nil || len(doc.HCLReport) == 0 {
 		return nil, errors.New(`it needs "tpm_quote" and "hcl_report"; is this evidence of another kind?`)

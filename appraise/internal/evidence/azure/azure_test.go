@@ -129,7 +129,7 @@ func TestMalformed(t *testing.T) {
 		t.Fatal(err)
 	}
 	for want, data := range map[string][]byte{
-		"must be a JSON object":   doc.HCLReport,
+		"Azure HCL report":        doc.HCLReport,
 		"its version is 3":        et.Edit(t, good, "version", 3),
 		`it needs "tpm_quote"`:    et.Edit(t, good, "tpm_quote", nil),
 		"4 is az-tdx-vtpm":        newTDX(t).evidence(vTPM, 1, guest),

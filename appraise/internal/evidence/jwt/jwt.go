@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+	"github.com/lestrrat-go/jwx/v3/jws/jwsbb"
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/fault"
@@ -28,7 +29,7 @@ const clockSkew = time.Minute
 // maxSize bounds a token, which is hashed again for each pinned key.
 const maxSize = 4 << 20
 
-// maxHeaderSize bounds what go-jose decodes before any signature is checked. It has room for a certificate chain.
+// maxHeaderSize bounds what is decoded before any signature is checked. It has room for a certificate chain.
 const maxHeaderSize = 256 << 10
 
 // A Profile is what one kind of issuer is known to do.
@@ -77,6 +78,8 @@ func (p Profile) Verify(token []byte, opts evidence.Options, result *evidence.Re
 	return set, nil
 }
 
+// open does not use go-jose's parser, which reads the key in a header and fails
+// on Trustee's, whose certificates are in base64url.
 func (p Profile) open(token string, opts evidence.Options) ([]byte, error) {
 	parts := strings.SplitN(token, ".", 4)
 	if len(parts) != 3 {
@@ -85,25 +88,34 @@ func (p Profile) open(token string, opts evidence.Options) ([]byte, error) {
 	if len(parts[0]) > maxHeaderSize {
 		return nil, fmt.Errorf("the token's header is larger than the limit of %d KiB", maxHeaderSize>>10)
 	}
-	// go-jose reads several spellings of the same bytes.
-	for _, part := range parts {
-		if _, err := base64.RawURLEncoding.Strict().DecodeString(part); err != nil || strings.Contains(part, "\n") {
+	var decoded [3][]byte
+	for i, part := range parts {
+		var err error
+		if decoded[i], err = base64.RawURLEncoding.Strict().DecodeString(part); err != nil || strings.Contains(part, "\n") {
 			return nil, fault.Refuse(evidence.BadSignature, "the token is damaged: one of its parts is not base64url")
 		}
 	}
-	signed, err := jose.ParseSignedCompact(token, p.Algorithms)
-	if wrong, ok := errors.AsType[*jose.ErrUnexpectedSignatureAlgorithm](err); ok {
-		return nil, fault.Refuse("bad-algorithm", "the token's algorithm is %.40q, and only %v is accepted", wrong.Got, p.Algorithms)
-	} else if err != nil {
-		return nil, fault.Refuse(evidence.BadSignature, "the token's header is damaged: %v", err)
+	var header struct {
+		Algorithm jose.SignatureAlgorithm `json:"alg"`
+		KeyID     string                  `json:"kid"`
+		Critical  []string                `json:"crit"`
 	}
+	switch err := input.JSON(decoded[0], &header); {
+	case err != nil:
+		return nil, fault.Refuse(evidence.BadSignature, "the token's header is damaged: %v", err)
+	case !slices.Contains(p.Algorithms, header.Algorithm):
+		return nil, fault.Refuse("bad-algorithm", "the token's algorithm is %.40q, and only %v is accepted", header.Algorithm, p.Algorithms)
+	case len(header.Critical) > 0:
+		return nil, fault.Refuse("bad-algorithm", "the token needs the extension %.40q, which is not supported", header.Critical[0])
+	}
+	signed := []byte(parts[0] + "." + parts[1])
 	for _, key := range opts.Keys {
-		if payload, err := signed.Verify(key); err == nil {
-			return payload, nil
+		if key != nil && jwsbb.Verify(key, string(header.Algorithm), signed, decoded[2]) == nil {
+			return decoded[1], nil
 		}
 	}
-	if id := signed.Signatures[0].Header.KeyID; id != "" {
-		return nil, fault.Refuse(evidence.BadSignature, "no pinned key signed the token, which names the key %.200q; issuers rotate their keys", id)
+	if header.KeyID != "" {
+		return nil, fault.Refuse(evidence.BadSignature, "no pinned key signed the token, which names the key %.200q; issuers rotate their keys", header.KeyID)
 	}
 	return nil, fault.Refuse(evidence.BadSignature, "no pinned key signed the token")
 }

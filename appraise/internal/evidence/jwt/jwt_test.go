@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 	"time"
 
@@ -59,6 +60,16 @@ func TestTheTokenChoosesNoKey(t *testing.T) {
 	stranger.Header = object{"jku": server.URL, "x5u": server.URL, "jwk": jose.JSONWebKey{Key: stranger.Keys()[0]}}
 	et.WantRefusal(t, verify(stranger.JWT(nil), pinned(trusted)), evidence.BadSignature)
 	et.WantBadInput(t, verify(stranger.JWT(nil), evidence.Options{Issuer: et.IssuerName}), "no key is pinned")
+}
+
+func TestAHeaderIsReadOnlyForItsAlgorithm(t *testing.T) {
+	issuer := et.NewIssuer(t, "ES256")
+	issuer.Header = object{"jwk": object{"kty": "EC", "x5c": []string{"-_-_"}}, "x5c": []string{"-_-_"}}
+	if err := verify(issuer.JWT(nil), pinned(issuer)); err != nil {
+		t.Error(err)
+	}
+	issuer.Header = object{"crit": []string{"b64"}, "b64": false}
+	et.WantRefusal(t, verify(issuer.JWT(nil), pinned(issuer)), "bad-algorithm")
 }
 
 func TestAlgorithmsWithoutAPublicKeyAreRefused(t *testing.T) {
@@ -119,7 +130,8 @@ func TestParseKeys(t *testing.T) {
 		"\ufeff" + jwk:                            issuer.Keys()[0],
 		`{"keys": [{"use": "enc"}, ` + jwk + `]}`: issuer.Keys()[0],
 		string(et.PEM(gpu.Leaf.Cert)):             gpu.Leaf.Key.Public(),
-		claims.Text(object{"kty": "EC", "x5c": [][]byte{gpu.Leaf.Cert.Raw}}): gpu.Leaf.Key.Public(),
+		claims.Text(object{"kty": "EC", "x5c": [][]byte{gpu.Leaf.Cert.Raw}}):                                                                                          gpu.Leaf.Key.Public(),
+		strings.Replace(claims.Text(jose.JSONWebKey{Key: gpu.Leaf.Key.Public()}), "{", `{"x5c": ["`+base64.RawURLEncoding.EncodeToString(gpu.Leaf.Cert.Raw)+`"],`, 1): gpu.Leaf.Key.Public(),
 	} {
 		keys, err := pki.ParseKeys([]byte(text))
 		if err != nil || len(keys) != 1 || !want.(*ecdsa.PublicKey).Equal(keys[0]) {
@@ -129,9 +141,11 @@ func TestParseKeys(t *testing.T) {
 	for text, want := range map[string]string{
 		`{"kty": "oct", "k": "c2VjcmV0"}`:               "secret or private",
 		claims.Text(jose.JSONWebKey{Key: gpu.Leaf.Key}): "secret or private",
-		`{"keys": []}`: "no key",
-		`{"a": 1}`:     "not a JSON Web Key",
-		string(et.PEM(gpu.Leaf.Cert, gpu.Root.Cert)): "several certificates",
+		`{"use": "enc"}`:                                `"use": "enc"`,
+		`{"keys": [{"use": "enc"}]}`:                    `"use": "enc"`,
+		`{"keys": []}`:                                  "no key",
+		`{"a": 1}`:                                      "not a JSON Web Key",
+		string(et.PEM(gpu.Leaf.Cert, gpu.Root.Cert)):    "several certificates",
 	} {
 		_, err := pki.ParseKeys([]byte(text))
 		et.WantBadInput(t, err, want)

@@ -66,6 +66,7 @@ func verifyReportList(text []byte, opts evidence.Options) (*evidence.Result, err
 		keys, devices = append(keys, key), append(devices, all.Devices...)
 	}
 	all.Devices = devices
+	all.NoteUnread(text, list)
 	return all, nil
 }
 

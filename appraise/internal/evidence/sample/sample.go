@@ -41,6 +41,7 @@ func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 		"svn":         *sample.SVN,
 		"report_data": base64.StdEncoding.EncodeToString(sample.ReportData),
 	}}
+	result.NoteUnread(text, sample)
 	if opts.ReportData != nil {
 		if err := result.BindReportData("report_data", sample.ReportData, opts.ReportData); err != nil {
 			return nil, err

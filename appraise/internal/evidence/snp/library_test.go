@@ -41,12 +41,12 @@ func libraryVerdict(raw []byte, leaf *x509.Certificate, opts evidence.Options) e
 }
 
 func reportAndLeaf(t *testing.T, data []byte, opts evidence.Options) ([]byte, *x509.Certificate) {
-	raw, certs, err := parseEvidence(data)
+	doc, err := parseEvidence(data)
 	if err != nil {
 		t.Fatal(err)
 	}
-	certs = append(certs, opts.Certs...)
-	return raw, certs[slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return !cert.IsCA })]
+	certs := append(doc.certs, opts.Certs...)
+	return doc.raw, certs[slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return !cert.IsCA })]
 }
 
 func TestClaimsEqualTheLibrarys(t *testing.T) {

@@ -31,12 +31,14 @@ func forEachSample(t *testing.T, test func(*testing.T, []byte, evidence.Options,
 
 func TestSampleClaims(t *testing.T) {
 	forEachSample(t, func(t *testing.T, data []byte, opts evidence.Options, facts et.Facts) {
-		raw, _, err := parseEvidence(data)
-		if sum := sha256.Sum256(raw); err != nil || hex.EncodeToString(sum[:]) != facts.Text("raw_report_sha256") {
-			t.Fatalf("the report's bytes have digest %x (error: %v)", sum, err)
+		if sum := sha256.Sum256(testkit.Must(parseEvidence(data)).raw); hex.EncodeToString(sum[:]) != facts.Text("raw_report_sha256") {
+			t.Fatalf("the report's bytes have digest %x", sum)
 		}
 		opts.ReportData, opts.InitData = facts.Bytes(t, "report_data"), facts.Bytes(t, "host_data")
 		result := mustVerify(t, data, opts)
+		if result.Unchecked != nil {
+			t.Errorf("%q went unchecked", result.Unchecked)
+		}
 		policy, _ := strconv.ParseUint(facts.Text("policy"), 0, 64)
 		platform := int(facts["plat_info"].(float64))
 		want := map[string]any{
@@ -69,15 +71,15 @@ func TestSampleValidity(t *testing.T) {
 
 func TestSampleWithAnyByteFlipped(t *testing.T) {
 	forEachSample(t, func(t *testing.T, data []byte, opts evidence.Options, _ et.Facts) {
-		raw, certs, err := parseEvidence(data)
-		if err != nil {
-			t.Fatal(err)
-		}
-		opts.Certs = append(opts.Certs, certs...)
-		mustVerify(t, raw, opts)
-		for i := range raw {
-			_, err := Verify(et.Flip(raw, i), opts)
-			et.WantRefusal(t, err, evidence.BadSignature, evidence.WrongCertificate)
+		doc := testkit.Must(parseEvidence(data))
+		opts.Certs = append(opts.Certs, doc.certs...)
+		mustVerify(t, doc.raw, opts)
+		for i := range doc.raw {
+			if _, err := Verify(et.Flip(doc.raw, i), opts); i > 0 && i < 4 {
+				et.WantBadInput(t, err, "unsupported version")
+			} else {
+				et.WantRefusal(t, err, evidence.BadSignature, evidence.WrongCertificate)
+			}
 		}
 	})
 }
@@ -136,10 +138,10 @@ func BenchmarkVerifySample(b *testing.B) {
 		}
 	})
 	b.Run("signature-alone", func(b *testing.B) {
-		raw, certs, _ := parseEvidence(data)
-		report := &Report{raw: [ReportSize]byte(raw)}
+		doc, _ := parseEvidence(data)
+		report := &Report{raw: [ReportSize]byte(doc.raw)}
 		for b.Loop() {
-			if !report.signedBy(certs[0]) {
+			if !report.signedBy(doc.certs[0]) {
 				b.Fatal("bad signature")
 			}
 		}

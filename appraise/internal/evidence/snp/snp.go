@@ -20,13 +20,17 @@ import (
 // Verify is the [evidence.Verifier] for Trustee's JSON, in its old and new
 // layouts, and for a raw report, with or without the host's certificate table.
 func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
-	raw, certs, err := parseEvidence(data)
+	doc, err := parseEvidence(data)
 	if err != nil {
 		return nil, fmt.Errorf("SNP evidence: %w", err)
 	}
-	report, result, err := VerifyReport(raw, certs, opts)
+	report, result, err := VerifyReport(doc.raw, doc.certs, opts)
 	if err != nil {
 		return nil, err
+	}
+	result.NoteUnread(data, evidenceJSON{})
+	for _, other := range doc.others {
+		result.SkippedMember("cert_chain." + other)
 	}
 	if err := result.BindFields(opts, report.ReportData(), "HOST_DATA", report.hostData()); err != nil {
 		return nil, err
@@ -47,6 +51,9 @@ func VerifyReport(raw []byte, certs []*x509.Certificate, opts evidence.Options) 
 		return nil, nil, fmt.Errorf("an SNP report has %d bytes, not %d", ReportSize, len(raw))
 	}
 	report := &Report{raw: [ReportSize]byte(raw)}
+	if err := checkVersion(report.uint32(offVersion)); err != nil {
+		return nil, nil, fmt.Errorf("SNP evidence: %w", err)
+	}
 	pool, err := newPool(certs, opts)
 	if err != nil {
 		return nil, nil, err
@@ -56,9 +63,6 @@ func VerifyReport(raw []byte, certs []*x509.Certificate, opts evidence.Options) 
 		return nil, nil, err
 	}
 	report.hasFMC = signer.hasFMC()
-	if v := report.uint32(offVersion); v < minVersion || v > maxVersion {
-		return nil, nil, fmt.Errorf("the SNP report has version %d; only %d to %d are known", v, minVersion, maxVersion)
-	}
 	if report.vmpl() > maxGuestVMPL {
 		return nil, nil, fault.Refuse(evidence.WrongVMPL, "the SNP report was requested by the host, not by the guest (VMPL %#x)", report.vmpl())
 	}

@@ -196,6 +196,9 @@ func TestMalformed(t *testing.T) {
 	future[0] = 6
 	copy(overflow[ReportSize+20:], "\xff\xff\xff\xff")
 	for want, data := range map[string][]byte{
+		"Azure HCL report":              slices.Concat([]byte("HCLA"), make([]byte, 28), raw),
+		"unsupported version 6":         future,
+		"unsupported version 7":         []byte(`{"attestation_report": {"version": 7}}`),
 		"is empty":                      nil,
 		"has only 1183":                 raw[:1183],
 		"not a certificate table":       append(slices.Clone(raw), '\n'),
@@ -210,8 +213,6 @@ func TestMalformed(t *testing.T) {
 		_, err := Verify(data, evidence.Options{TestRoots: amd.Roots()})
 		et.WantBadInput(t, err, want)
 	}
-	_, err := Verify(amd.Sign(future), options(amd))
-	et.WantBadInput(t, err, "version 6")
 }
 
 func FuzzVerify(f *testing.F) {

@@ -2,6 +2,7 @@ package tdx
 
 import (
 	"bytes"
+	"crypto"
 	"crypto/sha512"
 	"errors"
 	"fmt"
@@ -48,14 +49,13 @@ func checkLogs(doc *evidenceJSON, q *Quote, result *evidence.Result, version tru
 		_, extends := event.RTMR()
 		return !extends
 	})
-	// Policies read the text of the agent's events, and a replay sees only digests.
-	if i := slices.IndexFunc(events, uefi.Rewritten); i >= 0 {
-		return fault.Refuse(evidence.EventLogMismatch, "the text of the attestation agent's event with digest %x is not the text that was measured", events[i].Digest)
+	if err := uefi.CheckAgentEvents(events, crypto.SHA384); err != nil {
+		return err
 	}
 	if version.TDXSummarisesLog() {
 		result.Claims["ccel"] = uefi.Summary(events)
 	} else if hasFirmwareLog {
-		result.Claims["uefi_event_logs"] = uefi.Claims(events)
+		result.Claims["uefi_event_logs"] = uefi.Claims(events, crypto.SHA384)
 	}
 	return nil
 }

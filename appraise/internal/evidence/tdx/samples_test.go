@@ -1,6 +1,7 @@
 package tdx
 
 import (
+	"crypto"
 	"crypto/x509"
 	"maps"
 	"slices"
@@ -56,7 +57,7 @@ func TestClaimsEqualTrustees(t *testing.T) {
 		t.Fatal(err)
 	}
 	claims, want := mustVerify(t, quote, opts).Claims, et.Members(t, et.Sample(t, "tdx/trustee-v4-claims.json"))
-	claims["uefi_event_logs"] = uefi.Claims(log.Events)
+	claims["uefi_event_logs"] = uefi.Claims(log.Events, crypto.SHA384)
 	et.WantClaims(t, claims, want)
 	if got := slices.Sorted(maps.Keys(claims)); len(got) != len(want) {
 		t.Errorf("claims are %q", got)

@@ -26,6 +26,7 @@ func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 	if err != nil {
 		return nil, err
 	}
+	result.NoteUnread(data, doc)
 	if err := checkLogs(doc, quote, result, opts.Trustee); err != nil {
 		return nil, err
 	}

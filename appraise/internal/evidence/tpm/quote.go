@@ -25,12 +25,12 @@ const (
 // A bank is a set of PCRs with one hash algorithm.
 type bank struct {
 	name string
-	size int
+	hash crypto.Hash
 }
 
 const mainBank = "SHA256"
 
-var banks = map[tpm2.Algorithm]bank{tpm2.AlgSHA1: {"SHA1", 20}, tpm2.AlgSHA256: {mainBank, sha256.Size}}
+var banks = map[tpm2.Algorithm]bank{tpm2.AlgSHA1: {"SHA1", crypto.SHA1}, tpm2.AlgSHA256: {mainBank, crypto.SHA256}}
 
 // PCRs are the values that come with a quote, in the order of their numbers.
 type PCRs = evidence.List[evidence.HexBytes]
@@ -40,6 +40,7 @@ type Quote struct {
 	// Nonce is the qualifying data that the caller gave the TPM.
 	Nonce []byte
 
+	bank   bank
 	pcrs   map[int][]byte
 	attest *tpm2.AttestationData
 }
@@ -76,10 +77,10 @@ func verifyQuote(key crypto.PublicKey, message []byte, signature *tpm2.Signature
 	if len(pcrs) != len(selected) || len(selected) == 0 {
 		return nil, fault.Refuse(evidence.PCRMismatch, "the TPM quote covers %d PCRs, and the evidence gives %d", len(selected), len(pcrs))
 	}
-	quote, digest := &Quote{Nonce: attest.ExtraData, pcrs: map[int][]byte{}, attest: attest}, sha256.New()
+	quote, digest := &Quote{Nonce: attest.ExtraData, bank: bank, pcrs: map[int][]byte{}, attest: attest}, sha256.New()
 	for i, value := range pcrs {
-		if len(value) != bank.size {
-			return nil, fault.Refuse(evidence.PCRMismatch, "PCR %d has %d bytes, not %d", selected[i], len(value), bank.size)
+		if len(value) != bank.hash.Size() {
+			return nil, fault.Refuse(evidence.PCRMismatch, "PCR %d has %d bytes, not %d", selected[i], len(value), bank.hash.Size())
 		}
 		quote.pcrs[selected[i]] = value
 		digest.Write(value)

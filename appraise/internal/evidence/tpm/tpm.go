@@ -27,17 +27,17 @@ const nonceSize = 32
 
 // Verify is the [evidence.Verifier] for the JSON of upstream Trustee and of Anolis.
 func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
-	key, signed, err := parseEvidence(data)
+	doc, err := parseEvidence(data)
 	if err != nil {
 		return nil, fmt.Errorf("TPM evidence: %w", err)
 	}
-	if err := checkPinned(key, opts.Keys); err != nil {
+	if err := checkPinned(doc.key, opts.Keys); err != nil {
 		return nil, err
 	}
 	quotes := map[string]*Quote{}
-	for _, bank := range slices.Sorted(maps.Keys(signed)) {
-		s := signed[bank]
-		if quotes[bank], err = verifyQuote(key, s.message, s.signature, bank, s.pcrs); err != nil {
+	for _, bank := range slices.Sorted(maps.Keys(doc.signed)) {
+		s := doc.signed[bank]
+		if quotes[bank], err = verifyQuote(doc.key, s.message, s.signature, bank, s.pcrs); err != nil {
 			return nil, err
 		}
 	}
@@ -48,12 +48,18 @@ func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 		}
 	}
 	result := &evidence.Result{Digests: map[string][]byte{}, Checks: []string{"pinned-key", "tpm-quote", "pcr-digest"}}
+	result.NoteUnread(data, doc, doc.otherForm...)
+	logClaims, err := replayLogs(doc, quotes, result)
+	if err != nil {
+		return nil, err
+	}
 	if opts.Trustee.TPMClaimsBanks() {
 		result.Claims = bankClaims(quotes)
+		maps.Copy(result.Claims, logClaims)
 	} else {
 		result.Claims = main.PCRClaims()
 	}
-	der, err := x509.MarshalPKIXPublicKey(key)
+	der, err := x509.MarshalPKIXPublicKey(doc.key)
 	if err != nil {
 		return nil, err
 	}
@@ -132,6 +138,13 @@ type evidenceJSON struct {
 		SHA1   *bankJSON `json:"SHA1"`
 		SHA256 *bankJSON `json:"SHA256"`
 	} `json:"quote"`
+	EventLog evidence.Bytes `json:"eventlog"`
+	AgentLog evidence.Bytes `json:"aa_eventlog"`
+
+	key    crypto.PublicKey
+	signed map[string]signedQuote // by bank, among them the main one
+	// otherForm names the members of whichever form was not read.
+	otherForm []string
 }
 
 type bankJSON struct {
@@ -144,19 +157,20 @@ func (b *bankJSON) quote() signedQuote {
 	return signedQuote{b.Message, rsassa(b.Signature), b.PCRs}
 }
 
-// parseEvidence returns the key and the quotes by bank, among them the main one.
-func parseEvidence(data []byte) (crypto.PublicKey, map[string]signedQuote, error) {
-	var doc evidenceJSON
-	if err := evidence.DecodeJSON(data, &doc); err != nil {
-		return nil, nil, err
+func parseEvidence(data []byte) (doc *evidenceJSON, err error) {
+	doc = &evidenceJSON{}
+	switch err = evidence.DecodeJSON(data, doc); {
+	case err != nil:
+	case doc.Quote != nil && doc.KeyDER != nil:
+		doc.otherForm = []string{"ak_pubkey", "quote"}
+		doc.key, doc.signed, err = doc.upstream()
+	case doc.Banks.SHA256 != nil && doc.KeyPEM != "":
+		doc.otherForm = []string{"ak_public", "tpm_quote"}
+		doc.key, doc.signed, err = doc.anolis()
+	default:
+		err = errors.New(`it needs "ak_public" and "tpm_quote", or "ak_pubkey" and a "quote" of the SHA256 bank; is this evidence of another kind?`)
 	}
-	if doc.Quote != nil && doc.KeyDER != nil {
-		return doc.upstream()
-	}
-	if doc.Banks.SHA256 != nil && doc.KeyPEM != "" {
-		return doc.anolis()
-	}
-	return nil, nil, errors.New(`it needs "ak_public" and "tpm_quote", or "ak_pubkey" and a "quote" of the SHA256 bank; is this evidence of another kind?`)
+	return doc, err
 }
 
 func (doc *evidenceJSON) upstream() (crypto.PublicKey, map[string]signedQuote, error) {

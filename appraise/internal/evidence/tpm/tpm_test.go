@@ -53,11 +53,11 @@ func fromSwtpm(t testing.TB, name, scheme string) ([]byte, evidence.Options) {
 // testEveryChange flips each byte of the message, and a byte of each PCR, of upstream's evidence.
 func testEveryChange(t *testing.T, data []byte, opts evidence.Options) {
 	t.Helper()
-	_, quotes, err := parseEvidence(data)
+	doc, err := parseEvidence(data)
 	if err != nil {
 		t.Fatal(err)
 	}
-	quote := quotes[mainBank]
+	quote := doc.signed[mainBank]
 	for i := range quote.message {
 		wantRefusal(t, et.Edit(t, data, "tpm_quote.message", et.Flip(quote.message, i)), opts, evidence.BadSignature)
 	}
@@ -76,11 +76,11 @@ func testEveryChange(t *testing.T, data []byte, opts evidence.Options) {
 func TestSample(t *testing.T) {
 	const name = "tpm/evidence.json"
 	data, facts := et.Sample(t, name), et.Expected(t, name)[name]
-	key, _, err := parseEvidence(data)
+	doc, err := parseEvidence(data)
 	if err != nil {
 		t.Fatal(err)
 	}
-	opts := evidence.Options{Keys: []crypto.PublicKey{key}, ReportData: facts.Bytes(t, "nonce")}
+	opts := evidence.Options{Keys: []crypto.PublicKey{doc.key}, ReportData: facts.Bytes(t, "nonce")}
 	want := facts["pcrs"].(map[string]any)
 	want["report_data"], want["ak_public"] = facts["nonce"], et.Members(t, data)["ak_public"]
 	et.WantClaims(t, mustVerify(t, data, opts).Claims, want)

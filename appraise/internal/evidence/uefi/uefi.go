@@ -7,7 +7,7 @@ package uefi
 
 import (
 	"bytes"
-	"crypto/sha512"
+	"crypto"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
@@ -19,6 +19,8 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
+	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/format/eventlog"
 	"github.com/rvctl/rvctl/internal/input"
@@ -28,7 +30,7 @@ import (
 const agentTag = 0x4141454c
 
 // Claims returns the claim uefi_event_logs.
-func Claims(events []eventlog.Event) []any {
+func Claims(events []eventlog.Event, bank crypto.Hash) []any {
 	list := make([]any, len(events))
 	for i, event := range events {
 		described := details(event)
@@ -38,8 +40,8 @@ func Claims(events []eventlog.Event) []any {
 		list[i] = map[string]any{
 			"index":                number(uint64(event.Index)),
 			"type_name":            event.Type.String(),
-			"digests":              []any{map[string]any{"alg": "SHA-384", "digest": hex.EncodeToString(event.Digest[:])}},
-			"digest_matches_event": sha512.Sum384(event.Data) == event.Digest,
+			"digests":              []any{map[string]any{"alg": bank.String(), "digest": hex.EncodeToString(event.Sum(bank))}},
+			"digest_matches_event": covers(event, bank, event.Data),
 			"event":                base64.StdEncoding.EncodeToString(event.Data),
 			"details":              described,
 		}
@@ -47,11 +49,22 @@ func Claims(events []eventlog.Event) []any {
 	return list
 }
 
-// Rewritten reports whether an event passes for the attestation agent's, whose
-// digest covers all of its data, with data that the digest does not cover.
-func Rewritten(event eventlog.Event) bool {
-	return event.Type.String() == "EV_EVENT_TAG" && len(event.Data) >= 4 &&
-		binary.LittleEndian.Uint32(event.Data) == agentTag && sha512.Sum384(event.Data) != event.Digest
+// CheckAgentEvents refuses an event that passes for the attestation agent's, with data that
+// its digest does not cover. Policies read that text, and a replay sees only digests.
+func CheckAgentEvents(events []eventlog.Event, bank crypto.Hash) error {
+	for _, event := range events {
+		if event.Type.String() == "EV_EVENT_TAG" && len(event.Data) >= 4 && binary.LittleEndian.Uint32(event.Data) == agentTag && !covers(event, bank, event.Data) {
+			return fault.Refuse(evidence.EventLogMismatch, "the text of the attestation agent's event with digest %x is not the text that was measured", event.Sum(bank))
+		}
+	}
+	return nil
+}
+
+// covers reports whether the event's digest is that of data.
+func covers(event eventlog.Event, bank crypto.Hash, data []byte) bool {
+	hash := bank.New()
+	_, _ = hash.Write(data)
+	return bytes.Equal(hash.Sum(nil), event.Sum(bank))
 }
 
 // details returns nil for data that does not have the shape of its type.

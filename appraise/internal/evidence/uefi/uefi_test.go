@@ -1,6 +1,7 @@
 package uefi
 
 import (
+	"crypto"
 	"crypto/sha512"
 	"encoding/binary"
 	"encoding/hex"
@@ -76,7 +77,7 @@ func event(kind eventlog.Type, data string) eventlog.Event {
 
 func TestDetails(t *testing.T) {
 	for _, c := range cases {
-		claim := Claims([]eventlog.Event{event(c.kind, c.data)})[0].(map[string]any)
+		claim := Claims([]eventlog.Event{event(c.kind, c.data)}, crypto.SHA384)[0].(map[string]any)
 		et.WantClaims(t, claim, map[string]any{"details": json.RawMessage(c.want), "digest_matches_event": true, "index": 2})
 	}
 }
@@ -97,7 +98,7 @@ func FuzzClaims(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, kind uint32, data string) {
 		events := []eventlog.Event{event(eventlog.Type(kind), data)}
-		if _, err := json.Marshal(slices.Concat(Claims(events), []any{Summary(events)})); err != nil {
+		if _, err := json.Marshal(slices.Concat(Claims(events, crypto.SHA384), []any{Summary(events)})); err != nil {
 			t.Error(err)
 		}
 	})
