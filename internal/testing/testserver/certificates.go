@@ -6,6 +6,9 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/pem"
+	"slices"
+	"testing"
 
 	common "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
 	trustroot "github.com/sigstore/protobuf-specs/gen/pb-go/trustroot/v1"
@@ -35,8 +38,24 @@ func newCertified(parent *certified, name string, template *x509.Certificate) ce
 	return certified{key, parent.issue(template, key.Public())}
 }
 
-func caTemplate() *x509.Certificate {
-	return &x509.Certificate{IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}
+func caTemplate(usage ...x509.ExtKeyUsage) *x509.Certificate {
+	return &x509.Certificate{IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign, ExtKeyUsage: usage}
+}
+
+// startAuthority runs a service of tools/sigstore with a chain, root last, and returns its URL.
+func startAuthority(t testing.TB, service, readyPath string, chain []certified, more ...string) (url string) {
+	t.Helper()
+	var text []byte
+	for _, c := range chain {
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: c.cert.Raw})...)
+	}
+	files := []string{writeFile(t, "chain.pem", text), writeFile(t, "key.pem", testkit.PrivatePEM(chain[0].key))}
+	withFreePorts(t, 1, func(ports []string) error {
+		address := "127.0.0.1:" + ports[0]
+		url = "http://" + address
+		return start(t, sigstoreTools.path(t, "sigstore"), slices.Concat([]string{service, address}, files, more)...).await(answers(url + readyPath))
+	})
+	return url
 }
 
 // authority describes a chain, root last, for a trusted root.

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"strings"
 	"testing"
@@ -20,16 +21,18 @@ const (
 	// Issuer is the OIDC issuer of an [Identity] that names none. Nothing contacts it.
 	Issuer = "https://issuer.test"
 
-	audience = "sigstore"
+	loginIssuer = "https://login.example"
+	audience    = "sigstore"
 )
 
 // An Identity is who an OIDC token is for.
 type Identity struct {
 	Subject string // an email address or a workflow's URL: the certificate's name
-	Issuer  string // default [Issuer]
+	Issuer  string // default [Issuer]; for a workflow, any https://NAME.test
 
-	// A CI job's source, for the certificate's extensions.
-	Repository, Commit string
+	// A CI job's particulars, for the certificate's extensions. The repository's
+	// URL without its last part is the owner's.
+	Repository, Commit, Ref, Runner string
 
 	Expires time.Time // of the token; default in ten minutes
 }
@@ -38,9 +41,13 @@ type tokenClaims struct {
 	jwt.Claims
 	Email         string `json:"email,omitempty"`
 	EmailVerified bool   `json:"email_verified,omitempty"`
-	Workflow      string `json:"job_workflow_ref,omitempty"`
-	Repository    string `json:"repository,omitempty"`
-	Commit        string `json:"sha,omitempty"`
+	Upstream      string `json:"upstream,omitempty"`
+	Workflow      string `json:"workflow"`
+	Repository    string `json:"repository"`
+	Owner         string `json:"owner"`
+	Commit        string `json:"commit"`
+	Ref           string `json:"ref"`
+	Runner        string `json:"runner"`
 }
 
 // Token returns an OIDC token that the authority accepts until it expires.
@@ -51,7 +58,8 @@ func (ca *CertificateAuthority) Token(t testing.TB, id Identity) string {
 
 // mint makes "sub" differ from the certificate's name, as real issuers do.
 func (ca *CertificateAuthority) mint(id Identity, audience string) string {
-	claims := tokenClaims{Repository: id.Repository, Commit: id.Commit, Claims: jwt.Claims{
+	owner := id.Repository[:max(0, strings.LastIndexByte(id.Repository, '/'))]
+	claims := tokenClaims{Repository: id.Repository, Owner: owner, Commit: id.Commit, Ref: id.Ref, Runner: id.Runner, Claims: jwt.Claims{
 		Issuer:   cmp.Or(id.Issuer, Issuer),
 		Subject:  "account:" + id.Subject,
 		Audience: jwt.Audience{audience},
@@ -62,21 +70,20 @@ func (ca *CertificateAuthority) mint(id Identity, audience string) string {
 		claims.Workflow = id.Subject
 	} else {
 		claims.Email, claims.EmailVerified = id.Subject, true
+		claims.Issuer, claims.Upstream = loginIssuer, claims.Issuer
 	}
 	signer := testkit.Must(jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: ca.tokenKey}, nil))
 	return testkit.Must(jwt.Signed(signer).Claims(claims).Serialize())
 }
 
-func (ca *CertificateAuthority) authenticate(r *http.Request) (tokenClaims, error) {
-	var claims tokenClaims
-	token, err := jwt.ParseSigned(bearer(r), []jose.SignatureAlgorithm{jose.ES256})
-	if err != nil {
-		return claims, err
+// describeIssuer answers OIDC discovery, as whichever issuer the request names.
+func (ca *CertificateAuthority) describeIssuer(w http.ResponseWriter, r *http.Request) error {
+	w.Header().Set("Content-Type", "application/json")
+	if r.URL.Path == "/keys" {
+		return json.NewEncoder(w).Encode(jose.JSONWebKeySet{Keys: []jose.JSONWebKey{{Key: ca.tokenKey.Public()}}})
 	}
-	if err := token.Claims(ca.tokenKey.Public(), &claims); err != nil {
-		return claims, err
-	}
-	return claims, claims.ValidateWithLeeway(jwt.Expected{AnyAudience: jwt.Audience{audience}}, 0)
+	_, err := fmt.Fprintf(w, `{"issuer":"https://%s","jwks_uri":"https://%[1]s/keys","id_token_signing_alg_values_supported":["ES256"]}`, r.Host)
+	return err
 }
 
 // GitHubActions starts a token endpoint like that of a GitHub Actions job with

@@ -65,13 +65,13 @@ func TestFulcioChecksTokens(t *testing.T) {
 		return err
 	}
 	testkit.Check(t, request(ambient("&audience=sigstore")))
-	for reason, token := range map[string]string{
-		"audience":      ambient(""),
-		"expired":       ca.Token(t, Identity{Subject: id.Subject, Expires: yesterday()}),
-		"cryptographic": Fulcio(t).Token(t, id),
+	for fault, token := range map[string]string{
+		"for another audience": ambient(""),
+		"that has expired":     ca.Token(t, Identity{Subject: id.Subject, Expires: yesterday()}),
+		"by another key":       Fulcio(t).Token(t, id),
 	} {
-		if err := request(token); err == nil || !strings.Contains(err.Error(), reason) {
-			t.Errorf("got %v, want a refusal with %q", err, reason)
+		if err := request(token); err == nil || !strings.Contains(err.Error(), "error processing the identity token") {
+			t.Errorf("a token %s: got %v, want Fulcio's refusal", fault, err)
 		}
 	}
 }

@@ -25,6 +25,7 @@ type toolModule struct {
 var (
 	rekorV2Tools    = toolModule{name: "rekor-v2"}
 	rekorV2OldTools = toolModule{name: "rekor-v2-old"}
+	sigstoreTools   = toolModule{name: "sigstore"}
 	grpcurlTools    = toolModule{name: "grpcurl"}
 	rekorV1Tools    = toolModule{name: "rekor-v1", tags: "mysql,etcd",
 		filePackage: "github.com/google/trillian/storage/mysql", file: "schema/storage.sql"}
@@ -40,7 +41,7 @@ var (
 // BuildTools builds every server that is not in the cache yet, so that no test
 // spends its time limit on that.
 func BuildTools() error {
-	for _, m := range []toolModule{rekorV2Tools, rekorV2OldTools, rekorV1Tools, grpcurlTools} {
+	for _, m := range []toolModule{rekorV2Tools, rekorV2OldTools, rekorV1Tools, sigstoreTools, grpcurlTools} {
 		if _, err := m.build(); err != nil {
 			return err
 		}
@@ -120,8 +121,9 @@ func (m toolModule) cacheFolder(source string) (string, error) {
 		return "", errCacheDir
 	}
 	inputs := []byte(runtime.GOOS + "/" + runtime.GOARCH + " " + m.tags + m.file + "\n")
-	for _, name := range []string{"go.mod", "go.sum"} {
-		data, err := os.ReadFile(filepath.Join(source, name))
+	code, _ := filepath.Glob(filepath.Join(source, "*.go")) // fails only for a bad pattern
+	for _, path := range append(code, filepath.Join(source, "go.mod"), filepath.Join(source, "go.sum")) {
+		data, err := os.ReadFile(path)
 		if err != nil {
 			return "", err
 		}

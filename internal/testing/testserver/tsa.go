@@ -8,6 +8,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -26,11 +28,12 @@ var (
 	oidExamplePolicy    = asn1.ObjectIdentifier{2, 999, 1}
 )
 
-// A TimestampAuthority answers RFC 3161 requests, in the test's own process.
+// A TimestampAuthority is timestamp-server v2.1.3, behind a front that can lie about the time.
 type TimestampAuthority struct {
 	URL         string // the whole URL to post to
 	TrustedRoot string // path of a trusted_root.json for this authority
 
+	real   http.Handler
 	signer certified
 	skew   atomic.Int64
 }
@@ -45,6 +48,8 @@ func TSA(t testing.TB) *TimestampAuthority {
 		KeyUsage:        x509.KeyUsageDigitalSignature,
 		ExtraExtensions: []pkix.Extension{{Id: oidExtendedKeyUsage, Critical: true, Value: usage}},
 	})}
+	server := startAuthority(t, "timestamp", "/ping", []certified{a.signer, root})
+	a.real = httputil.NewSingleHostReverseProxy(testkit.Must(url.Parse(server)))
 	a.URL = serve(t, "POST /api/v1/timestamp", a.stamp) + "/api/v1/timestamp"
 	a.TrustedRoot = writeTrustedRoot(t, &trustroot.TrustedRoot{
 		TimestampAuthorities: []*trustroot.CertificateAuthority{authority(a.URL, a.signer, root)},
@@ -56,6 +61,10 @@ func TSA(t testing.TB) *TimestampAuthority {
 func (a *TimestampAuthority) Skew(d time.Duration) { a.skew.Store(int64(d)) }
 
 func (a *TimestampAuthority) stamp(w http.ResponseWriter, r *http.Request) error {
+	if a.skew.Load() == 0 {
+		a.real.ServeHTTP(w, r)
+		return nil
+	}
 	body, err := io.ReadAll(r.Body)
 	if err != nil {
 		return err
