@@ -72,10 +72,22 @@ func (w *watchlist) add(publisher *verify.Publisher) error {
 			w.patterns = append(w.patterns, identity.SubjectRegexp)
 		}
 	}
-	w.scope = fmt.Appendf(w.scope, "%q%q", rule.Identities, rule.TrustedRoots)
+	w.scope = fmt.Appendf(w.scope, "%q%q", scopeOf(rule.Identities), rule.TrustedRoots)
 	authorities, err := trustroot.Material(rule.TrustedRoots)
 	w.keyless = append(w.keyless, keylessPublisher{publisher, authorities})
 	return err
+}
+
+// scopeOf leaves out the conditions of identities that have none, so that stored scans stay valid.
+func scopeOf(identities []verify.IdentityRule) (scope []any) {
+	for _, id := range identities {
+		if plain := (verify.IdentityRule{Issuer: id.Issuer, IssuerRegexp: id.IssuerRegexp, Subject: id.Subject, SubjectRegexp: id.SubjectRegexp}); id == plain {
+			scope = append(scope, struct{ a, b, c, d string }{id.Issuer, id.IssuerRegexp, id.Subject, id.SubjectRegexp})
+		} else {
+			scope = append(scope, id)
+		}
+	}
+	return scope
 }
 
 func (w *watchlist) matches(body []byte) bool {
@@ -134,9 +146,9 @@ func (w *watchlist) signer(logged rekor.LoggedSignature) (signer verify.Signer, 
 	if err != nil {
 		return signer, false, false
 	}
-	signer = verify.Signer(claimed)
+	signer = verify.Signer(claimed.ID)
 	for _, publisher := range w.keyless {
-		if publisher.Has(signer) {
+		if publisher.Accepts(signer, verify.Job(claimed.Job)) {
 			if publisher.certified(certificate) {
 				return signer, false, true
 			}

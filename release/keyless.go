@@ -50,14 +50,14 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 	if err != nil {
 		return nil, fmt.Errorf("no certificate from %s for the identity token: %w", web.Redact(base), err)
 	}
-	certificate, id, err := signers.ParseCertificate(der)
+	certificate, claim, err := signers.ParseCertificate(der)
 	if err == nil && !pki.SameKey(s.key, certificate.PublicKey) {
 		err = errors.New("it is for another key")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the certificate from %s: %w", web.Redact(base), err)
 	}
-	s.certificate, s.id = certificate, verify.Signer(id)
+	s.certificate, s.id, s.job = certificate, verify.Signer(claim.ID), verify.Job(claim.Job)
 	return s, nil
 }
 

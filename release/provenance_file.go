@@ -41,6 +41,8 @@ func (p *Provenance) fill(mapping *yaml.Node) error {
 	fields := map[string]*string{
 		"bundle": &p.Bundle, "trusted-root": &p.TrustedRoot, "input": &p.Input, "key": &p.Key,
 		"identity": &p.Identity.Subject, "identity-regexp": &p.Identity.SubjectRegexp, "issuer": &p.Identity.Issuer,
+		"certificate-source-repository": &p.Identity.SourceRepository, "certificate-source-owner": &p.Identity.SourceOwner,
+		"certificate-source-ref": &p.Identity.SourceRef, "certificate-runner-environment": &p.Identity.RunnerEnvironment,
 		"source-repository": &p.SourceRepository, "source-commit": &p.SourceCommit,
 	}
 	for pair := range slices.Chunk(mapping.Content, 2) {

@@ -55,7 +55,7 @@ func keylessSigner(validFor time.Duration) *Signer {
 	template := &x509.Certificate{EmailAddresses: []string{"ci@example.test"}, NotAfter: time.Now().Add(validFor), ExtraExtensions: []pkix.Extension{issuer}}
 	s := must(NewSigner(key))
 	s.certificate = must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))))
-	s.id = verify.Signer(must(signers.OfCertificate(s.certificate)))
+	s.id = verify.Signer(must(signers.OfCertificate(s.certificate)).ID)
 	return s
 }
 

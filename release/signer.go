@@ -26,6 +26,7 @@ import (
 // A Signer is a key, and for keyless signing its certificate.
 type Signer struct {
 	id          verify.Signer
+	job         verify.Job
 	key         crypto.PublicKey
 	keyHint     string
 	certificate *x509.Certificate
@@ -114,6 +115,9 @@ func loadKMS(ctx context.Context, scheme, reference string) (*Signer, error) {
 // ID returns who a verifier will say has signed.
 func (s *Signer) ID() verify.Signer { return s.id }
 
+// Job returns the CI job that a keyless signer's certificate names.
+func (s *Signer) Job() verify.Job { return s.job }
+
 // PublicKey returns the key that checks the signer's signatures.
 func (s *Signer) PublicKey() crypto.PublicKey { return s.key }
 
@@ -167,13 +171,13 @@ func (s *Signer) made(signature *manifest.Signature, message *pki.Message) bool 
 }
 
 // keyOf returns the key that a signature must have to be by s, or nil. A keyless
-// signer has a new key on each run, and is known by its identity.
+// signer has a new key on each run, and is known by its identity and job.
 func (s *Signer) keyOf(signature *manifest.Signature) crypto.PublicKey {
 	if s.certificate == nil {
 		return s.key
 	}
-	certificate, id, err := signers.ParseCertificate(signature.Certificate)
-	if err != nil || verify.Signer(id) != s.id {
+	certificate, claim, err := signers.ParseCertificate(signature.Certificate)
+	if err != nil || verify.Signer(claim.ID) != s.id || verify.Job(claim.Job) != s.job {
 		return nil
 	}
 	return certificate.PublicKey

@@ -65,6 +65,13 @@ type IdentityRule struct {
 	IssuerRegexp  string `yaml:"issuerRegexp" json:"issuerRegexp,omitempty"`
 	Subject       string `yaml:"subject" json:"subject,omitempty"`
 	SubjectRegexp string `yaml:"subjectRegexp" json:"subjectRegexp,omitempty"`
+
+	// The rest, where set, must hold of the signer's [Job]. The repository and the owner
+	// are URLs, and in the ref * stands for any text.
+	SourceRepository  string `yaml:"sourceRepository" json:"sourceRepository,omitempty" input:"filled"`
+	SourceOwner       string `yaml:"sourceOwner" json:"sourceOwner,omitempty" input:"filled"`
+	SourceRef         string `yaml:"sourceRef" json:"sourceRef,omitempty" input:"filled"`
+	RunnerEnvironment string `yaml:"runnerEnvironment" json:"runnerEnvironment,omitempty" input:"filled"`
 }
 
 // A WitnessRule asks for C2SP cosignatures on checkpoints.

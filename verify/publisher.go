@@ -83,12 +83,22 @@ func publicKeys(trusted []trustedKey) (keys []crypto.PublicKey) {
 // Logs returns the logs that are trusted for this publisher.
 func (p *Publisher) Logs() []*rekor.Log { return slices.Clone(p.logs) }
 
-// Has reports whether s is one of the publisher's keys or identities.
-func (p *Publisher) Has(s Signer) bool {
+// Has is [Publisher.Accepts] for a signer whose job is not known, and who
+// therefore meets no condition.
+func (p *Publisher) Has(s Signer) bool { return p.Accepts(s, Job{}) }
+
+// Accepts reports whether s, signing in a job, is one of the publisher's keys or identities.
+func (p *Publisher) Accepts(s Signer, job Job) bool {
 	if s.Key != "" {
 		return slices.ContainsFunc(p.keys, func(k trustedKey) bool { return k.fingerprint == s.Key })
 	}
-	return slices.ContainsFunc(p.identities, func(i identity) bool { return i.matches(s) })
+	return slices.ContainsFunc(p.identities, func(i identity) bool { return i.matches(s, job) })
+}
+
+// Lists reports whether one of the publisher's identities has s's subject and
+// issuer, whatever it asks of the job. That is no reason to trust a signature.
+func (p *Publisher) Lists(s Signer) bool {
+	return slices.ContainsFunc(p.identities, func(i identity) bool { return i.names(s) })
 }
 
 // MaySet reports whether the publisher may set a name in the store.

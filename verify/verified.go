@@ -53,6 +53,7 @@ type Voucher struct {
 // An Attestation is one signer's part in a verified bundle.
 type Attestation struct {
 	Signer
+	Job
 	// Entries has one entry for each distinct trusted log.
 	Entries []LogEntry `json:"entries"`
 	// Timestamped is set if a trusted RFC 3161 authority saw the signature.

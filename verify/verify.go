@@ -97,7 +97,7 @@ func (p *Policy) vouch(publisher *Publisher, b *manifest.Bundle, candidates []*c
 		attestation, err := p.attest(publisher, b, c, at, unlogged)
 		if err != nil {
 			shortfall = cmp.Or(shortfall, err)
-		} else if !slices.ContainsFunc(voucher.Signers, func(a Attestation) bool { return a.Signer == c.Signer }) {
+		} else if !slices.ContainsFunc(voucher.Signers, func(a Attestation) bool { return publisher.sameSigner(a, attestation) }) {
 			voucher.Signers = append(voucher.Signers, attestation)
 		}
 	}

@@ -87,6 +87,12 @@ func provenanceSchema() schema {
 	}, "bundle", "trusted-root")
 	s.OneOf = exactlyOne("key", "issuer")
 	s.Dependencies = map[string][]string{"identity": {"issuer"}, "identity-regexp": {"issuer"}}
+	for key, description := range map[string]string{
+		"certificate-source-repository": jobRepository, "certificate-source-owner": jobOwner,
+		"certificate-source-ref": jobRef, "certificate-runner-environment": jobRunner,
+	} {
+		s.Properties[key], s.Dependencies[key] = nonEmptyText(description), []string{"issuer"}
+	}
 	s.If, s.Then = &schema{Required: []string{"issuer"}}, &schema{OneOf: exactlyOne("identity", "identity-regexp")}
 	return s
 }

@@ -1,5 +1,13 @@
 package main
 
+// The conditions on a keyless signer's job.
+const (
+	jobRepository = "The URL of the repository that the signer's CI job must run in."
+	jobOwner      = "The URL of that repository's owner."
+	jobRef        = "The ref that the job must run on, where * stands for any text, such as refs/tags/*."
+	jobRunner     = "The kind of runner that it must run on, such as github-hosted."
+)
+
 func trustSchema() schema {
 	pathOrText := nonEmptyText("")
 	s := object("Whom rvctl trusts to set which reference values. Paths are relative to the file.", properties{
@@ -33,6 +41,11 @@ func trustSchema() schema {
 		"issuerRegexp":  nonEmptyText("A regular expression that the whole issuer must match."),
 		"subject":       nonEmptyText("The certificate's subject: an email address, or a workflow's URL."),
 		"subjectRegexp": nonEmptyText("A regular expression that the whole subject must match."),
+
+		"sourceRepository":  nonEmptyText(jobRepository),
+		"sourceOwner":       nonEmptyText(jobOwner),
+		"sourceRef":         nonEmptyText(jobRef),
+		"runnerEnvironment": nonEmptyText(jobRunner),
 	})
 	identity.AllOf = []schema{{OneOf: exactlyOne("issuer", "issuerRegexp")}, {OneOf: exactlyOne("subject", "subjectRegexp")}}
 	s.Definitions = properties{"publisher": publisher, "identity": identity}

@@ -20,6 +20,7 @@ const maxYAMLNodes = 500_000
 // YAML decodes one document into the struct that v points to. An unknown key is
 // an error that suggests the nearest one, and a lone value may stand for a list
 // of one. A string field gets the text as typed, so 1.10 stays "1.10".
+// One tagged input:"filled" refuses "", which a template's unset variable leaves.
 func YAML(data []byte, v any) error {
 	// The parser needs about 200 bytes a node, so count what can start one first.
 	starts := 0
@@ -184,11 +185,20 @@ func fitKeys(mapping *yaml.Node, t reflect.Type) error {
 		if field == nil {
 			return fmt.Errorf("line %d: %w", key.Line, Unknown("key", key.Value, slices.Sorted(maps.Keys(fields))))
 		}
+		if value.Kind == yaml.ScalarNode && value.Value == "" && mustBeFilled(t, key.Value) {
+			return fmt.Errorf("line %d: %q has no value; give it one, or remove the line", key.Line, key.Value)
+		}
 		if err := fit(value, field, fmt.Sprintf("%q", key.Value)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func mustBeFilled(t reflect.Type, key string) bool {
+	return t.Kind() == reflect.Struct && slices.ContainsFunc(slices.Collect(t.Fields()), func(field reflect.StructField) bool {
+		return field.Tag.Get("yaml") == key && field.Tag.Get("input") == "filled"
+	})
 }
 
 // yamlFields returns the type of each key of t, and of any other key if t takes others.

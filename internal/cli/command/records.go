@@ -91,6 +91,9 @@ func SignedBy(e *store.Evidence) (signer, entry string) {
 	}
 	first := e.Signers[0]
 	signer, entry = cmp.Or(first.Subject, first.String()), "-"
+	if repository := first.SourceRepository; repository != "" && !strings.HasPrefix(signer, repository+"/") {
+		signer = repository + " through " + signer
+	}
 	if len(first.Entries) > 0 {
 		entry = first.Entries[0].String()
 	}
@@ -104,12 +107,23 @@ func SignedBy(e *store.Evidence) (signer, entry string) {
 func SignerRows(signers []verify.Attestation) (rows [][]string) {
 	for _, signer := range signers {
 		rows = append(rows, []string{"  signer", cmp.Or(signer.Key, signer.String())})
+		rows = append(rows, JobRows(signer.Job)...)
 		for _, entry := range signer.Entries {
 			text := entry.String()
 			if !entry.Time.IsZero() {
 				text += " at " + printable.Time(entry.Time)
 			}
 			rows = append(rows, []string{"  log entry", text})
+		}
+	}
+	return rows
+}
+
+// JobRows describes a keyless signer's CI job, if it had one.
+func JobRows(job verify.Job) (rows [][]string) {
+	for _, row := range [][]string{{"  repository", job.SourceRepository}, {"  ref", job.SourceRef}, {"  runner", job.RunnerEnvironment}} {
+		if row[1] != "" {
+			rows = append(rows, row)
 		}
 	}
 	return rows

@@ -32,7 +32,24 @@ func (f *TrustFlags) Register(cmd *cobra.Command) {
 	flags.StringVar(&f.identity.SubjectRegexp, "certificate-identity-regexp", "", "trust keyless signers whose whole subject matches `REGEXP`")
 	flags.StringVar(&f.identity.Issuer, "certificate-oidc-issuer", "", "the `URL` of the keyless signer's issuer")
 	flags.StringVar(&f.identity.IssuerRegexp, "certificate-oidc-issuer-regexp", "", "a `REGEXP` that the whole issuer must match")
+	flags.Var((*filled)(&f.identity.SourceRepository), "certificate-source-repository", "the keyless signer's job must have run in the repository at `URL`")
+	flags.Var((*filled)(&f.identity.SourceOwner), "certificate-source-owner", "the job's repository must belong to the owner at `URL`")
+	flags.Var((*filled)(&f.identity.SourceRef), "certificate-source-ref", "the job must have run on `REF`, such as refs/tags/*")
+	flags.Var((*filled)(&f.identity.RunnerEnvironment), "certificate-runner-environment", "the job must have run on this `KIND` of runner, such as github-hosted")
 	flags.StringArrayVar(&f.Roots, "trusted-root", nil, "trust the logs and authorities in this Sigstore `FILE`; repeatable")
+}
+
+// filled is a flag that refuses "", so that a script's unset variable cannot switch a check off.
+type filled string
+
+func (f *filled) String() string { return string(*f) }
+func (f *filled) Type() string   { return "string" }
+
+func (f *filled) Set(value string) error {
+	if *f = filled(value); value == "" {
+		return errors.New("it is empty; give it a value, or leave the flag out")
+	}
+	return nil
 }
 
 // RegisterAt is for commands that do not write the store.
@@ -101,7 +118,7 @@ func (a *Env) policyFromFlags(f *TrustFlags) (policy *verify.Policy, err error) 
 	}
 	if id := f.identity; id != (verify.IdentityRule{}) {
 		if id.Subject+id.SubjectRegexp == "" || id.Issuer+id.IssuerRegexp == "" {
-			return nil, errors.New("--certificate-identity and --certificate-oidc-issuer go together")
+			return nil, errors.New("--certificate-identity and --certificate-oidc-issuer go together, and the other --certificate-* flags need both")
 		}
 		file.Publishers = append(file.Publishers, verify.PublisherRule{Identities: []verify.IdentityRule{id}})
 	}

@@ -39,7 +39,7 @@ func (p *publication) importPolicy(ctx context.Context) (*verify.Policy, error) 
 		return policy, err
 	}
 	signer := p.publisher.Signer
-	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Subject: signer.ID().Subject, Issuer: signer.ID().Issuer}}}
+	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Subject: signer.ID().Subject, Issuer: signer.ID().Issuer, SourceRepository: signer.Job().SourceRepository}}}
 	if signer.ID().Key != "" {
 		key, err := pki.PublicPEM(signer.PublicKey())
 		if err != nil {

@@ -144,6 +144,13 @@ func (a *app) printPolicy(pin *store.Pin) error {
 		rows = append(append(rows, []string{"Publisher", publisher.String()}), keyRows("  key", rule.Keys)...)
 		for _, id := range rule.Identities {
 			rows = append(rows, []string{"  identity", fmt.Sprintf("%s (%s)", cmp.Or(id.Subject, "/"+id.SubjectRegexp+"/"), cmp.Or(id.Issuer, "/"+id.IssuerRegexp+"/"))})
+			for _, row := range [][]string{
+				{"    repository", id.SourceRepository}, {"    owner", id.SourceOwner}, {"    ref", id.SourceRef}, {"    runner", id.RunnerEnvironment},
+			} {
+				if row[1] != "" {
+					rows = append(rows, row)
+				}
+			}
 		}
 		for _, log := range publisher.Logs() {
 			rows = append(rows, []string{"  log", fmt.Sprintf("%s (ID %.8x)", log.Name(), log.ID)})

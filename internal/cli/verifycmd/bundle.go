@@ -99,6 +99,9 @@ func (a *app) printForeign(r *cosign.Result) error {
 	add("publisher", r.Publisher)
 	add("signer", cmp.Or(r.Signer.Subject, r.Signer.String()))
 	add("issuer", r.Signer.Issuer)
+	job := r.Job
+	job.SourceRepository = cmp.Or(r.Source.Repository, job.SourceRepository) // where both are set, they agree
+	rows = append(rows, command.JobRows(job)...)
 	for _, entry := range r.Entries {
 		add("log", fmt.Sprintf("%s, entry %d", entry.Log, entry.Index))
 	}
@@ -106,7 +109,6 @@ func (a *app) printForeign(r *cosign.Result) error {
 		add("first seen", printable.Time(r.Time))
 	}
 	add("predicate", r.PredicateType)
-	add("repository", r.Source.Repository)
 	add("commit", r.Source.Commit)
 	label := "checked"
 	for checks := range slices.Chunk(r.Checks, 4) {

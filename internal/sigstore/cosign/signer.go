@@ -2,6 +2,7 @@ package cosign
 
 import (
 	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -28,19 +30,20 @@ type claim struct {
 	key    crypto.PublicKey  // either this is set,
 	cert   *x509.Certificate // or this
 	source Source            // as the certificate has it
+	job    verify.Job
 
 	material root.TrustedMaterial
 	policy   sigstore.PolicyOption
 }
 
 // claims returns one claim for each publisher that has the bundle's signer.
-func (b *Bundle) claims(publishers []publisher, signed subject) ([]claim, error) {
+func (b *Bundle) claims(policy Policy, signed subject) ([]claim, error) {
 	if cert := b.verification.Certificate(); cert != nil {
-		return claimsOfCertificate(publishers, cert)
+		return claimsOfCertificate(policy, cert)
 	}
 	var claims []claim
 	anyKey := false
-	for _, p := range publishers {
+	for _, p := range policy.publishers {
 		for _, key := range p.Keys() { // all, since the bundle's hint has no fixed form
 			anyKey = true
 			material := b.signedWith(key, signed)
@@ -66,28 +69,29 @@ func (b *Bundle) claims(publishers []publisher, signed subject) ([]claim, error)
 	return claims, nil
 }
 
-func claimsOfCertificate(publishers []publisher, cert *x509.Certificate) ([]claim, error) {
+func claimsOfCertificate(policy Policy, cert *x509.Certificate) ([]claim, error) {
 	summary, err := certificate.SummarizeCertificate(cert)
 	if err != nil {
 		return nil, fault.Refuse(reasonCertificate, "the certificate names no signer: %v", err)
 	}
-	signer := verify.Signer{Subject: summary.SubjectAlternativeName, Issuer: summary.Issuer}
+	claimed := signers.OfSummary(summary)
+	signer, job := verify.Signer(claimed.ID), verify.Job(claimed.Job)
 	exactly, err := sigstore.NewShortCertificateIdentity(signer.Issuer, "", signer.Subject, "")
 	if err != nil {
 		return nil, fault.Refuse(reasonCertificate, "the certificate names no signer: %v", err)
 	}
 	var claims []claim
-	for _, p := range publishers {
-		if p.Has(signer) {
+	for _, p := range policy.publishers {
+		if p.Accepts(signer, job) {
 			claims = append(claims, claim{
-				Signer: signer, publisher: p, cert: cert,
+				Signer: signer, job: job, publisher: p, cert: cert,
 				source:   Source{summary.SourceRepositoryURI, summary.SourceRepositoryDigest},
 				material: p.roots, policy: sigstore.WithCertificateIdentity(exactly),
 			})
 		}
 	}
 	if len(claims) == 0 {
-		return nil, fault.Refuse(reasonSigner, "the bundle claims to be signed by %s, who is not trusted", signer)
+		return nil, cmp.Or(policy.trust.ExplainJob(signer, job), fault.Refuse(reasonSigner, "the bundle claims to be signed by %s, who is not trusted", claimed))
 	}
 	return claims, nil
 }

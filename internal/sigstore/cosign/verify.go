@@ -45,6 +45,7 @@ type Result struct {
 	Artifact      string        `json:"artifact"` // the digest that was signed
 	Publisher     string        `json:"publisher,omitempty"`
 	Signer        verify.Signer `json:"signer"`
+	Job           verify.Job    `json:"job,omitzero"`            // of a keyless signer
 	PredicateType string        `json:"predicateType,omitempty"` // of an attestation
 	Source        Source        `json:"source,omitzero"`         // as demanded
 	Entries       []LogEntry    `json:"entries"`
@@ -78,7 +79,7 @@ func (p Policy) verifyBundle(b *Bundle, artifact Artifact) (_ *Result, failure e
 	if err := b.checkChain(); err != nil {
 		return nil, err
 	}
-	claims, err := b.claims(p.publishers, signed)
+	claims, err := b.claims(p, signed)
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +113,7 @@ func (p Policy) verifyClaim(b *Bundle, c claim, signed subject) (*Result, error)
 
 func newResult(c claim, signed subject, proven *evidence) *Result {
 	r := &Result{
-		Artifact: signed.String(), Publisher: c.publisher.Name(), Signer: c.Signer,
+		Artifact: signed.String(), Publisher: c.publisher.Name(), Signer: c.Signer, Job: c.job,
 		Checks: []string{"artifact", "signature", "signer", "log inclusion"},
 	}
 	for _, inclusion := range proven.inclusions {

@@ -62,8 +62,8 @@ func newPolicy(t testing.TB, file verify.PolicyFile) Policy {
 	return p
 }
 
-// signers returns a publisher with the workflow's identity and the given keys.
-func signers(keys ...[]byte) verify.PublisherRule {
+// trustedSigners returns a publisher with the workflow's identity and the given keys.
+func trustedSigners(keys ...[]byte) verify.PublisherRule {
 	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, Subject: workflow.Subject}}}
 	for _, key := range keys {
 		rule.Keys = append(rule.Keys, string(key))
@@ -73,7 +73,7 @@ func signers(keys ...[]byte) verify.PublisherRule {
 
 func trusting(t testing.TB, rootFile string, keys ...[]byte) Policy {
 	t.Helper()
-	return newPolicy(t, verify.PolicyFile{TrustedRoots: []string{rootFile}, Publishers: []verify.PublisherRule{signers(keys...)}})
+	return newPolicy(t, verify.PolicyFile{TrustedRoots: []string{rootFile}, Publishers: []verify.PublisherRule{trustedSigners(keys...)}})
 }
 
 func verifyText(data []byte, p Policy) (*Result, error) {
@@ -172,7 +172,7 @@ func TestSignatureIsCheckedWhateverTheLogSays(t *testing.T) {
 	must(t, err)
 	subjects, err := forged.subjects()
 	must(t, err)
-	claims, err := forged.claims(p.publishers, subjects[0])
+	claims, err := forged.claims(p, subjects[0])
 	must(t, err)
 	proven, err := good.checkLogs(claims[0], subjects[0], p)
 	must(t, err)
@@ -198,7 +198,7 @@ func TestEachPublisherHasItsOwnRootsAndThresholds(t *testing.T) {
 	t.Parallel()
 	s := testserver.Sigstore(t)
 	data, key := s.SignWithNewKey(t, plain)
-	elsewhere, quorum, twoLogs, good := signers(key), signers(key), signers(key), signers(key)
+	elsewhere, quorum, twoLogs, good := trustedSigners(key), trustedSigners(key), trustedSigners(key), trustedSigners(key)
 	otherLog := testserver.RekorV2(t).TrustedRoot
 	elsewhere.TrustedRoots = []string{otherLog}
 	quorum.Threshold, twoLogs.LogThreshold, good.Name = new(2), new(2), "good"
