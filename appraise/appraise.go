@@ -53,6 +53,8 @@ type Result struct {
 	Unchecked []string `json:"unchecked"`
 	// InsecureValues lists the names that the policy read and that have an insecure value.
 	InsecureValues []string `json:"insecureValues"`
+	// UnreadValues lists the names that have a live value for this guest, and that the policy did not read.
+	UnreadValues []string `json:"unreadValues"`
 
 	// Explanation is set by [Policy.Explain].
 	Explanation *Explanation `json:"explanation,omitzero"`
@@ -91,41 +93,41 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		references, _ = NewReferences(nil)
 	}
 	now := a.now()
-	v, err := references.view(now, a.snpEncoding())
+	v, err := references.view(now, a.target())
 	if err != nil {
 		return nil, err
 	}
 
-	var releaseNotes []string
-	matched := map[string]bool{}
+	m := &matcher{set: v.set, guest: a.guest()}
 	in := a.input(program.Program)
 	outcome, err := program.Eval(ctx, rego.Query{
-		Input: in, Data: v.data, Facts: a.facts(), Now: now, Trace: explain,
-		Match: func(claimed map[string]any) map[string]bool {
-			matches, notes := v.match(claimed)
-			maps.Copy(matched, matches)
-			releaseNotes = append(releaseNotes, notes...)
-			return matches
-		},
+		Input: in, Data: v.data, Reshaped: v.reshaped(program.Program, a.target()), Facts: a.facts(), Now: now, Trace: explain,
+		Match: m.match, Outcomes: m.outcomes,
 	})
 	if err != nil {
 		return nil, err
 	}
 
+	matched := m.all()
+	read := v.namesRead(outcome, matched)
 	result := &Result{
 		Class:          a.Class(),
 		Status:         statusOf(outcome.Vector),
 		Vector:         maps.Clone(outcome.Vector),
-		Reasons:        append(outcome.Reasons, releaseNotes...),
+		Reasons:        append(outcome.Reasons, matched.Notes...),
 		Checks:         slices.Clone(a.proof.Checks),
 		Unchecked:      a.unchecked(),
-		InsecureValues: v.insecureAmong(outcome),
+		InsecureValues: v.insecureAmong(read),
+		UnreadValues:   v.set.Unread(m.guest, read, m.results),
 		attester:       a,
 	}
 	result.signed = token.Appraisal{
 		Class: a.Class(), TEE: a.tee, Status: string(result.Status), Vector: outcome.Vector,
 		PolicyID: p.id, PolicyHash: program.hash, Input: a.nested(), Flat: a.flat, Extensions: map[string]any{},
-		Caveats: token.Caveats{Unchecked: slices.Clone(result.Unchecked), InsecureValues: slices.Clone(result.InsecureValues), ValidAt: a.at.UTC()},
+		Caveats: token.Caveats{
+			Unchecked: slices.Clone(result.Unchecked), InsecureValues: slices.Clone(result.InsecureValues),
+			UnreadValues: slices.Clone(result.UnreadValues), ValidAt: a.at.UTC(),
+		},
 	}
 	for _, extension := range outcome.Extensions {
 		if err := token.CheckExtension(extension.Name); err != nil {
@@ -135,18 +137,14 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 	}
 	if explain {
 		result.Explanation = v.explain(outcome, matched)
+		result.Explanation.Unread = slices.Clone(result.UnreadValues)
 		result.Explanation.AbsentClaims = a.explainAbsent(in, outcome.AbsentPaths)
 	}
 	return result, nil
 }
 
-func (v *view) insecureAmong(outcome *rego.Outcome) []string {
-	names := slices.Values(outcome.Read)
-	if outcome.ReadAll {
-		names = maps.Keys(v.names)
-	}
-	var insecure []string
-	for name := range names {
+func (v *view) insecureAmong(read map[string]bool) (insecure []string) {
+	for name := range read {
 		if e := v.names[name]; e != nil && e.insecure {
 			insecure = append(insecure, name)
 		}

@@ -9,14 +9,15 @@ import (
 	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/match"
+	"github.com/rvctl/rvctl/internal/names"
 )
 
 // An Explanation shows what a policy compared. It is for people: its wording may change.
 type Explanation struct {
 	References   []Finding     `json:"references"`
 	AbsentClaims []AbsentClaim `json:"absentClaims"`
-	// Unread lists the names that the policy never read, though they belong to a
-	// release of which it read others.
+	// Unread is [Result.UnreadValues].
 	Unread []string `json:"unread"`
 }
 
@@ -45,21 +46,26 @@ type AbsentClaim struct {
 // maxSuggestions bounds the search for near names, which is slow in a large store.
 const maxSuggestions = 32
 
-func (v *view) explain(outcome *rego.Outcome, matched map[string]bool) *Explanation {
+func (v *view) explain(outcome *rego.Outcome, matched *match.Result) *Explanation {
 	x := &Explanation{}
 	read, compared := map[string]bool{}, map[string]bool{}
 	for _, name := range outcome.Read {
 		read[name] = true
 	}
 	for _, c := range outcome.Comparisons {
-		if c.Operator == "" {
-			// rvctl.match passes over a name with no value, unless the policy insists on it.
-			if c.Holds = matched[c.Name]; !read[c.Name] {
-				continue
-			}
+		if c.Operator != "" {
+			compared[c.Name] = true
+			x.References = append(x.References, v.finding(c, true))
+			continue
 		}
-		compared[c.Name] = true
-		x.References = append(x.References, v.finding(c, true))
+		// A match passes over a name with no value, unless the policy insists on it.
+		others := takenFor(c.Name, matched)
+		for _, name := range append(others, c.Name) {
+			if c.Name = name; matched.Outcomes[name] != "" || read[name] && len(others) == 0 {
+				x.References = append(x.References, v.matchFinding(c, matched.Outcomes[name]))
+			}
+			compared[name] = compared[name] || read[name]
+		}
 	}
 	for _, name := range outcome.Read {
 		if !compared[name] {
@@ -77,10 +83,21 @@ func (v *view) explain(outcome *rego.Outcome, matched map[string]bool) *Explanat
 			x.References[i].Hints = append(x.References[i].Hints, fmt.Sprintf("the store has the name %q", near))
 		}
 	}
-	if !outcome.ReadAll {
-		x.Unread = v.unread(compared)
-	}
 	return x
+}
+
+// takenFor returns the other names whose values were held against the claim of a name.
+func takenFor(name string, matched *match.Result) []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(matched.Via)), func(other string) bool { return matched.Via[other] != name })
+}
+
+func (v *view) matchFinding(c rego.Comparison, outcome match.Outcome) Finding {
+	c.Holds = outcome == match.Match
+	f := v.finding(c, true)
+	if outcome == match.Missing && f.Outcome == "mismatch" {
+		f.Outcome, f.Hints = "missing", []string{"only releases that this guest does not match have a value; release one that stands by itself"}
+	}
+	return f
 }
 
 func (v *view) finding(c rego.Comparison, compared bool) Finding {
@@ -158,21 +175,14 @@ func (e *entry) whyNot(c rego.Comparison, sources []Value) string {
 			return hint
 		}
 	}
+	if names.Lookup(c.Name).Claim == "pcr11" && slices.ContainsFunc(sources, func(v Value) bool { return v.Kind == "pcr11" }) {
+		return "a guest that does not run systemd-pcrphase stays at the phase \":\"; if this one is such, measure with `phase: \":\"`"
+	}
+	if i := slices.IndexFunc(e.live.items, func(item any) bool { return names.Lookup(c.Name).Newer(c.Claimed, item) }); i >= 0 && !present {
+		return fmt.Sprintf("the level is merely newer than the listed %v; to allow every later one, release `%[2]s: {min: %[1]v}`", e.live.items[i], c.Name)
+	}
 	if c.Operator != "" && c.Operator != "==" && c.Operator != "in" {
 		return "the policy's test is: claimed " + cmp.Or(map[string]string{"contains": "has the item"}[c.Operator], c.Operator) + " expected"
 	}
 	return ""
-}
-
-func (v *view) unread(read map[string]bool) []string {
-	unread := map[string]bool{}
-	for _, r := range v.releases {
-		names := slices.Collect(maps.Keys(r.names))
-		if others := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return read[name] }); len(others) < len(names) {
-			for _, name := range others {
-				unread[name] = true
-			}
-		}
-	}
-	return slices.Sorted(maps.Keys(unread))
 }

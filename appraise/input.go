@@ -85,7 +85,7 @@ func (a *Attester) facts() map[string]any {
 		"init_data":         digests[a.kind.initData],
 		"tcb":               nil,
 	}
-	if digest := a.proof.Digests["host_data"]; digest != nil && a.snpEncoding().HostData {
+	if digest := a.proof.Digests["host_data"]; digest != nil && a.kind.name == "snp" {
 		facts["init_data"] = a.version.SNPBytes(digest)
 	}
 	if tcb := a.proof.TCB; tcb != nil {

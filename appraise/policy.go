@@ -1,13 +1,16 @@
 package appraise
 
 import (
+	"cmp"
 	"crypto/sha512"
 	"embed"
 	"encoding/hex"
+	"fmt"
 	"slices"
 	"sync"
 
 	"github.com/rvctl/rvctl/appraise/internal/rego"
+	"github.com/rvctl/rvctl/internal/names"
 )
 
 //go:embed builtin/*.rego
@@ -76,5 +79,39 @@ func BuiltinSource(tee string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return slices.Concat(common, []byte("\n"), own), nil
+	return slices.Concat(common, []byte("\n"), own, tables(k.name)), nil
+}
+
+// tables writes the well-known names of a TEE as Rego, unless its own part pairs names and claims.
+func tables(tee string) []byte {
+	rows, ifClaimed, required := map[string]string{}, map[string]string{}, ""
+	for _, n := range names.All() {
+		i := slices.IndexFunc(n.Uses, func(use names.Use) bool { return use.TEE == tee && use.Rego != "" })
+		if i < 0 {
+			continue
+		}
+		table, claim := cmp.Or(map[names.Role]string{names.Platform: "platform", names.Setting: "settings"}[n.Role], "software"), n.Uses[i].Rego
+		if n.Need == names.IfClaimed {
+			ifClaimed[table] += fmt.Sprintf(", {%q: level | level := %s; level != null}", n.Name, claim)
+		} else {
+			rows[table] += fmt.Sprintf("\t%q: %s,\n", n.Name, claim)
+		}
+		if n.Need == names.Required && n.Name != "pcr11" { // which only stands in
+			required += fmt.Sprintf("\nrequired contains %q\n", n.Name)
+		} else if n.Need == names.AboveVMPL0 {
+			required += fmt.Sprintf("\nrequired contains %q if not %s in {0, \"0\"}\n", n.Name, claim)
+		}
+	}
+	if len(rows) == 0 {
+		return nil
+	}
+	var source []byte
+	for _, table := range []string{"software", "platform", "settings"} {
+		object := "{\n" + rows[table] + "}"
+		if ifClaimed[table] != "" {
+			object = "object.union_n([" + object + ifClaimed[table] + "])"
+		}
+		source = fmt.Appendf(source, "\n%s := %s\n", table, object)
+	}
+	return append(source, required...)
 }

@@ -10,7 +10,8 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
-	"github.com/rvctl/rvctl/internal/trustee"
+	"github.com/rvctl/rvctl/internal/match"
+	"github.com/rvctl/rvctl/internal/names"
 )
 
 // A Value is one reference value and where it came from. Several may share a name.
@@ -18,13 +19,19 @@ type Value struct {
 	Name string `json:"name"`
 	// JSON is the value; for digests, a list of strings in hex.
 	JSON json.RawMessage `json:"value"`
-	// Kind is the kind of measurement, if known. It marks SNP digests under any name.
+	// Kind is the kind of measurement, if known, and Form its parameter "as". They
+	// mark SNP digests and init data under any name.
 	Kind string `json:"kind,omitempty"`
+	Form string `json:"form,omitempty"`
 
 	// Publisher and Release name the release; Release is empty for a value that has none.
 	Publisher string `json:"publisher,omitempty"`
 	Release   string `json:"release,omitempty"`
 	Version   string `json:"version,omitempty"`
+	// Payload keeps apart two releases with one id and version.
+	Payload string `json:"payload,omitempty"`
+	// Group, if set, makes several publishers count as one.
+	Group string `json:"group,omitempty"`
 
 	// Signer and LogEntry are only shown, in an [Explanation].
 	Signer   string `json:"signer,omitempty"`
@@ -56,13 +63,13 @@ type References struct {
 	expiries []time.Time // in order
 
 	mu    sync.Mutex
-	views map[trustee.SNPEncoding]*view
+	views map[names.Target]*view
 }
 
 // NewReferences prepares values for any number of appraisals. Pass the withdrawn
 // ones too: without them, a revocation could switch a check off.
 func NewReferences(values []Value) (*References, error) {
-	r := &References{values: slices.Clone(values), views: map[trustee.SNPEncoding]*view{}}
+	r := &References{values: slices.Clone(values), views: map[names.Target]*view{}}
 	for _, v := range values {
 		decoded, err := claims.Decode(v.JSON)
 		if err != nil {
@@ -82,10 +89,10 @@ func NewReferences(values []Value) (*References, error) {
 
 // A view is the references as policies see them between two expiries, in one spelling.
 type view struct {
-	expired  int // how many of the expiries have passed
-	names    map[string]*entry
-	releases []*release
-	data     *rego.Data
+	expired int // how many of the expiries have passed
+	names   map[string]*entry
+	set     *match.Set
+	data    *rego.Data
 }
 
 // An entry is all that is known of one name.
@@ -105,7 +112,7 @@ type source struct {
 	withdrawn string
 }
 
-func (r *References) view(at time.Time, s trustee.SNPEncoding) (*view, error) {
+func (r *References) view(at time.Time, target names.Target) (*view, error) {
 	expired, _ := slices.BinarySearchFunc(r.expiries, at, func(expiry, at time.Time) int {
 		if expiry.After(at) {
 			return 1
@@ -114,17 +121,25 @@ func (r *References) view(at time.Time, s trustee.SNPEncoding) (*view, error) {
 	})
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if v := r.views[s]; v != nil && v.expired == expired {
+	if v := r.views[target]; v != nil && v.expired == expired {
 		return v, nil
 	}
 
 	v := &view{expired: expired, names: map[string]*entry{}}
+	var matchable []match.Value
 	for i := range r.values {
 		value := &r.values[i]
 		if v.names[value.Name] == nil {
 			v.names[value.Name] = &entry{}
 		}
-		v.names[value.Name].add(source{value, s.Apply(value.Name, value.Kind, r.decoded[i]), value.withdrawn(at)})
+		s := source{value, value.spell(r.decoded[i], target), value.withdrawn(at)}
+		v.names[value.Name].add(s)
+		if s.withdrawn != "deleted" {
+			matchable = append(matchable, match.Value{
+				Origin: match.Origin{Publisher: s.Publisher, Group: s.Group, Release: s.Release, Version: s.Version, Payload: s.Payload},
+				Name:   s.Name, Kind: s.Kind, Form: s.Form, Items: claims.List(s.spelled), Withdrawn: s.withdrawn,
+			})
+		}
 	}
 	// Some claims are free text, so a guest must not be able to guess this.
 	unmatchable := []any{"withdrawn-" + rand.Text()}
@@ -137,13 +152,45 @@ func (r *References) view(at time.Time, s trustee.SNPEncoding) (*view, error) {
 			reference[name] = e.seen
 		}
 	}
-	v.releases = groupReleases(v.names)
+	v.set = match.NewSet(matchable)
 	var err error
-	if v.data, err = rego.NewData(reference, describeReleases(v.releases)); err != nil {
+	if v.data, err = rego.NewData(reference, describeReleases(groupReleases(v.names))); err != nil {
 		return nil, err
 	}
-	r.views[s] = v
+	r.views[target] = v
 	return v, nil
+}
+
+// spell returns the decoded value as the target's claims have it.
+func (v *Value) spell(decoded any, target names.Target) any {
+	var items []any
+	for _, item := range claims.List(decoded) {
+		items = append(items, target.Spell(v.Name, v.Kind, v.Form, item)...)
+	}
+	if _, isList := decoded.([]any); !isList && len(items) == 1 {
+		return items[0]
+	}
+	return items
+}
+
+// reshaped returns the well-known values that a policy tests as Trustee's own policy does,
+// and that their releases gave in the other shape. An export would give them so too.
+func (v *view) reshaped(program *rego.Program, target names.Target) map[string]any {
+	values := map[string]any{}
+	for name, wantsList := range program.Lists() {
+		e := v.names[name]
+		if e == nil || e.live.empty() {
+			continue
+		}
+		switch _, isList := e.seen.([]any); {
+		case wantsList == isList || wantsList != target.Listed(name, isList):
+		case wantsList:
+			values[name] = e.live.items
+		case len(e.live.items) == 1:
+			values[name] = e.live.items[0]
+		}
+	}
+	return values
 }
 
 func (e *entry) add(s source) {
@@ -188,5 +235,3 @@ func (p *pool) value() any {
 
 // has takes a claim as JSON text. An absent claim, which is null, matches nothing.
 func (p *pool) has(claim string) bool { return p != nil && claim != "null" && p.texts[claim] }
-
-func (a *Attester) snpEncoding() trustee.SNPEncoding { return a.version.SNPEncoding(a.kind.name) }

@@ -2,15 +2,11 @@ package appraise
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"slices"
-	"strings"
-
-	"github.com/rvctl/rvctl/internal/format/claims"
 )
 
-// A release is the live versions of one publisher's release id.
+// A release is the live versions of one publisher's release id, as data.releases shows them.
 type release struct {
 	releaseKey
 	// names is what its live versions supply, and what it supplied that now has no
@@ -20,13 +16,6 @@ type release struct {
 }
 
 type releaseKey struct{ publisher, id string }
-
-func (k releaseKey) String() string {
-	if k.publisher == "" {
-		return k.id
-	}
-	return k.id + " of " + k.publisher
-}
 
 func groupReleases(names map[string]*entry) []*release {
 	groups := map[releaseKey]*release{}
@@ -80,50 +69,4 @@ func describeReleases(releases []*release) []any {
 		})
 	}
 	return list
-}
-
-// match implements rvctl.match. A claim must be among its name's live values, and
-// each release that supplies any of the names must have one version that matches
-// all that it supplies. notes tells of releases that fail the second test alone.
-func (v *view) match(claimed map[string]any) (matches map[string]bool, notes []string) {
-	matches, texts := map[string]bool{}, map[string]string{}
-	for name, claim := range claimed {
-		if e := v.names[name]; e != nil && e.visible {
-			texts[name] = claims.Text(claim)
-			matches[name] = e.live.has(texts[name])
-		}
-	}
-	singly, names := maps.Clone(matches), slices.Sorted(maps.Keys(matches))
-	for _, r := range v.releases {
-		var supplied []string
-		for _, name := range names {
-			if r.names[name] {
-				supplied = append(supplied, name)
-			}
-		}
-		version, failed := r.nearest(supplied, texts)
-		for _, name := range failed {
-			matches[name] = false
-		}
-		if slices.ContainsFunc(failed, func(name string) bool { return singly[name] }) {
-			notes = append(notes, fmt.Sprintf("no one live version of the release %s matches all of %s; the nearest, %s, fails on %s",
-				r.releaseKey, strings.Join(supplied, ", "), version, strings.Join(failed, ", ")))
-		}
-	}
-	return matches, notes
-}
-
-// nearest returns the version that fails on the fewest names, and those names.
-func (r *release) nearest(names []string, claimed map[string]string) (version string, failed []string) {
-	failed = names
-	for candidate, values := range r.versions {
-		if len(failed) == 0 {
-			break
-		}
-		own := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return values[name].has(claimed[name]) })
-		if len(own) < len(failed) || len(own) == len(failed) && candidate > version {
-			version, failed = candidate, own
-		}
-	}
-	return version, failed
 }

@@ -15,6 +15,9 @@ func TestReleasesMatchAsAWhole(t *testing.T) {
 	kernelOnly := object{"snp_launch_measurement": measurement, "init_data": other32}
 	initDataOnly := object{"snp_launch_measurement": other48, "init_data": hostData}
 	neither := object{"snp_launch_measurement": other48, "init_data": other32}
+	launch := object{"snp_launch_measurement": measurement}
+	second := appraise.Value{Publisher: "platform", Release: "second", Version: "1"}
+	grouped := func(v appraise.Value) appraise.Value { v.Group = "vendors"; return v }
 	partner := appraise.Value{Publisher: "partner", Release: "app", Version: "1"}
 
 	for name, test := range map[string]struct {
@@ -25,7 +28,15 @@ func TestReleasesMatchAsAWhole(t *testing.T) {
 		"one of two versions":                      {slices.Concat(released("1", "", neither), released("2", "", both)), ""},
 		"two versions mixed":                       {slices.Concat(released("1", "", kernelOnly), released("2", "", initDataOnly)), "no one live version of the release app of platform"},
 		"mixed, with no release":                   {slices.Concat(loose(kernelOnly), loose(initDataOnly)), ""},
-		"a version lacks a name":                   {slices.Concat(released("1", "", initDataOnly), released("2", "", object{"snp_launch_measurement": measurement})), "no one live version"},
+		"a version lacks a name":                   {slices.Concat(released("1", "", initDataOnly), released("2", "", object{"snp_launch_measurement": measurement})), ""},
+		"two images":                               {slices.Concat(released("1", "", neither), values(second, both)), ""},
+		"two images mixed":                         {slices.Concat(released("1", "", kernelOnly), values(second, initDataOnly)), "no other of that publisher's releases"},
+		"one id and no version":                    {slices.Concat(values(appraise.Value{Release: "app", Payload: "a"}, kernelOnly), values(appraise.Value{Release: "app", Payload: "b"}, initDataOnly)), "no one live version"},
+		"one group":                                {slices.Concat(values(grouped(second), both), values(grouped(partner), neither)), ""},
+		"an image and a workload":                  {slices.Concat(released("1", "", launch), values(second, object{"snp_host_data": hostData})), ""},
+		"workloads are alternatives":               {slices.Concat(loose(launch), released("1", "", object{"init_data": other32}), values(second, object{"snp_host_data": hostData})), ""},
+		"no workload matches":                      {slices.Concat(released("1", "", launch), values(second, object{"snp_host_data": other32})), "snp_host_data does not match"},
+		"a required name of another image":         {slices.Concat(released("1", "", object{"snp_launch_measurement": other48, "snp_vmpl": 0}), values(second, launch)), ""},
 		"publishers mixed":                         {slices.Concat(released("1", "", kernelOnly), values(partner, initDataOnly)), "release app of partner"},
 		"publishers, a name each":                  {slices.Concat(released("2", "", object{"snp_launch_measurement": measurement}), values(partner, object{"init_data": hostData})), ""},
 		"every release must match":                 {slices.Concat(released("1", "", both), values(partner, neither)), "release app of partner"},
@@ -33,13 +44,17 @@ func TestReleasesMatchAsAWhole(t *testing.T) {
 		"a loose value is no way around a release": {slices.Concat(released("1", "", neither), loose(both)), "no one live version"},
 		"several values in a version":              {slices.Concat(released("1", "", both), released("1", "", object{"snp_launch_measurement": other48})), ""},
 
-		"revoked":                                   {released("1", "revoked", both), "snp_launch_measurement does not match"},
-		"revoked, another is live":                  {slices.Concat(released("1", "revoked", both), released("2", "", neither)), "does not match"},
-		"an older one is revoked":                   {slices.Concat(released("1", "revoked", neither), released("2", "", both)), ""},
-		"a revoked release is succeeded by another": {slices.Concat(released("1", "revoked", neither), values(partner, both)), ""},
-		"an optional name is revoked":               {slices.Concat(released("1", "revoked", both), loose(object{"snp_launch_measurement": measurement})), "init_data does not match"},
-		"an optional name is deleted":               {slices.Concat(released("1", "deleted", neither), loose(object{"snp_launch_measurement": measurement})), ""},
-		"a required name is deleted":                {released("1", "deleted", both), "snp_launch_measurement has no reference value"},
+		"revoked":                                 {released("1", "revoked", both), "snp_launch_measurement does not match"},
+		"revoked, another is live":                {slices.Concat(released("1", "revoked", both), released("2", "", neither)), "does not match"},
+		"an older one is revoked":                 {slices.Concat(released("1", "revoked", neither), released("2", "", both)), ""},
+		"a revoked image is succeeded by another": {slices.Concat(released("1", "revoked", neither), values(second, both)), ""},
+		"but not by another publisher's":          {slices.Concat(released("1", "revoked", neither), values(partner, both)), "values delete --release app"},
+		"unless the first is no longer trusted":   {slices.Concat(released("1", "replaced", neither), released("2", "untrusted", neither), values(partner, both)), ""},
+		"a version has lost a value":              {slices.Concat(released("1", "", launch), released("1", "replaced", object{"init_data": hostData})), "init_data does not match"},
+		"an expired workload":                     {slices.Concat(values(partner, both), released("1", "expired", object{"init_data": hostData})), "has no live version"},
+		"an optional name is revoked":             {slices.Concat(released("1", "revoked", both), loose(object{"snp_launch_measurement": measurement})), "init_data does not match"},
+		"an optional name is deleted":             {slices.Concat(released("1", "deleted", neither), loose(object{"snp_launch_measurement": measurement})), ""},
+		"a required name is deleted":              {released("1", "deleted", both), "snp_launch_measurement has no reference value"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			status := appraise.Warning
@@ -49,6 +64,30 @@ func TestReleasesMatchAsAWhole(t *testing.T) {
 			wantStatus(t, must(policy.Appraise(t.Context(), attester, references(test.values, loose(snpTCB)))), status, test.reason)
 		})
 	}
+}
+
+func TestAWithdrawnConstraintStillConstrains(t *testing.T) {
+	attester, site := newMachine(t).fresh(), appraise.Value{Publisher: "site", Release: "hosts", Version: "1"}
+	vendor := released("1", "", with(snpTCB, object{"snp_launch_measurement": measurement}))
+	for withdrawn, want := range map[string]appraise.Status{
+		"": appraise.Contraindicated, "expired": appraise.Contraindicated, "revoked": appraise.Contraindicated, "deleted": appraise.Affirming,
+	} {
+		site.Withdrawn = withdrawn
+		refs := references(vendor, values(site, object{"snp_microcode": et.Microcode + 1}))
+		wantStatus(t, must(appraise.Builtin().Appraise(t.Context(), attester, refs)), want, "")
+	}
+}
+
+func TestAnImageDoesNotLendItsPlatformValues(t *testing.T) {
+	attester := newMachine(t).fresh()
+	refs := references(
+		released("1", "", with(snpTCB, object{"snp_launch_measurement": other48, "init_data": other32})),
+		released("2", "", object{"snp_launch_measurement": measurement}),
+	)
+	wantStatus(t, must(appraise.Builtin().Appraise(t.Context(), attester, refs)), appraise.Warning, "snp_microcode has no reference value")
+	own := compile(`allow if rvctl.match({"snp_launch_measurement": input.snp.measurement, "init_data": input.init_data,
+		"snp_microcode": input.snp.reported_tcb_microcode}) == {"snp_launch_measurement": true, "snp_microcode": false}`)
+	wantStatus(t, must(own.Appraise(t.Context(), attester, refs)), appraise.Affirming, "")
 }
 
 func TestValuesExpireInReferencesThatAreKept(t *testing.T) {

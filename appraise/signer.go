@@ -9,6 +9,8 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
@@ -82,7 +84,34 @@ func (s *Signer) EAR(results ...*Result) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return s.sign(s.envelope().EAR(appraisals, results[0].attester.version == trustee.V013))
+	version := results[0].attester.version
+	if version == trustee.Anolis {
+		fitAnolis(appraisals)
+	}
+	return s.sign(s.envelope().EAR(appraisals, version == trustee.V013))
+}
+
+// fitAnolis makes the default policy of Anolis's key broker allow exactly what is affirmed.
+// That policy ignores the status. It wants four claims of the first CPU, each present and at
+// most 32, which is a warning already. So a claim is added as 0, "no claim", or is left out.
+func fitAnolis(appraisals []token.Appraisal) {
+	first := slices.IndexFunc(appraisals, func(a token.Appraisal) bool { return a.Class == "cpu" })
+	if first < 0 {
+		return
+	}
+	vector := maps.Clone(appraisals[first].Vector)
+	affirmed := !slices.ContainsFunc(appraisals, func(a token.Appraisal) bool { return a.Status != string(Affirming) })
+	allowed := true
+	for _, name := range []string{"configuration", "executables", "hardware", "file-system"} {
+		claim, present := vector[name]
+		if allowed = allowed && present && claim <= 32; affirmed {
+			vector[name] = claim
+		}
+	}
+	if allowed && !affirmed {
+		delete(vector, "file-system")
+	}
+	appraisals[first].Vector = vector
 }
 
 // Simple returns Trustee's simple token: RS384 with an RSA key, else ES256. That

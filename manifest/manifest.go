@@ -120,8 +120,8 @@ func checkSchema(version int) error {
 
 func (m *Manifest) validate() error {
 	switch {
-	case len(m.Measurements) == 0:
-		return errors.New("the release has no measurements")
+	case len(m.Measurements)+len(m.Values) == 0:
+		return errors.New("the release has no measurements and no values")
 	case len(m.Measurements)+len(m.Values) > refvalue.MaxCount:
 		return refvalue.ErrTooMany
 	}

@@ -24,6 +24,7 @@ func Kinds() []Kind {
 		policyKind(),
 		pcrsKind(),
 		ociImageKind(),
+		digestKind(),
 	}
 }
 

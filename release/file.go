@@ -11,8 +11,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 )
@@ -71,11 +71,11 @@ func parseFile(text []byte, dir string) (spec *Spec, err error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(f.Values)) {
 		node := f.Values[name]
-		if spec.Values[name], err = toJSON(&node); err != nil {
+		if spec.Values[name], err = toJSON(&node, names.Lookup(name).Type.Sizes != nil); err != nil {
 			return nil, fmt.Errorf("value %q: %w", name, err)
 		}
-		if _, _, err := refvalue.Split(name, spec.Values[name]); err != nil {
-			return nil, err
+		if spec.Values[name], err = mendValue(name, spec.Values[name]); err != nil {
+			return nil, fmt.Errorf("line %d: %w", node.Line, err)
 		}
 	}
 	if err := spec.check(); err != nil {
@@ -124,13 +124,13 @@ var (
 
 // toJSON converts a value. It is a number only if JSON would spell it the same,
 // so 1.10, 007 and a digest of all digits stay the text that was typed.
-func toJSON(n *yaml.Node) (json.RawMessage, error) {
+func toJSON(n *yaml.Node, isHex bool) (json.RawMessage, error) {
 	switch n.Kind {
 	case yaml.SequenceNode:
 		items := make([]json.RawMessage, len(n.Content))
 		for i, item := range n.Content {
 			var err error
-			if items[i], err = toJSON(item); err != nil {
+			if items[i], err = toJSON(item, isHex); err != nil {
 				return nil, err
 			}
 		}
@@ -139,7 +139,7 @@ func toJSON(n *yaml.Node) (json.RawMessage, error) {
 		members := map[string]json.RawMessage{}
 		for pair := range slices.Chunk(n.Content, 2) {
 			var err error
-			if members[pair[0].Value], err = toJSON(pair[1]); err != nil {
+			if members[pair[0].Value], err = toJSON(pair[1], isHex); err != nil {
 				return nil, err
 			}
 		}
@@ -152,7 +152,7 @@ func toJSON(n *yaml.Node) (json.RawMessage, error) {
 		return json.RawMessage(strings.ToLower(n.Value)), nil
 	case tag != "!!str" && plainNumber.MatchString(n.Value):
 		return json.RawMessage(n.Value), nil
-	case n.Style == 0 && otherBase.MatchString(n.Value):
+	case !isHex && n.Style == 0 && otherBase.MatchString(n.Value):
 		return nil, fmt.Errorf("line %d: %s is ambiguous; write a number in decimal, or put text in quotes", n.Line, n.Value)
 	}
 	return json.Marshal(n.Value)

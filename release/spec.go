@@ -1,10 +1,13 @@
 package release
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/manifest"
@@ -15,7 +18,7 @@ import (
 type Spec struct {
 	Release   manifest.Release
 	Artifacts []Artifact
-	// Values holds reference values that are no digests, as any JSON.
+	// Values holds reference values that are not measured, as any JSON.
 	Values map[string]json.RawMessage
 }
 
@@ -32,8 +35,8 @@ type Artifact struct {
 
 // check finds the slips that need no measuring, which may take minutes.
 func (s *Spec) check() error {
-	if len(s.Artifacts) == 0 {
-		return errors.New("the release has no artifacts")
+	if len(s.Artifacts)+len(s.Values) == 0 {
+		return errors.New("the release has no artifacts and no values")
 	}
 	if len(s.Artifacts)+len(s.Values) > refvalue.MaxCount {
 		return refvalue.ErrTooMany
@@ -59,9 +62,15 @@ func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []st
 	if err := s.check(); err != nil {
 		return nil, nil, err
 	}
-	m = &manifest.Manifest{Release: s.Release, Values: s.Values, Measurements: map[string]manifest.Measurement{}}
+	m = &manifest.Manifest{Release: s.Release, Values: maps.Clone(s.Values), Measurements: map[string]manifest.Measurement{}}
+	for _, name := range slices.Sorted(maps.Keys(m.Values)) {
+		if m.Values[name], err = mendValue(name, m.Values[name]); err != nil {
+			return nil, nil, err
+		}
+	}
+	warnings = s.slips(m.Values)
 	for _, artifact := range s.Artifacts {
-		measurements, said, err := artifact.measureVouched(ctx)
+		measurements, said, err := artifact.measureChecked(ctx)
 		if err != nil {
 			return nil, nil, fmt.Errorf("artifact %q: %w", artifact.Name, err)
 		}
@@ -72,9 +81,6 @@ func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []st
 			if _, taken := m.Measurements[key]; taken {
 				return nil, nil, fmt.Errorf("two artifacts give a measurement named %q; rename one", key)
 			}
-			if measurement.Reference, err = artifact.storeName(measurement); err != nil {
-				return nil, nil, err
-			}
 			m.Measurements[key] = measurement
 		}
 		if len(m.Measurements) > refvalue.MaxCount {
@@ -84,12 +90,19 @@ func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []st
 	return m, warnings, nil
 }
 
-func (a Artifact) storeName(m manifest.Measurement) (string, error) {
-	switch {
-	case a.Reference == "":
-		return m.Reference, nil
-	case m.Reference != "" && m.Reference != a.Name:
-		return "", fmt.Errorf("artifact %q: its registers have names of their own, so it cannot have a reference; choose one register", a.Name)
+// measureChecked returns the artifact's measurements under their names in a store, if they can match those names.
+func (a Artifact) measureChecked(ctx context.Context) (map[string]manifest.Measurement, []string, error) {
+	measurements, warnings, err := a.inItsForm().measureVouched(ctx)
+	if err != nil {
+		return nil, nil, err
 	}
-	return a.Reference, nil
+	for key, m := range measurements {
+		if a.Reference != "" && m.Reference != "" && m.Reference != a.Name {
+			return nil, nil, errors.New("its registers have names of their own, so it cannot have a reference; choose one register")
+		}
+		m.Reference = cmp.Or(a.Reference, m.Reference)
+		measurements[key] = m
+	}
+	misses, err := checkMeasurements(measurements)
+	return measurements, append(warnings, misses...), err
 }

@@ -19,8 +19,8 @@ func (t *tx) adopt(policy *verify.Policy) error {
 	publishers := policy.Publishers()
 	for _, publisher := range publishers {
 		// A key that guards several publishers does not make them one by being listed.
-		unshared := func(s verify.Signer) bool {
-			return !slices.ContainsFunc(publishers, func(other *verify.Publisher) bool { return other != publisher && other.Has(s) })
+		unshared := func(s member) bool {
+			return !slices.ContainsFunc(publishers, func(other *verify.Publisher) bool { return other != publisher && all.has(other, s) })
 		}
 		if err := t.join(publisher, all.signersOf(publisher, unshared)); err != nil {
 			return err
@@ -35,17 +35,17 @@ func (t *tx) adopt(policy *verify.Policy) error {
 }
 
 // signersOf returns the publisher's signers that are on record, and then those of its other keys that pass keep.
-func (p *publishers) signersOf(publisher *verify.Publisher, keep func(verify.Signer) bool) (signers []verify.Signer) {
+func (p *publishers) signersOf(publisher *verify.Publisher, keep func(member) bool) (signers []member) {
 	for _, id := range slices.Sorted(maps.Keys(p.rows)) {
 		for _, signer := range p.rows[id].signers {
-			if p.byLink[signer][0] == id && publisher.Has(signer) {
+			if p.byLink[signer][0] == id && (publisher.Accepts(signer.Signer, signer.Job) || p.has(publisher, signer) && keep(signer)) {
 				signers = append(signers, signer)
 			}
 		}
 	}
 	for _, key := range publisher.Keys() {
 		fingerprint, _ := pki.Fingerprint(key) // the policy has seen it succeed
-		if signer := (verify.Signer{Key: fingerprint}); p.byLink[signer] == nil && keep(signer) {
+		if signer := (member{Signer: verify.Signer{Key: fingerprint}}); p.byLink[signer] == nil && keep(signer) {
 			signers = append(signers, signer)
 		}
 	}
@@ -53,7 +53,7 @@ func (p *publishers) signersOf(publisher *verify.Publisher, keep func(verify.Sig
 }
 
 // join adds a row that links the signers to each other and to the publisher's name, unless they are linked.
-func (t *tx) join(publisher *verify.Publisher, signers []verify.Signer) error {
+func (t *tx) join(publisher *verify.Publisher, signers []member) error {
 	all, row := t.publishers, publisherRow{name: publisher.Name()}
 	seen, named := map[int64]bool{}, 0
 	for _, signer := range signers {
@@ -68,7 +68,7 @@ func (t *tx) join(publisher *verify.Publisher, signers []verify.Signer) error {
 		}
 		row.signers = append(row.signers, signer)
 	}
-	byName := all.byLink[verify.Signer{Subject: row.name}]
+	byName := all.byLink[nameLink(row.name)]
 	switch {
 	case len(row.signers) == 0:
 		return nil

@@ -19,8 +19,18 @@ const unsignedPublisher = 0
 type publisherRow struct {
 	id      int64
 	name    string
-	signers []verify.Signer
+	signers []member
 }
+
+// A member is a signer in one job: two repositories that call one workflow are two members.
+// Format version 1 recorded no job.
+type member struct {
+	verify.Signer
+	Job verify.Job `json:"job,omitzero"`
+}
+
+// nameLink spells a name as a signer that no certificate can give, as it has no issuer.
+func nameLink(name string) member { return member{Signer: verify.Signer{Subject: name}} }
 
 // label returns the name, or else the first signer.
 func (p publisherRow) label() string {
@@ -30,19 +40,18 @@ func (p publisherRow) label() string {
 	return p.name
 }
 
-// links returns what makes p the same publisher as another row. A name is
-// spelled as a signer that no certificate can give, as it has no issuer.
-func (p publisherRow) links() []verify.Signer {
+// links returns what makes p the same publisher as another row.
+func (p publisherRow) links() []member {
 	if p.name == "" {
 		return p.signers
 	}
-	return append(slices.Clone(p.signers), verify.Signer{Subject: p.name})
+	return append(slices.Clone(p.signers), nameLink(p.name))
 }
 
 // publishers is the whole table, which stays small.
 type publishers struct {
 	rows   map[int64]publisherRow
-	byLink map[verify.Signer][]int64
+	byLink map[member][]int64
 	// owners and firsts remember the answers of same and firstRow.
 	owners map[*verify.Publisher]owner
 	firsts map[int64]int64
@@ -68,7 +77,7 @@ func (t *tx) loadPublishers() (*publishers, error) {
 		return nil, err
 	}
 	all := &publishers{
-		rows: map[int64]publisherRow{}, byLink: map[verify.Signer][]int64{},
+		rows: map[int64]publisherRow{}, byLink: map[member][]int64{},
 		owners: map[*verify.Publisher]owner{}, firsts: map[int64]int64{}, groups: map[int64]string{},
 	}
 	for _, row := range rows {
@@ -99,13 +108,30 @@ func (p *publishers) same(publisher *verify.Publisher) owner {
 	if p.owners[publisher] == nil {
 		var start []int64
 		for id, row := range p.rows {
-			if row.name != "" && row.name == publisher.Name() || slices.ContainsFunc(row.signers, publisher.Has) {
+			if row.name != "" && row.name == publisher.Name() || slices.ContainsFunc(row.signers, func(m member) bool { return p.has(publisher, m) }) {
 				start = append(start, id)
 			}
 		}
 		p.owners[publisher] = p.linked(start...)
 	}
 	return p.owners[publisher]
+}
+
+// has reports whether a member is the publisher's. One whose job is not on record is
+// each publisher's that lists its subject, until a name or a job tells whose it is.
+func (p *publishers) has(publisher *verify.Publisher, m member) bool {
+	if publisher.Accepts(m.Signer, m.Job) {
+		return true
+	}
+	if m.Job != (verify.Job{}) || !publisher.Lists(m.Signer) {
+		return false
+	}
+	for id := range p.linked(p.byLink[m]...) {
+		if row := p.rows[id]; row.name != "" || slices.ContainsFunc(row.signers, func(m member) bool { return m.Job != verify.Job{} }) {
+			return false
+		}
+	}
+	return true
 }
 
 // firstRow returns the oldest row of the publisher that a row belongs to.
@@ -131,7 +157,7 @@ func (p *publishers) identify(e *Evidence) {
 
 // linked returns the rows that can be reached from start by shared names and signers.
 func (p *publishers) linked(start ...int64) owner {
-	found, followed := owner{}, map[verify.Signer]bool{}
+	found, followed := owner{}, map[member]bool{}
 	for queue := start; len(queue) > 0; queue = queue[1:] {
 		found[queue[0]] = true
 		for _, link := range p.rows[queue[0]].links() {
@@ -149,9 +175,9 @@ func (p *publishers) linked(start ...int64) owner {
 func (t *tx) rowFor(v verify.Voucher) (int64, error) {
 	row := publisherRow{name: v.Publisher.Name()}
 	for _, attestation := range v.Signers {
-		row.signers = append(row.signers, attestation.Signer)
+		row.signers = append(row.signers, member{attestation.Signer, attestation.Job})
 	}
-	slices.SortFunc(row.signers, func(a, b verify.Signer) int {
+	slices.SortFunc(row.signers, func(a, b member) int {
 		return cmp.Or(cmp.Compare(a.Key, b.Key), cmp.Compare(a.Issuer, b.Issuer), cmp.Compare(a.Subject, b.Subject))
 	})
 	return t.savePublisher(row)

@@ -13,26 +13,22 @@ digest(name) := object.get(facts.digests, name, null)
 
 off(flag) if flag in {false, "false", "0"}
 
-init_data := {"init_data": facts.init_data, "initdata": facts.init_data}
-
-# All of them, since the guest chooses which it has quoted.
-pcrs := {name: digest(name) | some n in numbers.range(0, 23); name := sprintf("pcr%02d", [n])}
-
 # Bit 29 of a TD's attributes lets a migration TD of the host's choice export its memory.
 migratable(td_attributes) if regex.match(`^.{6}[2367abefABEF]`, sprintf("%v", [td_attributes]))
 
 checked := object.union_n([software, platform, settings])
 
 # One call, so that one version of a release has to match all three tables.
-matches := rvctl.match(checked)
+outcomes := rvctl.outcomes(checked)
 
-failed := {name | some name, ok in matches; not ok}
+failed := {name | some name, "mismatch" in outcomes}
+
+supplied := failed | {name | some name, "match" in outcomes}
 
 missing := {name |
-	some name in required
-	stand_in := object.get({"snp_pcr11": "pcr11", "tdx_pcr11": "pcr11", "tpm_pcr11": "pcr11"}, name, name)
-	not stand_in in object.keys(matches)
-	query_reference_value(name) == null
+	some name in (required - supplied)
+	not object.get({"snp_pcr11": "pcr11", "tdx_pcr11": "pcr11", "tpm_pcr11": "pcr11"}, name, name) in supplied
+	_ = query_reference_value(name) # so that --explain lists it
 }
 
 # Each objection is [trust claim, value, reason]. From 32 a value is a warning,
@@ -41,6 +37,9 @@ objections contains [row[0], row[2], sprintf("%s does not match", [name])] if {
 	some row in [["executables", software, 33], ["hardware", platform, 97], ["configuration", settings, 32]]
 	some name in failed & object.keys(row[1])
 }
+
+# Init data is checked under whatever name its publisher gave it.
+objections contains ["executables", 33, sprintf("%s does not match", [name])] if some name in (failed - object.keys(checked))
 
 objections contains [row[0], row[2], sprintf("%s has no reference value", [name])] if {
 	some row in [["executables", software, 33], ["hardware", platform, 32], ["configuration", settings, 36]]
@@ -63,7 +62,7 @@ objections contains ["hardware", object.get({"Revoked": 96}, facts.tcb.status, 3
 trust_claims := {name: max({best} | {o[1] | some o in objections; o[0] == name}) |
 	some name, best in {"executables": 3, "hardware": 2, "configuration": 2, "instance-identity": 2}
 } if {
-	is_object(matches)
+	is_object(outcomes)
 	count(required - object.keys(checked)) == 0
 }
 

@@ -10,7 +10,12 @@ software := {"mr_enclave": claim("x-ms-sgx-mrenclave"), "mr_signer": claim("x-ms
 
 else := {"measurement": snp("launchmeasurement")} if type == "azurevm"
 
-else := object.union(init_data, {"snp_launch_measurement": snp("launchmeasurement"), "snp_host_data": snp("hostdata")})
+else := {
+	"snp_launch_measurement": snp("launchmeasurement"),
+	"snp_host_data": snp("hostdata"),
+	"init_data": facts.init_data,
+	"initdata": facts.init_data,
+}
 
 platform := {} if type == "sgx"
 

@@ -55,7 +55,7 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 		{"values history", "", 0},
 		{"values export", "--format localjson --out exported.json", 0},
 		{"values copy", "--to copy.db", 0},
-		{"values push", "--admin-key admin.key --gateway " + gateway, 1},
+		{"values push", "--admin-key admin.key --gateway " + gateway, 0},
 		{"audit release", two, 0},
 		{"audit store", "", 0},
 		{"audit log", "", 0},

@@ -161,7 +161,7 @@ func TestStoredSNPDigestsUnderAnyName(t *testing.T) {
 	r.boot("first.json", 1, 1)
 	r.run(0, "import 1"+bundleName)
 	r.write("mine.rego", `package policy
-		allow { input.snp.measurement == data.reference.mine[_]; data.reference.snp_smt_enabled == true }`)
+		allow { input.snp.measurement == data.reference.mine[_]; input.snp.reported_tcb_snp == data.reference.snp_snp_svn[_] }`)
 	for _, version := range []string{"v0.13", "v0.17", "v0.21", "anolis"} {
 		r.run(0, appraiseSNP+"first.json --policy mine.rego --trustee "+version, "mine: match")
 	}

@@ -13,14 +13,17 @@ func releaseSchema() schema {
 			"version": text("This release's version."),
 			"expires": text("When verifiers stop taking the release, such as 2027-12-01."),
 		}),
-		"artifacts": list("What to measure.", 1, ref("artifact")),
+		"artifacts": list("What to measure.", 0, ref("artifact")),
 		"values": {
-			Description: "Reference values that are no digests, by their names in the store.",
+			Description: "Reference values that are not measured, by their names in the store. A patch level may be {min: N}.",
 			Type:        []string{"object", "null"},
 			Others:      schema{Type: []string{"array", "object", "string", "number", "boolean"}, MinItems: 1},
 		},
-	}, "artifacts")
+	})
 	s.Title = "rvctl release file"
+	s.If, s.Then = &schema{Properties: properties{"values": {Type: []string{"null"}}}}, &schema{
+		Required: []string{"artifacts"}, Properties: properties{"artifacts": {Type: []string{"array", "object"}, MinItems: 1}},
+	}
 
 	// Each kind closes the set of keys for itself.
 	artifact := schema{Type: []string{"object"}, Required: []string{"name", "kind"}, Properties: properties{

@@ -18,3 +18,11 @@ func Count[N int | int64 | uint64](n N, noun string) string {
 
 // Time returns t as all output shows a time: RFC 3339, in UTC.
 func Time(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+// ShellWord quotes text for a command that the user is invited to paste.
+func ShellWord(text string) string {
+	if text != "" && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-/:@=") == "" {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}

@@ -2,10 +2,8 @@ package server
 
 import (
 	"database/sql"
-	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -19,19 +17,4 @@ func TestAStoreIsServedAfterAnEditedBundleIsPruned(t *testing.T) {
 		return err
 	}))
 	s.start().serves(`{"agent":` + digests("two") + `,"proxy":` + withdrawn + `}`)
-}
-
-func TestALiveValueIsNotLoadedWithoutItsBundle(t *testing.T) {
-	s := newSite(t)
-	s.imports(s.release("1.0", "proxy", "one"))
-	db := must(sql.Open("sqlite", s.Store))
-	must(db.Exec(`DELETE FROM bundles`))
-	check(t, db.Close())
-	err := s.withStore(func(st *store.Store) error {
-		_, err := site.Load(s.ctx, st, site.Kinds{})
-		return err
-	})
-	if err == nil || !strings.Contains(err.Error(), "the store has no bundle") {
-		t.Errorf("got %v", err)
-	}
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/rvctl/rvctl/internal/server/rvpsapi"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
+	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -72,7 +73,11 @@ type Server struct {
 
 // New opens the store and reads it. The caller closes the server.
 func New(ctx context.Context, config Config) (*Server, error) {
-	f, err := follower.Start(ctx, config.Store, config.Trustee, config.Log)
+	options := store.Options{Policy: func() *verify.Policy {
+		policy, _ := config.Trust() // a server that only reads needs none
+		return policy
+	}}
+	f, err := follower.Start(ctx, config.Store, options, config.Trustee, config.Log)
 	if err != nil {
 		return nil, err
 	}

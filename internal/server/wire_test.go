@@ -122,7 +122,7 @@ func TestValuesAreSpelledForTheVersion(t *testing.T) {
 	inBase64 := `{"mine":["` + strings.Repeat("+/v7", 16) + `"],`
 	for version, want := range map[trustee.Version]string{
 		trustee.Newest: `{"mine":["` + strings.Repeat("fb", 48) + `"],"snp_bootloader":[10]}`,
-		trustee.Anolis: inBase64 + `"snp_bootloader":[10]}`,
+		trustee.Anolis: inBase64 + `"snp_bootloader":["10"]}`,
 		trustee.V013:   inBase64 + `"snp_bootloader":["10"]}`,
 	} {
 		s.Trustee = version

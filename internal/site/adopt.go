@@ -76,14 +76,15 @@ func adopt(records []rvps.Record, held []Value, refresh bool, now time.Time) (ch
 
 const (
 	reasonEmpty     = "it has no value"
-	namesPerRelease = 1000 // well within what a manifest holds
+	withdrawnNames  = "withdrawn-names" // an id only because a manifest needs one to expire
+	namesPerRelease = 1000              // well within what a manifest holds
 )
 
 // expiredRelease gives each name a digest that matches nothing and expired long
 // ago. A store knows a name only by its values.
 func expiredRelease(names []string) (*verify.Selection, error) {
 	expires := time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
-	m := manifest.Manifest{Release: manifest.Release{ID: "withdrawn-names", Expires: expires}, Measurements: map[string]manifest.Measurement{}}
+	m := manifest.Manifest{Release: manifest.Release{ID: withdrawnNames, Expires: expires}, Measurements: map[string]manifest.Measurement{}}
 	noMatch := manifest.Measurement{Algorithm: "sha256", Value: fmt.Sprintf("%x", sha256.Sum256([]byte(store.NoMatch)))}
 	for _, name := range names {
 		m.Measurements[name] = noMatch

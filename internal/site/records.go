@@ -1,11 +1,13 @@
 package site
 
 import (
+	"encoding/json"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvps"
 	"github.com/rvctl/rvctl/store"
@@ -15,17 +17,21 @@ import (
 // order of the names. A deleted name has no record.
 func Records(values []Value, v trustee.Version, at time.Time) []rvps.Record {
 	byName := map[string]rvps.Record{}
-	encoded := make([]store.Record, len(values))
-	for i, value := range values {
-		encoded[i] = value.Record
+	target := names.Target{Version: v}
+	encoded := make([]store.Record, 0, len(values))
+	for _, value := range values {
+		record := value.Record
 		if value.IsDeleted() {
 			continue
 		}
-		if encoded[i].State = store.Expired; !value.LiveAt(at) {
+		if record.State = store.Expired; !value.LiveAt(at) {
+			encoded = append(encoded, record)
 			continue
 		}
-		encoded[i].State, encoded[i].JSON = store.Live, encode(value, v)
-		encoded[i].Bare = value.Bare && !v.TakesOnlyStrings()
+		record.State, record.Bare = store.Live, !target.Listed(value.Name, !value.Bare)
+		for _, record.JSON = range encode(value.Record, target) {
+			encoded = append(encoded, record)
+		}
 		r := byName[value.Name]
 		if r.Expires.IsZero() || value.Expires.Before(r.Expires) {
 			r.Expires = value.Expires
@@ -43,18 +49,38 @@ func Records(values []Value, v trustee.Version, at time.Time) []rvps.Record {
 	return records
 }
 
-// encode returns the JSON of one value as the claims of a version would have it.
-func encode(value Value, v trustee.Version) string {
-	decoded, err := claims.Decode([]byte(value.JSON))
+// encode returns the JSON of each item that a value stands for, as the target's claims would have it.
+func encode(r store.Record, target names.Target) (texts []string) {
+	decoded, err := claims.Decode([]byte(r.JSON))
 	if err != nil {
-		return `"` + store.NoMatch + `"` // only a damaged row is no JSON
+		return []string{`"` + store.NoMatch + `"`} // only a damaged row is no JSON
 	}
-	if text, isText := decoded.(string); isText {
-		if other := v.Encode(value.Name, value.Measurement, text); other != text {
-			return claims.Text(other)
+	for _, item := range target.Spell(r.Name, r.Kind, r.Form, decoded) {
+		if target.Version.TakesOnlyStrings() {
+			item = rvps.AsString(item)
 		}
-	} else if v.TakesOnlyStrings() {
-		return claims.Text(rvps.AsString(decoded))
+		if text := claims.Text(item); text != claims.Text(decoded) {
+			texts = append(texts, text)
+		} else {
+			texts = append(texts, r.JSON)
+		}
 	}
-	return value.JSON
+	return texts
+}
+
+// Resolve is [store.Resolve], with each least patch level spelled out as the levels that it allows.
+func Resolve(records []store.Record) map[string]json.RawMessage {
+	var spelled []store.Record
+	for _, r := range records {
+		item, _ := claims.Decode([]byte(r.JSON))
+		if _, isLeast := names.Lookup(r.Name).Least(item); !isLeast {
+			spelled = append(spelled, r)
+			continue
+		}
+		r.Bare = false
+		for _, r.JSON = range encode(r, names.Target{}) {
+			spelled = append(spelled, r)
+		}
+	}
+	return store.Resolve(spelled)
 }

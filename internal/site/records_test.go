@@ -47,22 +47,44 @@ func TestValuesAreEncodedAsTheClaimsAre(t *testing.T) {
 		{trustee.V018, "mine", "policy", "hostdata", hex32, hex32},
 		{trustee.V014, "snp_bootloader", "", "", `10`, `10`},
 		{trustee.V013, "snp_bootloader", "", "", `10`, `"10"`},
+		{trustee.Anolis, "snp_bootloader", "", "", `10`, `"10"`},
+		{trustee.Newest, "snp_bootloader", "", "", `"10"`, `10`},
+		{trustee.Newest, "tcb_snp", "", "", `24`, `"24"`},
+		{trustee.Newest, "smt_allowed", "", "", `true`, `"true"`},
+		{trustee.V014, "smt_allowed", "", "", `true`, `"1"`},
+		{trustee.Newest, "snp_microcode", "", "", `{"min":253}`, `253,254,255`},
+		{trustee.Anolis, "snp.reported_tcb_microcode", "", "", `{"min":254}`, `"254","255"`},
+		{trustee.Newest, "mine", "", "", `{"min":254}`, `{"min":254}`},
+		{trustee.Newest, "pcr11", "", "", strings.ToUpper(hex32), hex32},
 		{trustee.V013, "snp_smt_allowed", "", "", `true`, `"1"`},
 	} {
 		v := value(test.name, test.json, store.Live, 1)
-		v.Measurement = manifest.Measurement{Kind: test.kind, Parameters: map[string]string{"as": test.as}}
+		v.Kind, v.Form = test.kind, test.as
 		if got := Records([]Value{v}, test.version, now)[0].Value; string(got) != "["+test.wants+"]" {
 			t.Errorf("%+v: got %s", test, got)
 		}
 	}
 }
 
-func TestBareValuesAreListedOnlyWhereTheyMustBe(t *testing.T) {
-	v := value("major_version", "1", store.Live, 1)
-	v.Bare = true
-	for version, want := range map[trustee.Version]string{trustee.V013: `["1"]`, trustee.V014: `1`, trustee.Anolis: `1`} {
-		if got := Records([]Value{v}, version, now)[0].Value; string(got) != want {
-			t.Errorf("%v: got %s, want %s", version, got, want)
+func TestValuesHaveTheShapeThatTheTargetCompares(t *testing.T) {
+	for _, test := range []struct {
+		version trustee.Version
+		name    string
+		bare    bool
+		want    string
+	}{
+		{trustee.Newest, "mine", true, `1`},
+		{trustee.Anolis, "mine", true, `1`},
+		{trustee.Newest, "mine", false, `[1]`},
+		{trustee.V013, "mine", true, `["1"]`},
+		{trustee.Newest, "snp_bootloader", true, `[1]`},
+		{trustee.Newest, "snp_guest_abi_major", false, `1`},
+		{trustee.Anolis, "snp_guest_abi_major", true, `["1"]`},
+	} {
+		v := value(test.name, "1", store.Live, 1)
+		v.Bare = test.bare
+		if got := Records([]Value{v}, test.version, now)[0].Value; string(got) != test.want {
+			t.Errorf("%+v: got %s", test, got)
 		}
 	}
 }

@@ -1,6 +1,9 @@
 package site
 
 import (
+	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
@@ -14,7 +17,7 @@ func References(loaded []Value) (*appraise.References, error) {
 	values := make([]appraise.Value, len(loaded))
 	for i, value := range loaded {
 		values[i] = convert(value.Record)
-		values[i].Publisher, values[i].Kind = labels[value.Evidence.PublisherID], value.Measurement.Kind
+		values[i].Publisher = labels[value.Evidence.PublisherID]
 	}
 	return appraise.NewReferences(values)
 }
@@ -28,17 +31,26 @@ func publisherLabels(loaded []Value) map[int64]string {
 			last[e.PublisherID] = e
 		}
 	}
-	labels := map[int64]string{}
-	for id, e := range last {
-		labels[id] = e.Publisher
+	labels, used := map[int64]string{}, map[string]int{}
+	for _, id := range slices.Sorted(maps.Keys(last)) {
+		// Two publishers can have one first signer, such as a shared workflow that two repositories call.
+		label := last[id].Publisher
+		if used[label]++; used[label] > 1 {
+			label = fmt.Sprintf("%s (%d)", label, used[label])
+		}
+		labels[id] = label
 	}
 	return labels
 }
 
 func convert(r store.Record) appraise.Value {
 	v := appraise.Value{
-		Name: r.Name, JSON: []byte(r.JSON), Expires: r.Expires,
-		Release: r.Evidence.ReleaseID, Version: r.Evidence.Version, Insecure: r.Evidence.Insecure != "",
+		Name: r.Name, JSON: []byte(r.JSON), Kind: r.Kind, Form: r.Form, Expires: r.Expires,
+		Release: r.Evidence.ReleaseID, Version: r.Evidence.Version, Payload: r.Evidence.Payload, Group: r.Evidence.Group,
+		Insecure: r.Evidence.Insecure != "",
+	}
+	if v.Release == withdrawnNames && r.Evidence.PublisherID == 0 {
+		v.Release = ""
 	}
 	if !r.Bare {
 		v.JSON = []byte("[" + r.JSON + "]")

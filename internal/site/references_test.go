@@ -32,7 +32,7 @@ func TestAPublisherIsOneAcrossANewKeyAndAName(t *testing.T) {
 	add("2", next, verify.PublisherRule{Name: "platform", Keys: []string{old.PublicPEM(), next.PublicPEM()}})
 	add("3", stranger, verify.PublisherRule{Name: "other", Keys: []string{stranger.PublicPEM()}})
 
-	values := must(Load(t.Context(), s, nil))
+	values := must(Load(t.Context(), s))
 	labels := publisherLabels(values)
 	var got []string
 	for _, v := range values {

@@ -16,7 +16,7 @@ import (
 // A Value is a record of the store, live or not.
 type Value struct {
 	store.Record
-	// Measurement is how the value was measured. It is zero where that is not known.
+	// Measurement is how the value was measured, once [AddMeasurements] has looked.
 	Measurement manifest.Measurement
 }
 
@@ -28,50 +28,54 @@ func (v Value) LiveAt(at time.Time) bool {
 // IsDeleted reports whether the store's admin has deleted the value's name.
 func (v Value) IsDeleted() bool { return v.State == store.Deleted }
 
-// Kinds remembers the measurements of stored bundles. A digest names a bundle's
-// content, so one Kinds serves any number of calls to [Load].
-type Kinds map[string]map[string]manifest.Measurement
-
 // Load returns every value of a store, by name and then by release. The result
 // stays right until the store is written to.
-//
-// Unless kinds is nil it also reads the bundles, for [Value.Measurement]. [Records]
-// needs that only if the version [trustee.Version.EncodesByKind].
-func Load(ctx context.Context, s *store.Store, kinds Kinds) ([]Value, error) {
+func Load(ctx context.Context, s *store.Store) ([]Value, error) {
 	records, err := s.List(ctx, store.Query{All: true})
-	if err != nil {
-		return nil, err
-	}
+	return sorted(records), err
+}
+
+// sorted gives stores with the same releases the same output, in whatever order they imported them.
+func sorted(records []store.Record) []Value {
 	values := make([]Value, len(records))
 	for i, r := range records {
 		values[i].Record = r
-		if kinds == nil || r.Algorithm == "" || r.Evidence.Bundle == "" {
-			continue
-		}
-		// A recheck drops an edited bundle, and its values, none of them live, stay on record.
-		if err := kinds.read(ctx, s, r.Evidence.Bundle); err != nil && (r.State == store.Live || verify.Retryable(err)) {
-			return nil, err
-		}
-		values[i].Measurement = kinds[r.Evidence.Bundle][r.Key]
 	}
-	// Stores with the same releases then give the same output, in whatever order they imported them.
 	slices.SortStableFunc(values, func(a, b Value) int {
 		if a.Name != b.Name {
 			return cmp.Compare(a.Name, b.Name)
 		}
 		return CompareReleases(a.Evidence, b.Evidence)
 	})
-	return values, nil
+	return values
 }
 
-// read notes a stored bundle's measurements, of which only a release manifest has any.
-func (k Kinds) read(ctx context.Context, s *store.Store, digest string) error {
-	if _, known := k[digest]; known {
-		return nil
+// AddMeasurements reads the values' bundles, for the parameters that a record does not hold.
+func AddMeasurements(ctx context.Context, s *store.Store, values []Value) error {
+	byBundle := map[string]map[string]manifest.Measurement{}
+	for i, v := range values {
+		if v.Kind == "" || v.Evidence.Bundle == "" {
+			continue
+		}
+		measurements, known := byBundle[v.Evidence.Bundle]
+		if !known {
+			var err error
+			// A recheck drops an edited bundle, and its values, none of them live, stay on record.
+			if measurements, err = readMeasurements(ctx, s, v.Evidence.Bundle); err != nil && (v.State == store.Live || verify.Retryable(err)) {
+				return err
+			} else if err == nil {
+				byBundle[v.Evidence.Bundle] = measurements
+			}
+		}
+		values[i].Measurement = measurements[v.Key]
 	}
+	return nil
+}
+
+func readMeasurements(ctx context.Context, s *store.Store, digest string) (map[string]manifest.Measurement, error) {
 	content, err := s.Bundle(ctx, digest)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	m := &manifest.Manifest{}
 	bundle, err := manifest.ParseBundle(content)
@@ -79,10 +83,9 @@ func (k Kinds) read(ctx context.Context, s *store.Store, digest string) error {
 		m, err = manifest.Parse(bundle.Payload)
 	}
 	if err != nil {
-		return fmt.Errorf("the stored bundle %s: %w; run rvctl values recheck", digest, err)
+		return nil, fmt.Errorf("the stored bundle %s: %w; run rvctl values recheck", digest, err)
 	}
-	k[digest] = m.Measurements
-	return nil
+	return m.Measurements, nil
 }
 
 // CompareReleases orders releases by id and version.

@@ -5,37 +5,156 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
+	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/match"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
 
 // warnOfOutcome tells what an import has left in the store that its user may not expect.
 // It serves for a dry run too, whose events the store does not have.
 func (im *Import) warnOfOutcome(ctx context.Context, s *store.Store, events []store.Event) {
-	revoked, partial := map[string]bool{}, map[string]bool{}
-	for _, change := range im.changes {
-		if revocation := change.Selection.Source().Revocation(); revocation != nil {
-			revoked[revocation.Revokes] = true
-		} else if release := change.Selection.Release(); change.Refresh && !change.Selection.Whole() && release.Version != "" {
-			partial[release.ID] = true
-		}
+	warnings, err := im.misses(ctx, s, events)
+	if err == nil {
+		var leftOut []string
+		leftOut, err = im.leftOut(ctx, s, events)
+		warnings = append(warnings, leftOut...)
 	}
-	replaced := slices.ContainsFunc(events, func(e store.Event) bool { return e.Action == store.Withdrawn })
-	if len(revoked) == 0 && (len(partial) == 0 || !replaced) {
-		return
+	if err == nil && slices.ContainsFunc(events, func(e store.Event) bool { return names.Like(e.Record.Name, e.Record.Kind).Known() }) {
+		var lockouts []string
+		lockouts, err = Lockouts(ctx, s, events)
+		warnings = append(warnings, lockouts...)
 	}
-	live, err := liveAfter(ctx, s, events)
 	if err != nil { // the import itself is done
 		im.warn("cannot read the store after the import: %v", err)
 	}
-	for _, warning := range append(survivors(live, revoked), splitReleases(live, partial)...) {
+	for _, warning := range warnings {
 		im.Warn(warning)
 	}
 }
 
-func liveAfter(ctx context.Context, s *store.Store, events []store.Event) ([]store.Record, error) {
-	records, err := s.List(ctx, store.Query{})
+// misses finds what a revocation or a refresh has left live because it is another
+// publisher's. That is most often the same one, with a new key or at another tag.
+func (im *Import) misses(ctx context.Context, s *store.Store, events []store.Event) ([]string, error) {
+	var q store.Query
+	refreshed := map[string]bool{}
+	for _, change := range im.changes {
+		if revocation := change.Selection.Source().Revocation(); revocation != nil {
+			q.Payloads = append(q.Payloads, revocation.Revokes)
+		} else if release := change.Selection.Release(); change.Refresh && release.ID != "" {
+			refreshed[change.Selection.Source().Digest()] = true
+			for _, value := range change.Selection.Values() {
+				q.Names = append(q.Names, value.Name)
+			}
+		}
+	}
+	if len(q.Payloads)+len(q.Names) == 0 {
+		return nil, nil
+	}
+	records, err := listAfter(ctx, s, q, events)
+	records = slices.DeleteFunc(records, func(r store.Record) bool { return r.State != store.Live })
+	refreshers := map[[2]string][]int64{}
+	for _, r := range records {
+		if key := [2]string{r.Evidence.ReleaseID, r.Name}; refreshed[r.Evidence.Payload] && r.Evidence.PublisherID != 0 {
+			refreshers[key] = append(refreshers[key], r.Evidence.PublisherID)
+		}
+	}
+	warnings := map[string]bool{}
+	for _, r := range records {
+		e, change := r.Evidence, ""
+		if by := refreshers[[2]string{e.ReleaseID, r.Name}]; slices.Contains(q.Payloads, e.Payload) {
+			change = "revocation"
+		} else if by != nil && !slices.Contains(by, e.PublisherID) && e.PublisherID != 0 && !refreshed[e.Payload] {
+			change = "refresh"
+		} else {
+			continue
+		}
+		remedy := "if that publisher has a new key, list the key under its name in the trust policy"
+		if len(e.Signers) > 0 && e.Signers[0].Key == "" {
+			remedy = "an exact identity makes each tag a publisher of its own, so if both are one, use --certificate-identity-regexp or subjectRegexp"
+		}
+		warnings[fmt.Sprintf("the release %s stays live, because its publisher %s did not sign the %s; %s, and import the %[3]s again",
+			e.Release(), printable.Line(e.Publisher), change, remedy)] = true
+	}
+	return slices.Sorted(maps.Keys(warnings)), err
+}
+
+// leftOut finds the well-known names that a list has not taken from a release. A version
+// is matched on the names that the store has of it, so nothing would check these.
+func (im *Import) leftOut(ctx context.Context, s *store.Store, events []store.Event) (warnings []string, err error) {
+	signed, releases := map[string][]string{}, map[string]manifest.Release{}
+	for _, change := range im.changes {
+		source := change.Selection.Source()
+		if _, seen := releases[source.Digest()]; seen || change.Selection.Whole() || source.Manifest() == nil {
+			continue
+		}
+		releases[source.Digest()] = change.Selection.Release()
+		for _, value := range source.Values() {
+			if names.Lookup(value.Name).Known() || names.IsInitData(source.Manifest().Measurements[value.Key].Kind) {
+				signed[source.Digest()] = append(signed[source.Digest()], value.Key)
+			}
+		}
+	}
+	if len(signed) == 0 {
+		return nil, nil
+	}
+	records, err := listAfter(ctx, s, store.Query{Payloads: slices.Collect(maps.Keys(signed))}, events)
+	for _, r := range records {
+		if keys, isPartial := signed[r.Evidence.Payload]; isPartial {
+			signed[r.Evidence.Payload] = slices.DeleteFunc(keys, func(key string) bool { return key == r.Key })
+		}
+	}
+	for _, payload := range slices.Sorted(maps.Keys(signed)) {
+		if keys := slices.Compact(signed[payload]); len(keys) > 0 {
+			warnings = append(warnings, printable.Line(fmt.Sprintf("the release %s also signs %s, which the list leaves out and no appraisal will check; add an item for each",
+				releases[payload], strings.Join(keys, ", "))))
+		}
+	}
+	return warnings, err
+}
+
+// Lockouts tells of each kind of guest that the built-in policy cannot affirm.
+// events are those of a dry run, or any that the store has.
+func Lockouts(ctx context.Context, s *store.Store, events []store.Event) ([]string, error) {
+	q := store.Query{Kinds: []string{"initdata", "policy"}, All: true}
+	for _, n := range names.All() {
+		q.Names = append(q.Names, n.Name)
+	}
+	records, err := listAfter(ctx, s, q, events)
+	if err != nil {
+		return nil, err
+	}
+	loaded := sorted(records)
+	labels := publisherLabels(loaded)
+	var values []match.Value
+	for _, r := range loaded {
+		item, err := claims.Decode([]byte(r.JSON))
+		if err != nil || r.IsDeleted() {
+			continue
+		}
+		v := convert(r.Record)
+		if r.State != store.Live {
+			v.Withdrawn = string(r.State)
+		}
+		values = append(values, match.Value{
+			Origin: match.Origin{Publisher: labels[r.Evidence.PublisherID], Group: v.Group, Release: v.Release, Version: v.Version, Payload: v.Payload},
+			Name:   v.Name, Kind: v.Kind, Form: v.Form, Items: names.Target{}.Spell(v.Name, v.Kind, v.Form, item), Withdrawn: v.Withdrawn,
+		})
+	}
+	warnings := match.NewSet(values).Lockouts()
+	for i := range warnings {
+		warnings[i] = printable.Line(warnings[i])
+	}
+	return warnings, nil
+}
+
+// listAfter returns a query's records as the events leave them.
+func listAfter(ctx context.Context, s *store.Store, q store.Query, events []store.Event) ([]store.Record, error) {
+	records, err := s.List(ctx, q)
 	for _, event := range events {
 		if event.Record.Evidence != nil {
 			records = append(records, event.Record)
@@ -49,56 +168,5 @@ func liveAfter(ctx context.Context, s *store.Store, events []store.Event) ([]sto
 	for _, r := range records {
 		latest[row{r.Name, r.JSON, r.Evidence.Payload, r.Evidence.PublisherID}] = r
 	}
-	return slices.DeleteFunc(slices.Collect(maps.Values(latest)), func(r store.Record) bool { return r.State != store.Live }), err
-}
-
-// survivors finds releases that another publisher has revoked. That is most often the same one with a new key.
-func survivors(live []store.Record, revoked map[string]bool) []string {
-	warnings := map[string]bool{}
-	for _, r := range live {
-		if revoked[r.Evidence.Payload] {
-			warnings[fmt.Sprintf("the release %s stays live, because its publisher %s did not sign the revocation; "+
-				"if that publisher has a new key, list the key under its name in the trust policy, and import the revocation again",
-				r.Evidence.Release(), printable.Line(r.Evidence.Publisher))] = true
-		}
-	}
-	return slices.Sorted(maps.Keys(warnings))
-}
-
-// splitReleases finds those of the given release ids of which no one version has every live name.
-func splitReleases(live []store.Record, ids map[string]bool) (warnings []string) {
-	type release struct {
-		publisher int64
-		id        string
-	}
-	type version struct {
-		release
-		payload string
-	}
-	names, namesOfVersion := map[release]map[string]bool{}, map[version]map[string]bool{}
-	for _, r := range live {
-		if ids[r.Evidence.ReleaseID] {
-			of := release{r.Evidence.PublisherID, r.Evidence.ReleaseID}
-			addName(names, of, r.Name)
-			addName(namesOfVersion, version{of, r.Evidence.Payload}, r.Name)
-		}
-	}
-	for v, has := range namesOfVersion {
-		if len(has) == len(names[v.release]) {
-			delete(names, v.release)
-		}
-	}
-	for split := range names {
-		warnings = append(warnings, fmt.Sprintf("no one version of %s has all of that release's names now, and the built-in policy "+
-			"affirms no guest whose values come from two; refresh its other names too", printable.Line(split.id)))
-	}
-	slices.Sort(warnings)
-	return warnings
-}
-
-func addName[K comparable](sets map[K]map[string]bool, key K, name string) {
-	if sets[key] == nil {
-		sets[key] = map[string]bool{}
-	}
-	sets[key][name] = true
+	return slices.Collect(maps.Values(latest)), err
 }

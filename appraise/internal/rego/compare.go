@@ -94,6 +94,35 @@ func (t *tracer) addUnreached(module *ast.Module) {
 	})
 }
 
+// findLists looks at lines such as `input.a in data.reference.b` and `input.a == data.reference.b`.
+func findLists(module *ast.Module) map[string]bool {
+	uses, isList, isSingle := map[string]int{}, map[string]int{}, map[string]int{}
+	ast.WalkTerms(module, func(term *ast.Term) bool {
+		uses[literalName(term)]++
+		return false
+	})
+	ast.WalkExprs(module, func(expr *ast.Expr) bool {
+		if !expr.IsCall() || len(expr.Operands()) != 2 {
+			return false
+		}
+		switch claim, reference := expr.Operand(0), expr.Operand(1); expr.Operator().String() {
+		case ast.Member.Name:
+			isList[literalName(reference)]++
+		case ast.Equal.Name, ast.GreaterThanEq.Name, ast.LessThanEq.Name:
+			isSingle[literalName(reference)]++
+			isSingle[literalName(claim)]++
+		}
+		return false
+	})
+	lists := map[string]bool{}
+	for name, count := range uses {
+		if name != "" && (isList[name] == count || isSingle[name] == count) {
+			lists[name] = isList[name] == count
+		}
+	}
+	return lists
+}
+
 // literalName returns the name in query_reference_value("name") or data.reference.name.
 func literalName(term *ast.Term) string {
 	switch value := term.Value.(type) {

@@ -29,6 +29,7 @@ type Program struct {
 	parsed   *ast.Module // as written: the compiler rewrites its own copy
 	compiler *ast.Compiler
 	strings  map[string]bool
+	lists    map[string]bool
 
 	verdict       verdictRules
 	query         ast.Body
@@ -122,7 +123,7 @@ func compile(file string, module *ast.Module) (*Program, error) {
 		return nil, describe(file, compiler.Errors)
 	}
 
-	p := &Program{file: file, parsed: module, compiler: compiler, strings: map[string]bool{}}
+	p := &Program{file: file, parsed: module, compiler: compiler, strings: map[string]bool{}, lists: findLists(module)}
 	ast.WalkTerms(module, func(term *ast.Term) bool {
 		if s, ok := term.Value.(ast.String); ok {
 			p.strings[string(s)] = true
@@ -149,6 +150,9 @@ func (p *Program) Form() Form { return p.verdict.form }
 
 // Mentions reports whether s stands in the policy as a string or as a key in a path.
 func (p *Program) Mentions(s string) bool { return p.strings[s] }
+
+// Lists tells, for each name that the policy plainly tests in one way only, whether it takes the value for a list.
+func (p *Program) Lists() map[string]bool { return p.lists }
 
 func packageRef() ast.Ref { return ast.Ref{ast.DefaultRootDocument, ast.StringTerm("policy")} }
 

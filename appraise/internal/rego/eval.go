@@ -27,9 +27,11 @@ type Query struct {
 	Facts any
 	// Now is the answer of time.now_ns.
 	Now time.Time
-	// Match implements rvctl.match. It takes claims by reference name, and answers
-	// for each name that has a value.
-	Match func(claimed map[string]any) map[string]bool
+	// Reshaped holds values that stand in for those of the same names in Data.
+	Reshaped map[string]any
+	// Match and Outcomes implement rvctl.match and rvctl.outcomes, which take claims by reference name.
+	Match    func(claimed map[string]any) map[string]bool
+	Outcomes func(claimed map[string]any) map[string]string
 	// Trace asks for [Outcome.Comparisons] and [Outcome.AbsentPaths].
 	Trace bool
 }

@@ -78,7 +78,7 @@ func (s step) call(operator ast.Ref, operands []*ast.Term) {
 		s.compare(operators[name], operands[0], operands[1])
 	case name == queryReference:
 		s.assign(last, origin{name: stringOf(s.plug(operands[0]))})
-	case name == matchReleases:
+	case name == matchReleases, name == matchOutcomes:
 		s.compareAll(operands[0])
 	case operator.HasPrefix(ast.DefaultRootRef):
 		s.callFunction(operator, operands)

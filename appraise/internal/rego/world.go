@@ -17,6 +17,7 @@ const (
 	queryReference = "query_reference_value"
 	queryArtifact  = "query_artifact_server"
 	matchReleases  = "rvctl.match"
+	matchOutcomes  = "rvctl.outcomes"
 )
 
 func declarations() []*ast.Builtin {
@@ -24,6 +25,7 @@ func declarations() []*ast.Builtin {
 		{Name: queryReference, Decl: types.NewFunction(types.Args(types.S), types.A)},
 		{Name: queryArtifact, Decl: types.NewFunction(types.Args(types.A), types.A)},
 		{Name: matchReleases, Decl: types.NewFunction(types.Args(types.A), types.NewObject(nil, types.NewDynamicProperty(types.S, types.B)))},
+		{Name: matchOutcomes, Decl: types.NewFunction(types.Args(types.A), types.NewObject(nil, types.NewDynamicProperty(types.S, types.S)))},
 	}
 }
 
@@ -51,11 +53,12 @@ type world struct {
 	storage.TriggersNotSupported
 	storage.PolicyNotSupported
 
-	query   Query
-	root    ast.Object
-	read    []string
-	seen    map[string]bool
-	readAll bool
+	query    Query
+	root     ast.Object
+	reshaped map[string]ast.Value
+	read     []string
+	seen     map[string]bool
+	readAll  bool
 }
 
 func newWorld(q Query) (*world, error) {
@@ -68,7 +71,13 @@ func newWorld(q Query) (*world, error) {
 		ast.Item(ast.StringTerm("releases"), ast.NewTerm(q.Data.releases)),
 		ast.Item(ast.StringTerm("appraisal"), ast.NewTerm(facts)),
 	)
-	return &world{query: q, root: root, seen: map[string]bool{}}, nil
+	reshaped := map[string]ast.Value{}
+	for name, value := range q.Reshaped {
+		if reshaped[name], err = ast.InterfaceToValue(value); err != nil {
+			return nil, err
+		}
+	}
+	return &world{query: q, root: root, reshaped: reshaped, seen: map[string]bool{}}, nil
 }
 
 func (w *world) note(name string) {
@@ -80,6 +89,9 @@ func (w *world) note(name string) {
 
 // reference returns the value of a name, or null as Trustee does.
 func (w *world) reference(name string) ast.Value {
+	if value, ok := w.reshaped[name]; ok {
+		return value
+	}
 	value, err := w.query.Data.reference.Find(ast.Ref{ast.StringTerm(name)})
 	if err != nil {
 		return ast.Null{}
@@ -90,7 +102,8 @@ func (w *world) reference(name string) ast.Value {
 func (w *world) builtins() map[string]*topdown.Builtin {
 	functions := map[string]func(ast.Value) (ast.Value, error){
 		queryReference: w.queryReference,
-		matchReleases:  w.match,
+		matchReleases:  func(arg ast.Value) (ast.Value, error) { return match(w, arg, w.query.Match) },
+		matchOutcomes:  func(arg ast.Value) (ast.Value, error) { return match(w, arg, w.query.Outcomes) },
 		queryArtifact: func(ast.Value) (ast.Value, error) {
 			return nil, errors.New("rvctl asks no server; import the values and use " + queryReference)
 		},
@@ -120,29 +133,32 @@ func (w *world) queryReference(arg ast.Value) (ast.Value, error) {
 	return w.reference(string(name)), nil
 }
 
-func (w *world) match(arg ast.Value) (ast.Value, error) {
+func match[T any](w *world, arg ast.Value, judge func(map[string]any) map[string]T) (ast.Value, error) {
 	value, err := ast.JSON(arg)
 	claimed, ok := value.(map[string]any)
 	if err != nil || !ok {
 		return nil, errors.New("the argument must be an object from reference names to claims")
 	}
-	matches, answer := w.query.Match(claimed), ast.NewObject()
-	for _, name := range slices.Sorted(maps.Keys(matches)) {
+	answers, object := judge(claimed), map[string]any{}
+	for _, name := range slices.Sorted(maps.Keys(answers)) {
 		w.note(name)
-		answer.Insert(ast.StringTerm(name), ast.BooleanTerm(matches[name]))
+		object[name] = answers[name]
 	}
-	return answer, nil
+	return ast.InterfaceToValue(object)
 }
 
 // Read and the methods after it make world a [storage.Store] that only reads.
 func (w *world) Read(_ context.Context, _ storage.Transaction, path storage.Path) (any, error) {
+	var value ast.Value = w.root
 	switch {
 	case len(path) > 1 && path[0] == "reference":
 		w.note(path[1])
+		if reshaped, ok := w.reshaped[path[1]]; ok {
+			value, path = reshaped, path[2:]
+		}
 	case len(path) == 0, path[0] == "reference", path[0] == "releases":
 		w.readAll = true
 	}
-	var value ast.Value = w.root
 	for i, key := range path {
 		step := ast.Ref{ast.StringTerm(key)}
 		if _, isArray := value.(*ast.Array); isArray {

@@ -43,11 +43,18 @@ type Appraisal struct {
 type Caveats struct {
 	Unchecked      []string  `json:"unchecked,omitempty"`
 	InsecureValues []string  `json:"insecure-values,omitempty"`
+	UnreadValues   []string  `json:"unread-values,omitempty"`
 	ValidAt        time.Time `json:"valid-at,omitzero"`
 }
 
+// maxUnread keeps a token small enough for an HTTP header.
+const maxUnread = 100
+
 func (c Caveats) addTo(set map[string]any, name string) {
-	if len(c.Unchecked) > 0 || len(c.InsecureValues) > 0 || !c.ValidAt.IsZero() {
+	if more := len(c.UnreadValues) - maxUnread; more > 0 {
+		c.UnreadValues = append(c.UnreadValues[:maxUnread:maxUnread], fmt.Sprintf("and %d more", more))
+	}
+	if len(c.Unchecked) > 0 || len(c.InsecureValues) > 0 || len(c.UnreadValues) > 0 || !c.ValidAt.IsZero() {
 		set[name] = c
 	}
 }
@@ -122,5 +129,8 @@ func (e Envelope) Simple(appraisals []Appraisal) []byte {
 
 func (c Caveats) merge(other Caveats) Caveats {
 	union := func(a, b []string) []string { return slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, b)))) }
-	return Caveats{union(c.Unchecked, other.Unchecked), union(c.InsecureValues, other.InsecureValues), cmp.Or(c.ValidAt, other.ValidAt)}
+	return Caveats{
+		union(c.Unchecked, other.Unchecked), union(c.InsecureValues, other.InsecureValues),
+		union(c.UnreadValues, other.UnreadValues), cmp.Or(c.ValidAt, other.ValidAt),
+	}
 }

@@ -184,9 +184,13 @@ func (a *app) printAppraisal(f *appraiseFlags, status appraise.Status, token str
 
 func (a *app) warnOfCaveats(results []*appraise.Result) {
 	a.warnOfUnchecked(results)
-	var insecure []string
+	var insecure, unread []string
 	for _, result := range results {
 		insecure = append(insecure, result.InsecureValues...)
+		unread = append(unread, result.UnreadValues...)
+	}
+	if slices.Sort(unread); len(unread) > 0 {
+		a.Warn("the policy did not read these values, so the result says nothing about them: %s", strings.Join(slices.Compact(unread), ", "))
 	}
 	if slices.Sort(insecure); len(insecure) > 0 {
 		a.Warn("the policy read values that are marked insecure: %s", strings.Join(slices.Compact(insecure), ", "))

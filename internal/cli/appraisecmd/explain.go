@@ -34,9 +34,6 @@ func (a *app) printExplanations(results []*appraise.Result) {
 		for _, claim := range x.AbsentClaims {
 			a.Say("\n", strings.TrimSuffix("the claim "+claim.Path+" does not exist; "+claim.Hint, "; "))
 		}
-		if len(x.Unread) > 0 {
-			a.Say("\n", "in the same releases, but not read by the policy: "+strings.Join(shortened(x.Unread), ", "))
-		}
 		a.Say("", "")
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/format/claims"
@@ -16,10 +15,7 @@ func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appra
 	if f.insecureValues != "" {
 		return input.ParseText(f.insecureValues, parseInsecureValues)
 	}
-	// Only Azure's claims and those of older Trustees spell SNP digests in base64.
-	request := f.evidence.request
-	withKinds := strings.Contains(request.TEE, "snp") && (request.TEE != "snp" || request.Trustee != "")
-	values, err := a.LoadValues(ctx, &f.store, withKinds)
+	values, err := a.LoadValues(ctx, &f.store, false)
 	if err != nil {
 		return nil, err
 	}

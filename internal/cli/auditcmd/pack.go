@@ -12,7 +12,7 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -49,7 +49,7 @@ the store's revocations. Of a folder it packs the files named *bundle.json.`,
 			}
 			report, err := auditor.Pack(cmd.Context(), out, options)
 			if err = a.conclude(&f.auditFlags, report, err); err == nil {
-				a.Hint("Wrote %s. On the other side, run: rvctl import %s", out, output.ShellWord(out))
+				a.Hint("Wrote %s. On the other side, run: rvctl import %s", out, printable.ShellWord(out))
 			}
 			return err
 		},

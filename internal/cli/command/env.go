@@ -13,6 +13,7 @@ import (
 	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // An Env is what every command runs in: the streams, and the flags that all share.
@@ -29,7 +30,7 @@ func (a *Env) Home() (home.Dir, error) { return home.Find(a.HomeFlag) }
 // Next suggests the command to try next, for the same home.
 func (a *Env) Next(command string) {
 	if a.HomeFlag != "" {
-		command += " --home " + output.ShellWord(a.HomeFlag)
+		command += " --home " + printable.ShellWord(a.HomeFlag)
 	}
 	a.Hint("")
 	a.Hint("Next: %s %s", a.Program, command)

@@ -14,8 +14,8 @@ import (
 	"github.com/sigstore/sigstore/pkg/cryptoutils"
 
 	"github.com/rvctl/rvctl/audit"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -30,7 +30,7 @@ func (a *Env) Fetch(ctx context.Context, source string) ([]byte, error) {
 		return data, nil
 	}
 	if inside := filepath.Join(source, BundleFile); errors.Is(err, syscall.EISDIR) && !Missing(inside) {
-		return nil, fmt.Errorf("%w; did you mean %s?", err, output.ShellWord(inside))
+		return nil, fmt.Errorf("%w; did you mean %s?", err, printable.ShellWord(inside))
 	} else if errors.Is(err, fs.ErrNotExist) && bareReference.MatchString(source) {
 		return nil, fmt.Errorf("%w; did you mean oci://%s?", err, source)
 	}

@@ -111,13 +111,11 @@ func (a *Env) StorePolicy(ctx context.Context, where *StoreFlag, trust *TrustFla
 }
 
 // LoadValues reads the store as policies see it.
-func (a *Env) LoadValues(ctx context.Context, where *StoreFlag, withKinds bool) (values []site.Value, err error) {
-	var kinds site.Kinds
-	if withKinds {
-		kinds = site.Kinds{}
-	}
+func (a *Env) LoadValues(ctx context.Context, where *StoreFlag, withMeasurements bool) (values []site.Value, err error) {
 	err = a.WithStore(ctx, where, KeepAbsent, func(s *store.Store) error {
-		values, err = site.Load(ctx, s, kinds)
+		if values, err = site.Load(ctx, s); err == nil && withMeasurements {
+			err = site.AddMeasurements(ctx, s, values)
+		}
 		return err
 	})
 	return values, err

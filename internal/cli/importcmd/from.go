@@ -18,7 +18,7 @@ func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format str
 	if !f.Trust.AllowUnsigned {
 		return fault.Refuse("no-signature", "Trustee's records have no signature; --insecure-allow-unsigned admits them, and they stay marked")
 	}
-	held, err := a.LoadValues(ctx, &f.Store, true)
+	held, err := a.LoadValues(ctx, &f.Store, false)
 	if err != nil {
 		return err
 	}

@@ -136,14 +136,6 @@ func cut(text string, width int) string {
 	return text
 }
 
-// ShellWord quotes text for a command that the user is invited to paste.
-func ShellWord(text string) string {
-	if text != "" && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-/:@=") == "" {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
-}
-
 // Wrap breaks text that starts at a column into lines that fit, and indents the later ones.
 func Wrap(text string, column, indent int) string {
 	var out strings.Builder

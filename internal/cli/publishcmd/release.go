@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
@@ -64,7 +63,7 @@ in the home too. After a failure, the same command finishes the job.`,
     --artifact-version 1.4.0 --sign-key release.key --rekor-url https://rekor.example`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 && f.file == "" && f.path == "" {
-				return fmt.Errorf("unexpected argument %q; for a release file, write -f %s", args[0], output.ShellWord(args[0]))
+				return fmt.Errorf("unexpected argument %q; for a release file, write -f %s", args[0], printable.ShellWord(args[0]))
 			}
 			return command.Operands(0, 0)(cmd, args)
 		},
@@ -91,6 +90,9 @@ func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*manifest.Ma
 	spec.Release.ID, spec.Release.Version = cmp.Or(f.id, spec.Release.ID), cmp.Or(f.version, spec.Release.Version)
 	if spec.Release.ID == "" || spec.Release.Version == "" {
 		return nil, nil, errors.New("a release needs an id and a version: use --artifact-id and --artifact-version, or `release: {id: ..., version: ...}` in its file")
+	}
+	if f.inToto && len(spec.Artifacts) == 0 {
+		return nil, nil, errors.New("an in-toto Statement needs an artifact as its subject, and this release has only values; leave out --in-toto")
 	}
 	expires, err := command.TimeFlag("expires", f.expires)
 	if err != nil {

@@ -3,10 +3,11 @@ package publishcmd
 import (
 	"cmp"
 	"encoding/json"
+	"path"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
@@ -45,7 +46,7 @@ func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishR
 	if location := p.flags.into.Store.Location; strings.Contains(location, "://") {
 		r.storeFlag = " --store URL" // which may hold a password
 	} else if location != "" {
-		r.storeFlag = " --store " + output.ShellWord(location)
+		r.storeFlag = " --store " + printable.ShellWord(location)
 	}
 	r.trustFlags = p.flagsToVerify()
 	for _, log := range p.services.logs {
@@ -66,7 +67,7 @@ func (p *publication) flagsToVerify() (flags string) {
 		flags = " --key PUBLIC-KEY"
 	}
 	for _, root := range p.flags.into.Trust.Roots {
-		flags += " --trusted-root " + output.ShellWord(root)
+		flags += " --trusted-root " + printable.ShellWord(root)
 	}
 	return flags
 }
@@ -92,7 +93,12 @@ func (a *app) printDocument(d *document) {
 	}
 	rows := [][]string{{"NAME", "KIND", "VALUE"}}
 	for _, value := range d.manifest.ReferenceValues() {
-		rows = append(rows, []string{value.Key, cmp.Or(d.manifest.Measurements[value.Key].Kind, value.Algorithm, "value"), value.String()})
+		// The name is what a policy looks up. Where several values feed it, the key tells them apart.
+		name := value.Name
+		if label := strings.TrimPrefix(value.Key, name+"/"); value.Key != name && !strings.HasSuffix(name, path.Base(label)) {
+			name += " (" + label + ")"
+		}
+		rows = append(rows, []string{name, cmp.Or(d.manifest.Measurements[value.Key].Kind, value.Algorithm, "value"), value.String()})
 	}
 	a.Line("")
 	a.FitTable(rows, 2)
@@ -140,7 +146,7 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 		if d.revocation != nil {
 			a.Hint("No store knows of this yet, the home's included: import it wherever the release went.")
 		}
-		a.Next("verify " + output.ShellWord(r.Bundle) + r.trustFlags)
+		a.Next("verify " + printable.ShellWord(r.Bundle) + r.trustFlags)
 	}
 	return nil
 }

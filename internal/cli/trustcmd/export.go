@@ -13,9 +13,9 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 )
 
@@ -62,7 +62,7 @@ They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
 			for _, path := range paths {
 				a.Line("%s", path)
 			}
-			a.Hint("On the verifier: rvctl import --trust %s BUNDLE", output.ShellWord(paths[2]))
+			a.Hint("On the verifier: rvctl import --trust %s BUNDLE", printable.ShellWord(paths[2]))
 			return nil
 		},
 	}

@@ -9,9 +9,9 @@ import (
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -49,6 +49,7 @@ of the current one. Values that the new policy does not trust are withdrawn.`,
 				if err != nil {
 					return fmt.Errorf("%s: %w", args[0], err)
 				}
+				a.warnOfLockouts(ctx, s, withdrawn, f.options.DryRun)
 				return a.printPinned(pin, withdrawn, f.options.DryRun)
 			})
 		},
@@ -86,6 +87,26 @@ func (a *app) signChange(ctx context.Context, key *command.KeyFlags, next *verif
 	}
 	change := store.PolicyChange(next, current)
 	return change, signer.Sign(ctx, change)
+}
+
+// warnOfLockouts tells if the policy leaves no guest able to pass. A dry run can show only the effect of withdrawals.
+func (a *app) warnOfLockouts(ctx context.Context, s *store.Store, withdrawn []store.Finding, dryRun bool) {
+	var events []store.Event
+	for _, finding := range withdrawn {
+		if finding.Record.State = store.Untrusted; dryRun && command.IsAboutValue(finding) {
+			events = append(events, store.Event{Record: finding.Record})
+		}
+	}
+	if dryRun && events == nil {
+		return
+	}
+	warnings, err := site.Lockouts(ctx, s, events)
+	if err != nil {
+		a.Warn("cannot read the store after the change: %v", err)
+	}
+	for _, warning := range warnings {
+		a.Warn("%s", warning)
+	}
 }
 
 func (a *app) printPinned(pin *store.Pin, withdrawn []store.Finding, dryRun bool) error {
@@ -148,7 +169,7 @@ signature there, for rvctl trust set FILE --signature FILE.`,
 			if a.JSON {
 				return a.PrintJSON(toPolicyJSON(signed))
 			}
-			defer a.Hint("Signed. On the store's machine: rvctl trust set %s --signature %s", output.ShellWord(args[0]), output.ShellWord(out))
+			defer a.Hint("Signed. On the store's machine: rvctl trust set %s --signature %s", printable.ShellWord(args[0]), printable.ShellWord(out))
 			return a.printPolicy(signed)
 		},
 	}

@@ -141,16 +141,16 @@ func (a *app) exportValues(ctx context.Context, f *exportFlags) error {
 	if a.JSON && f.out == "" && (f.format == "configmap" || f.format == "corim") {
 		return fmt.Errorf("the format %s is not JSON, so --json needs --out FILE", f.format)
 	}
-	build, withKinds := a.exportContrast, true
+	build, withMeasurements := a.exportContrast, true
 	if f.format == "corim" {
 		build = a.exportCoRIM
 	} else if f.format != "contrast" {
-		withKinds = version.EncodesByKind()
+		withMeasurements = false
 		build = func(_ context.Context, f *exportFlags, values []site.Value, at time.Time) (export, error) {
 			return a.exportRecords(f, values, version, at)
 		}
 	}
-	values, err := a.LoadValues(ctx, &f.store, withKinds)
+	values, err := a.LoadValues(ctx, &f.store, withMeasurements)
 	if err != nil {
 		return err
 	} else if len(values) == 0 {

@@ -85,7 +85,7 @@ func (a *app) pushValues(ctx context.Context, f *pushFlags) error {
 		return err
 	}
 	defer func() { _ = target.Close() }()
-	values, err := a.LoadValues(ctx, &f.store, version.EncodesByKind())
+	values, err := a.LoadValues(ctx, &f.store, false)
 	if err != nil {
 		return err
 	} else if len(values) == 0 {

@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -174,14 +174,14 @@ With --json, print exactly what a policy sees. Exit 1 if there is no live value.
 				return fault.Refuse("no-value", "the store has no value named %q; `rvctl values list` shows the names", name)
 			case len(live) == 0:
 				return fault.Refuse("no-value", "%q has no live value, and its last one is %s; `rvctl values history %s` tells more",
-					name, records[len(records)-1].State, output.ShellWord(name))
+					name, records[len(records)-1].State, printable.ShellWord(name))
 			case !a.JSON:
 				a.printDetails(live)
 				return nil
 			case slices.ContainsFunc(live, func(r store.Record) bool { return r.Evidence.Insecure != "" }):
 				a.Warn("%q has values that are marked insecure", name)
 			}
-			return a.PrintJSON(store.Resolve(live)[name])
+			return a.PrintJSON(site.Resolve(live)[name])
 		},
 	}
 	f.register(cmd)

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/store"
@@ -49,15 +50,15 @@ func FieldOf(v site.Value) Field {
 		return Field(root)
 	case Field(v.Name).sizes() != nil:
 		return Field(v.Name)
-	case m.Kind == "snp" && !slices.Contains([]string{"", "snp", "snp:svsm"}, m.Parameters["mode"]):
+	case v.Kind == "snp" && !slices.Contains([]string{"", "snp", "snp:svsm"}, m.Parameters["mode"]):
 		return "" // SEV, SEV-ES, or the firmware alone
-	case m.Kind == "snp" || trustee.IsSNPMeasurement(v.Name, "") && trustee.Digest(text(v), 48) != nil:
+	case v.Kind == "snp" || names.IsSNPMeasurement(v.Name, "") && trustee.Digest(text(v), 48) != nil:
 		return Measurement
-	case trustee.IsSNPHostData(v.Name, m):
+	case names.IsSNPHostData(v.Name, v.Kind, v.Form):
 		return HostData
-	case m.Kind == "mrtd":
+	case v.Kind == "mrtd":
 		return MRTD
-	case m.Kind == "rtmr":
+	case v.Kind == "rtmr":
 		return Field("rtmr_" + m.Parameters["register"])
 	}
 	return Field(v.Name)
@@ -66,14 +67,10 @@ func FieldOf(v site.Value) Field {
 // sizes returns the lengths in bytes that the field can have. A security version has one.
 func (f Field) sizes() []int {
 	switch f {
-	case Measurement, MRTD, RTMR0, RTMR1, RTMR2, RTMR3, MRSeam:
-		return []int{48}
-	case HostData, ImplementationID:
-		return []int{32}
+	case Measurement, MRTD, RTMR0, RTMR1, RTMR2, RTMR3, MRSeam, HostData, ImplementationID, XFAM:
+		return names.Lookup(string(f)).Type.Sizes
 	case Component, SignerID:
-		return []int{32, 48, 64}
-	case XFAM:
-		return []int{8}
+		return names.Lookup(string(f) + ".").Type.Sizes
 	case Bootloader, TEE, SNP, Microcode:
 		return []int{1}
 	}
@@ -88,6 +85,10 @@ func (f Field) NoMatch() []byte {
 // Decode returns the bytes of a value of the field.
 func (f Field) Decode(v site.Value) ([]byte, error) {
 	if f.sizes()[0] == 1 {
+		item, _ := claims.Decode([]byte(v.JSON))
+		if least, isLeast := names.Lookup(v.Name).Least(item); isLeast {
+			return []byte{least}, nil // both formats take a level for the lowest allowed
+		}
 		n, err := strconv.ParseUint(text(v), 10, 8)
 		if err != nil {
 			return nil, fmt.Errorf("%s is %.40s, not a number from 0 to 255", v.Name, v.JSON)

@@ -29,6 +29,7 @@ func TestFieldOf(t *testing.T) {
 	} {
 		v := rt.Release(t, "app 1", store.Live, rt.Names{test.name: rt.Hex("ab", test.size)})[0]
 		v.Measurement = manifest.Measurement{Kind: test.kind, Parameters: map[string]string{test.key: test.value}}
+		v.Kind, v.Form = test.kind, v.Measurement.Parameters["as"]
 		if got := guests.FieldOf(v); got != test.want {
 			t.Errorf("%+v: got %q", test, got)
 		}

@@ -148,7 +148,7 @@ func (s *Set) complete(r *release, shape Shape, all []*release) ([]Guest, error)
 		}
 		switch {
 		case !wanted:
-		case len(givers) == 0:
+		case len(givers) == 0 || r.had[field]:
 			s.Warnings = append(s.Warnings, fmt.Sprintf("left out %s, because no live value of %s goes with it", r.evidence.Release(), field))
 			return nil, nil
 		case isPlatform:

@@ -39,6 +39,7 @@ var ErrStoreDown = fault.Refuse(api.StoreUnavailable, "the store cannot be read,
 // queries, so that no number of them can hold up a writer.
 type Follower struct {
 	location string
+	options  store.Options
 	version  trustee.Version
 	log      *slog.Logger
 
@@ -68,8 +69,8 @@ type State struct {
 }
 
 // Start opens the store and reads it. The caller closes the follower.
-func Start(ctx context.Context, location string, version trustee.Version, log *slog.Logger) (*Follower, error) {
-	f := &Follower{location: location, version: version, log: log, poke: make(chan struct{}, 1), done: make(chan struct{})}
+func Start(ctx context.Context, location string, options store.Options, version trustee.Version, log *slog.Logger) (*Follower, error) {
+	f := &Follower{location: location, options: options, version: version, log: log, poke: make(chan struct{}, 1), done: make(chan struct{})}
 	f.publish(State{})
 	if err := f.open(ctx); err != nil {
 		return nil, err
@@ -240,7 +241,7 @@ func (f *Follower) open(ctx context.Context) error {
 	if isFile {
 		file, _ = os.Stat(f.location) // first, so that a swap while it is opened is noticed
 	}
-	opened, err := store.Open(ctx, f.location, store.Options{})
+	opened, err := store.Open(ctx, f.location, f.options)
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,6 @@ type Snapshot struct {
 	version  trustee.Version
 
 	Values     []site.Value // by name
-	kinds      site.Kinds   // handed on, so that each bundle is parsed once in the server's life
 	Policies   map[string]*Policy
 	References func() (*appraise.References, error)
 
@@ -46,10 +45,10 @@ func (a answer) holdsAt(t time.Time) bool {
 // load reads the store. It takes over from last, which may be nil, what has not changed.
 func load(ctx context.Context, s *store.Store, revision int64, version trustee.Version, last *Snapshot) (next *Snapshot, err error) {
 	if last == nil {
-		last = &Snapshot{kinds: site.Kinds{}}
+		last = &Snapshot{}
 	}
-	next = &Snapshot{Store: s, Revision: revision, version: version, kinds: last.kinds}
-	if next.Values, err = site.Load(ctx, s, next.kinds); err != nil {
+	next = &Snapshot{Store: s, Revision: revision, version: version}
+	if next.Values, err = site.Load(ctx, s); err != nil {
 		return nil, err
 	}
 	if next.Policies, err = loadPolicies(ctx, s, last.Policies); err != nil {

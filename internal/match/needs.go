@@ -1,0 +1,153 @@
+package match
+
+import (
+	"slices"
+
+	"github.com/rvctl/rvctl/internal/names"
+)
+
+type role int
+
+const (
+	constraint role = iota // platform names and settings only
+	workload               // other software
+	image                  // a name that every guest of its kind needs
+)
+
+// A question is a kind of guest, and the names that a policy compares for it.
+type question struct {
+	tee  string
+	asks func(name string) bool
+	// initData is the name under which the policy gave init data, if it did.
+	initData string
+}
+
+// A term is one test of a version: a claim must fit one of these supplies. There
+// are several only for init data under names that the policy does not know.
+type term struct {
+	claimed  string // the name under which the policy gave the claim
+	row      names.Name
+	supplies []*supply
+}
+
+// A candidate is a version, as far as it bears on one question.
+type candidate struct {
+	*version
+	role  role
+	terms []term
+}
+
+func (c *candidate) gives(claim string) bool {
+	return slices.ContainsFunc(c.terms, func(t term) bool { return t.row.Claim == claim })
+}
+
+// A need is met by any one of its candidates that matches on all of its terms.
+type need struct {
+	needKey
+	candidates []*candidate
+}
+
+type needKey struct {
+	party string
+	role  role
+	// subject is the claim of an image or workload, and the release id of a constraint.
+	subject string
+}
+
+// candidate returns nil for a version that has none of the question's names.
+func (q question) candidate(v *version) *candidate {
+	var terms []term
+	var unnamed []*supply
+	foreign := false
+	for i, s := range v.supplies {
+		switch {
+		case q.asks(s.row.Name):
+			terms = append(terms, term{s.row.Name, s.row, v.supplies[i : i+1]})
+		case s.isBound:
+			unnamed = append(unnamed, s)
+		default:
+			foreign = foreign || s.like.Role == names.Launch && !s.like.For(q.tee)
+		}
+	}
+	if terms == nil && unnamed == nil {
+		return nil
+	}
+	c := &candidate{version: v, terms: terms}
+	for _, t := range terms {
+		switch t.row.Role {
+		case names.Launch:
+			c.role = image
+		case names.Software:
+			c.role = max(c.role, workload)
+		case names.Platform, names.Setting:
+		}
+	}
+	// Init data counts under any name, unless it came with an image for another kind of guest.
+	if unnamed != nil && q.initData != "" && !c.gives(names.InitData) && (!foreign || c.role == image || v.Release == "") {
+		c.role, c.terms = max(c.role, workload), append(terms, term{q.initData, names.Lookup(q.initData), unnamed})
+	}
+	if c.terms == nil {
+		return nil
+	}
+	return c
+}
+
+// needs returns what a guest must meet. Withdrawn versions count, so a withdrawal removes no need.
+func (set *Set) needs(q question) (needs []*need) {
+	byKey := map[needKey]*need{}
+	type release struct{ party, id string }
+	byRelease := map[release][]*candidate{}
+	for _, v := range set.versions {
+		c := q.candidate(v)
+		if c == nil {
+			continue
+		}
+		party := v.party()
+		byRelease[release{party, v.Release}] = append(byRelease[release{party, v.Release}], c)
+		for _, subject := range c.subjects() {
+			key := needKey{party, c.role, subject}
+			if byKey[key] == nil {
+				byKey[key] = &need{needKey: key}
+				needs = append(needs, byKey[key])
+			}
+			byKey[key].candidates = append(byKey[key].candidates, c)
+		}
+	}
+	// A release may grow, as from init data alone to an image with it. Such versions are alternatives too.
+	for _, n := range needs {
+		last := ""
+		for _, c := range n.candidates {
+			if c.Release == last {
+				continue
+			}
+			last = c.Release
+			for _, other := range byRelease[release{n.party, c.Release}] {
+				if other.role > n.role && other.covers(n) {
+					n.candidates = append(n.candidates, other)
+				}
+			}
+		}
+	}
+	return needs
+}
+
+// covers reports whether a version of a larger role speaks of what a need is about.
+func (c *candidate) covers(n *need) bool {
+	if n.role != constraint {
+		return c.gives(n.subject)
+	}
+	return slices.ContainsFunc(c.terms, func(t term) bool { return t.row.Role == names.Platform || t.row.Role == names.Setting })
+}
+
+func (c *candidate) subjects() (subjects []string) {
+	if c.role == constraint {
+		return []string{c.Release}
+	}
+	for _, t := range c.terms {
+		own := t.row.Role == names.Launch || c.role == workload && t.row.Role == names.Software
+		if own && !slices.Contains(subjects, t.row.Claim) {
+			subjects = append(subjects, t.row.Claim)
+		}
+	}
+	return subjects
+}
