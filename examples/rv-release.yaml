@@ -14,6 +14,6 @@ artifacts:
     vcpus: 2,4
     vcpu-type: EPYC-Milan
 
-# Reference values that are no digests.
+# Reference values that are not measured.
 values:
   snp_bootloader: [10]

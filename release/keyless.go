@@ -11,6 +11,8 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strings"
+	"time"
 
 	"github.com/digitorus/timestamp"
 	"github.com/sigstore/sigstore-go/pkg/sign"
@@ -48,7 +50,7 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 	fulcio := sign.NewFulcio(&sign.FulcioOptions{BaseURL: base, Transport: web.Transport(ctx)})
 	der, err := fulcio.GetCertificate(ctx, pair, &sign.CertificateProviderOptions{IDToken: token})
 	if err != nil {
-		return nil, fmt.Errorf("no certificate from %s for the identity token: %w", web.Redact(base), err)
+		return nil, fmt.Errorf("no certificate from %s for the identity token%s: %w", web.Redact(base), ifExpired(token), err)
 	}
 	certificate, claim, err := signers.ParseCertificate(der)
 	if err == nil && !pki.SameKey(s.key, certificate.PublicKey) {
@@ -59,6 +61,19 @@ func NewKeylessSigner(ctx context.Context, fulcioURL, token string) (*Signer, er
 	}
 	s.certificate, s.id, s.job = certificate, verify.Signer(claim.ID), verify.Job(claim.Job)
 	return s, nil
+}
+
+// ifExpired names the most common cause of a refusal, for which Fulcio gives none.
+func ifExpired(token string) string {
+	var claims struct {
+		Expires int64 `json:"exp"`
+	}
+	if parts := strings.Split(token, "."); len(parts) == 3 && input.JSON(input.Base64(parts[1]), &claims) == nil {
+		if at := time.Unix(claims.Expires, 0); claims.Expires != 0 && at.Before(time.Now()) {
+			return ", which expired at " + printable.Time(at)
+		}
+	}
+	return ""
 }
 
 // AmbientToken returns the OIDC token of the CI job that it runs in:

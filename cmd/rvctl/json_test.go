@@ -29,6 +29,7 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 	foreign, key := sigstore.SignWithNewKey(t, &sign.PlainData{Data: []byte("{}")})
 	u.write("foreign.json", string(foreign))
 	u.write("foreign.pub", string(key))
+	u.write("number.json", `[{"name": "number", "expiration": "2999-01-01T00:00:00Z", "value": [1]}]`)
 	u.write("empty.json", "{}")
 	u.write("sample.json", `{"svn": "1", "report_data": "bm9uY2U="}`)
 	u.write("values.json", `{"launch_digest": ["abcde"], "svn": ["1"]}`)
@@ -55,12 +56,13 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 		{"values history", "", 0},
 		{"values export", "--format localjson --out exported.json", 0},
 		{"values copy", "--to copy.db", 0},
-		{"values push", "--admin-key admin.key --gateway " + gateway, 0},
 		{"audit release", two, 0},
 		{"audit store", "", 0},
 		{"audit log", "", 0},
 		{"audit signer", "--known two", 1},
 		{"audit pack", "--out pack.json", 0},
+		{"import", "--from localjson --insecure-allow-unsigned number.json", 0}, // which that gateway cannot hold
+		{"values push", "--admin-key admin.key --gateway " + gateway, 1},
 		{"appraise", "--tee sample --insecure-allow-sample --evidence sample.json --runtime-raw nonce --insecure-values values.json --explain", 0},
 		{"revoke", one + " --reason leaked --out revoked --import", 0},
 		{"verify", "revoked/revocation.bundle.json", 0},

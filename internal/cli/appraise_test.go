@@ -189,3 +189,11 @@ func TestTokenKeysThatAreEncryptedOrInTheEnvironment(t *testing.T) {
 	r.run(2, "appraise --print-key --sign-key env://NO_SUCH_KEY", "is not set")
 	r.run(2, "appraise --print-key --sign-key vault://key", "not signed in a KMS")
 }
+
+func TestRealAzureEvidenceWithOtherPCRsIsRefused(t *testing.T) {
+	r, data := newRoad(t), testkit.Data(t, "field")
+	r.ctx = t.Context() // with AMD's own roots
+	r.run(0, "import --from localjson --insecure-allow-unsigned "+data+"/azure-wrong-pcrs.json")
+	r.run(1, "appraise --tee az-snp-vtpm --runtime-raw attestation-test-fixture --evidence "+data+"/azure/evidence.json",
+		"snp_pcr03 does not match", "snp_pcr08 does not match", "snp_pcr09 does not match", "snp_pcr12 does not match")
+}

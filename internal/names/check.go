@@ -142,7 +142,7 @@ func NearMiss(name string) string {
 	if found := anyPCR.FindStringSubmatch(name); found != nil {
 		number, _ := strconv.Atoi(found[1])
 		pcr := fmt.Sprintf("pcr%02d", number)
-		for _, near := range []string{strings.ToLower(name[:min(4, len(name))]) + pcr, pcr} {
+		for _, near := range []string{letters(name)[:3] + "_" + pcr, pcr} {
 			if Lookup(near).Known() {
 				return near
 			}

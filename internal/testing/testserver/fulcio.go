@@ -22,6 +22,7 @@ oidc-issuers:
   ` + loginIssuer + `: {issuer-url: "` + loginIssuer + `", client-id: sigstore, type: email, issuer-claim: $.upstream}
 meta-issuers:
   https://*.test: {client-id: sigstore, type: ci-provider, ci-provider: jobs}
+  https://token.actions.githubusercontent.com: {client-id: sigstore, type: ci-provider, ci-provider: jobs}
 ci-issuer-metadata:
   jobs:
     subject-alternative-name-template: workflow

@@ -28,7 +28,7 @@ const (
 // An Identity is who an OIDC token is for.
 type Identity struct {
 	Subject string // an email address or a workflow's URL: the certificate's name
-	Issuer  string // default [Issuer]; for a workflow, any https://NAME.test
+	Issuer  string // default [Issuer]; for a workflow, GitHub's or any https://NAME.test
 
 	// A CI job's particulars, for the certificate's extensions. The repository's
 	// URL without its last part is the owner's.

@@ -1,0 +1,3 @@
+trustedRoots: [trusted_root.json]
+publishers:
+  - keys: [first.pub, second.pub]
