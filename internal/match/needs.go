@@ -84,7 +84,7 @@ func (q question) candidate(v *version) *candidate {
 	}
 	// Init data counts under any name, unless it came with an image for another kind of guest.
 	if unnamed != nil && q.initData != "" && !c.gives(names.InitData) && (!foreign || c.role == image || v.Release == "") {
-		c.role, c.terms = max(c.role, workload), append(terms, term{q.initData, names.Lookup(q.initData), unnamed})
+		c.role, c.terms = max(c.role, workload), append(c.terms, term{q.initData, names.Lookup(q.initData), unnamed})
 	}
 	if c.terms == nil {
 		return nil

@@ -150,9 +150,10 @@ func NearMiss(name string) string {
 		return ""
 	}
 	typed, best := letters(name), ""
-	if typed == "hostdata" {
+	switch typed {
+	case "hostdata":
 		return "snp_host_data"
-	} else if typed == "launchmeasurement" || typed == "snpmeasurement" {
+	case "launchmeasurement", "snpmeasurement":
 		return "snp_launch_measurement"
 	}
 	for _, n := range All() {

@@ -65,12 +65,10 @@ func (im *Import) misses(ctx context.Context, s *store.Store, events []store.Eve
 	}
 	warnings := map[string]bool{}
 	for _, r := range records {
-		e, change := r.Evidence, ""
+		e, change := r.Evidence, "refresh"
 		if by := refreshers[[2]string{e.ReleaseID, r.Name}]; slices.Contains(q.Payloads, e.Payload) {
 			change = "revocation"
-		} else if by != nil && !slices.Contains(by, e.PublisherID) && e.PublisherID != 0 && !refreshed[e.Payload] {
-			change = "refresh"
-		} else {
+		} else if by == nil || slices.Contains(by, e.PublisherID) || e.PublisherID == 0 || refreshed[e.Payload] {
 			continue
 		}
 		remedy := "if that publisher has a new key, list the key under its name in the trust policy"

@@ -46,7 +46,11 @@ func (t *Terminal) Verdict(colour, word, rest string) {
 }
 
 // The colours, as ANSI codes.
-const Red, Green, Yellow = "31", "32", "33"
+const (
+	Red    = "31"
+	Green  = "32"
+	Yellow = "33"
+)
 
 // Paint colours text on a terminal only, and not if $NO_COLOR is set.
 func Paint(w io.Writer, colour, text string) string {

@@ -45,7 +45,7 @@ func reportAndLeaf(t *testing.T, data []byte, opts evidence.Options) ([]byte, *x
 	if err != nil {
 		t.Fatal(err)
 	}
-	certs := append(doc.certs, opts.Certs...)
+	certs := slices.Concat(doc.certs, opts.Certs)
 	return doc.raw, certs[slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return !cert.IsCA })]
 }
 

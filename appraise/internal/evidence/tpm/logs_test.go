@@ -1,6 +1,7 @@
 package tpm
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -33,7 +34,7 @@ func logged(pcr, kind uint32, data, measured string) et.Event {
 }
 
 func image(file string) string {
-	data := make([]byte, 32)
+	data := bytes.Repeat([]byte{0}, 32)
 	for _, c := range []byte(file) {
 		data = append(data, c, 0)
 	}
