@@ -79,6 +79,18 @@ func TestInitDataOfAnotherTEEsImageLocksNoOneOut(t *testing.T) {
 	}
 }
 
+func TestInitDataBesideOtherNamesIsStillChecked(t *testing.T) {
+	judge, workload := judgeAs(t, "snp", guest), appraise.Value{Publisher: "platform", Release: "workload", Version: "1"}
+	for form, beside := range map[string]object{"pcr8": {"allowed_driver_versions": "1.2"}, "hostdata": {"pcr11": other32}} {
+		pod := workload
+		pod.Kind, pod.Form = "initdata", form
+		wantStatus(t, judge(append(values(workload, beside), values(pod, object{"pod": other32})...)...), appraise.Warning, "pod does not match")
+	}
+	// Host data that merely equals the value for PCR 8 binds other init data.
+	workload.Kind, workload.Form = "initdata", "pcr8"
+	wantStatus(t, judge(values(workload, object{"init_data": hostData})...), appraise.Warning, "init_data does not match")
+}
+
 func TestWhatIsNotReadIsNamed(t *testing.T) {
 	signer, _ := newSigner()
 	result := judgeAs(t, "snp", guest)(slices.Concat(

@@ -96,8 +96,11 @@ func (set *Set) Match(tee string, claimed map[string]any) *Result {
 func (g guest) fits(t term) *supply {
 	claim := g.bound[t.claimed]
 	for _, s := range t.supplies {
-		if s.row.Name == t.claimed && s.texts[g.texts[t.claimed]] ||
-			claim.Value != nil && slices.ContainsFunc(s.bound, func(b names.Bound) bool { return b.Admits(claim) }) {
+		fits := s.row.Name == t.claimed && s.texts[g.texts[t.claimed]]
+		if s.isBound && claim.Value != nil {
+			fits = slices.ContainsFunc(s.bound, func(b names.Bound) bool { return b.Admits(claim) })
+		}
+		if fits {
 			return s
 		}
 	}

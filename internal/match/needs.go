@@ -58,15 +58,12 @@ type needKey struct {
 func (q question) candidate(v *version) *candidate {
 	var terms []term
 	var unnamed []*supply
-	foreign := false
 	for i, s := range v.supplies {
 		switch {
 		case q.asks(s.row.Name):
 			terms = append(terms, term{s.row.Name, s.row, v.supplies[i : i+1]})
-		case s.isBound:
+		case s.isBound && !v.keepsFrom(s, q.tee):
 			unnamed = append(unnamed, s)
-		default:
-			foreign = foreign || s.like.Role == names.Launch && !s.like.For(q.tee)
 		}
 	}
 	if terms == nil && unnamed == nil {
@@ -82,14 +79,29 @@ func (q question) candidate(v *version) *candidate {
 		case names.Platform, names.Setting:
 		}
 	}
-	// Init data counts under any name, unless it came with an image for another kind of guest.
-	if unnamed != nil && q.initData != "" && !c.gives(names.InitData) && (!foreign || c.role == image || v.Release == "") {
+	if len(unnamed) > 0 && q.initData != "" && !c.gives(names.InitData) {
 		c.role, c.terms = max(c.role, workload), append(c.terms, term{q.initData, names.Lookup(q.initData), unnamed})
 	}
 	if c.terms == nil {
 		return nil
 	}
 	return c
+}
+
+// keepsFrom reports whether a supply came with an image for another kind of guest, and
+// nothing in its name or its form says that it is for this kind.
+func (v *version) keepsFrom(s *supply, tee string) bool {
+	if v.Release == "" || v.imageFor(tee) || len(s.row.Uses) == 1 && s.row.For(tee) {
+		return false
+	}
+	return slices.ContainsFunc(v.supplies, func(launch *supply) bool {
+		form := launch.guestForm()
+		return form != "" && (!s.isBound || s.form == form || s.form != names.FormOn(tee))
+	})
+}
+
+func (v *version) imageFor(tee string) bool {
+	return slices.ContainsFunc(v.supplies, func(s *supply) bool { return s.like.Role == names.Launch && s.like.For(tee) })
 }
 
 // needs returns what a guest must meet. Withdrawn versions count, so a withdrawal removes no need.

@@ -67,9 +67,18 @@ type supply struct {
 	texts   map[string]bool
 	bound   []names.Bound
 	isBound bool
+	form    string
 }
 
 func (s *supply) live() bool { return len(s.texts) > 0 }
+
+// guestForm returns the form of init data of the guest that the supply makes an image for, or "" if there is none, as for a GPU.
+func (s *supply) guestForm() string {
+	if s.like.Role != names.Launch {
+		return ""
+	}
+	return names.FormOn(s.like.Uses[0].TEE)
+}
 
 // NewSet takes live and withdrawn values alike.
 func NewSet(values []Value) *Set {
@@ -117,7 +126,9 @@ func NewSet(values []Value) *Set {
 }
 
 func (s *supply) add(v Value) {
-	s.isBound = s.isBound || names.IsInitData(v.Kind)
+	if names.IsInitData(v.Kind) {
+		s.isBound, s.form = true, v.Form
+	}
 	if v.Withdrawn != "" {
 		return
 	}

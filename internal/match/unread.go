@@ -33,17 +33,14 @@ func (set *Set) Unread(tee string, read map[string]bool, results []*Result) []st
 
 // bears reports whether a supply may be meant for a kind of guest. used tells whether the guest was judged by this version.
 func (v *version) bears(s *supply, tee string, used bool) bool {
-	imageFor := func(tee string) bool {
-		return slices.ContainsFunc(v.supplies, func(s *supply) bool { return s.like.Role == names.Launch && s.like.For(tee) })
-	}
-	isImage := v.Release != "" && slices.ContainsFunc(v.supplies, func(s *supply) bool { return s.like.Role == names.Launch })
 	switch {
 	case !s.like.Known():
 		return used
 	case s.like.For(tee):
-		return !isImage || imageFor(tee)
+		return !v.keepsFrom(s, tee)
+	case slices.ContainsFunc(s.like.Uses, func(u names.Use) bool { return v.imageFor(u.TEE) }):
+		return false
 	}
-	// Beside this guest's image, another TEE's software with no image of its own is most likely misnamed.
-	return used && s.like.Role == names.Software && imageFor(tee) &&
-		!slices.ContainsFunc(s.like.Uses, func(u names.Use) bool { return imageFor(u.TEE) })
+	// Another TEE's software with no image of its own is most likely misnamed.
+	return s.like.Role == names.Software && (used && v.imageFor(tee) || s.isBound && names.FormOn(tee) != "" && !v.keepsFrom(s, tee))
 }

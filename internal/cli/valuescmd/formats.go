@@ -1,6 +1,7 @@
 package valuescmd
 
 import (
+	"bytes"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -16,6 +17,7 @@ import (
 	"github.com/rvctl/rvctl/internal/export/contrast"
 	"github.com/rvctl/rvctl/internal/export/corim"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/site"
@@ -31,6 +33,8 @@ func (a *app) exportRecords(f *exportFlags, values []site.Value, version trustee
 	for _, r := range records {
 		if r.Withdrawn {
 			withdrawn = append(withdrawn, r.Name)
+		} else if !(names.Target{Version: version}).Listed(r.Name, true) && bytes.HasPrefix(r.Value, []byte("[")) {
+			a.Warn("%s has several values, and Trustee's default policy compares it with ==, so it matches none of them there", r.Name)
 		}
 	}
 	if withdrawn != nil {

@@ -92,6 +92,7 @@ func wantWarning(t *testing.T, result *contrast.Result, want string) {
 
 func snp(t *testing.T, release string, state store.State, digits, vcpuType string, bootloader ...int) []site.Value {
 	values := rt.Release(t, release, state, rt.Names{"guest": h(digits)})
+	values[0].Kind = "snp"
 	values[0].Measurement = manifest.Measurement{Kind: "snp", Parameters: map[string]string{"mode": "snp", "vcpu-type": vcpuType, "vcpus": "4"}}
 	if bootloader != nil {
 		values = append(values, rt.Release(t, release, state, rt.Names{"snp_bootloader": bootloader})...)
