@@ -90,31 +90,17 @@ func (a *app) valuesListCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("--expiring: %w", err)
 			}
-			records = expiringBy(records, now.Add(within))
+			records = site.ExpiringBy(records, now.Add(within))
 			if err := a.printRecords(records); err != nil || len(records) == 0 {
 				return err
 			}
-			return fault.Refuse("expiring", "%s will have expired within %s; import a newer release, or delete the name", printable.Count(len(records), "value"), expiring)
+			return fault.Refuse("expiring", "%s will have expired within %s; import a newer release, or delete the name or the release", printable.Count(len(records), "value"), expiring)
 		},
 	}
 	cmd.Flags().BoolVar(&all, "all", false, "include the values that have expired or were withdrawn")
 	cmd.Flags().StringVar(&expiring, "expiring", "", "list those that expire within a `DURATION` such as 30d, and exit 1 if there are any")
 	f.register(cmd)
 	return cmd
-}
-
-// expiringBy keeps an expired value while its name has no live one, so that an
-// alarm does not fall silent at the moment when the fleet is locked out.
-func expiringBy(records []store.Record, deadline time.Time) []store.Record {
-	hasLive := map[string]bool{}
-	for _, r := range records {
-		hasLive[r.Name] = hasLive[r.Name] || r.State == store.Live
-	}
-	return slices.DeleteFunc(records, func(r store.Record) bool {
-		soon := r.State == store.Live && !r.Expires.After(deadline)
-		lapsed := r.State == store.Expired && !hasLive[r.Name]
-		return !soon && !lapsed
-	})
 }
 
 // longKey matches the digits of a key's name that a table has no room for.
