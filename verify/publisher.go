@@ -11,6 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/format/refvalue"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -39,12 +40,7 @@ type Signer struct {
 }
 
 // String returns a short form for people.
-func (s Signer) String() string {
-	if s.Key == "" {
-		return fmt.Sprintf("%s (%s)", s.Subject, s.Issuer)
-	}
-	return fmt.Sprintf("key %.12s", strings.TrimPrefix(s.Key, "sha256:"))
-}
+func (s Signer) String() string { return signers.Claim{ID: signers.ID(s)}.String() }
 
 // Name returns the publisher's name. One given by flags has none.
 func (p *Publisher) Name() string { return p.rule.Name }

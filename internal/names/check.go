@@ -20,11 +20,8 @@ import (
 // Mend returns what one item of a value was meant to be, or says why it can never match.
 // An item that can match as it is comes back unchanged, so that its payload stays the same.
 func (n Name) Mend(item any) ([]any, error) {
-	text, isText := item.(string)
-	if number, isNumber := item.(json.Number); isNumber {
-		text = string(number)
-	}
-	text = Unquote(text)
+	_, isText := item.(string)
+	text := Unquote(textOf(item))
 	_, isLeast := n.Least(item)
 	switch {
 	case !n.Known() || isLeast:

@@ -114,12 +114,17 @@ func (n Name) Newer(claim, item any) bool {
 	return n.Type.is(Level) && isNumber && isListed && claimed > listed
 }
 
-func numberOf(item any) (uint8, bool) {
-	text, _ := item.(string)
+// textOf returns a string or a number as it was written, and "" for any other item.
+func textOf(item any) string {
 	if number, isNumber := item.(json.Number); isNumber {
-		text = string(number)
+		return string(number)
 	}
-	n, err := strconv.ParseUint(text, 10, 8)
+	text, _ := item.(string)
+	return text
+}
+
+func numberOf(item any) (uint8, bool) {
+	n, err := strconv.ParseUint(textOf(item), 10, 8)
 	return uint8(n), err == nil
 }
 

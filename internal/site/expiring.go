@@ -17,29 +17,38 @@ func ExpiringBy(records []store.Record, deadline time.Time) []store.Record {
 			hasSoftware[r.Evidence.Payload] = true
 		}
 	}
-	// In a match, only its publisher can replace an image or a workload, and only its own id a constraint.
-	type place struct {
-		name, release string
-		publisher     int64
-	}
-	places := func(r store.Record) [3]place {
-		return [3]place{{r.Name, "", -1}, {r.Name, "", r.Evidence.PublisherID}, {r.Name, r.Evidence.ReleaseID, r.Evidence.PublisherID}}
-	}
 	hasLive := map[place]bool{}
 	for _, r := range records {
-		for _, p := range places(r) {
-			hasLive[p] = hasLive[p] || r.State == store.Live
+		if r.State == store.Live {
+			hasLive[inStore(r)], hasLive[ofPublisher(r)], hasLive[inRelease(r)] = true, true, true
 		}
 	}
 	return slices.DeleteFunc(records, func(r store.Record) bool {
-		own := places(r)[2]
+		// In a match, only its publisher can replace an image or a workload, and only its own id a constraint.
+		own := inRelease(r)
 		if r.Evidence.ReleaseID == "" || !names.Like(r.Name, r.Kind).Known() {
-			own = places(r)[0]
+			own = inStore(r)
 		} else if hasSoftware[r.Evidence.Payload] {
-			own = places(r)[1]
+			own = ofPublisher(r)
 		}
 		soon := r.State == store.Live && !r.Expires.After(deadline)
 		lapsed := r.State == store.Expired && !hasLive[own]
 		return !soon && !lapsed
 	})
+}
+
+// A place is where a live value must be to take over from an expired one.
+type place struct {
+	name, release string
+	publisher     int64
+}
+
+const anyPublisher = -1
+
+func inStore(r store.Record) place { return place{r.Name, "", anyPublisher} }
+
+func ofPublisher(r store.Record) place { return place{r.Name, "", r.Evidence.PublisherID} }
+
+func inRelease(r store.Record) place {
+	return place{r.Name, r.Evidence.ReleaseID, r.Evidence.PublisherID}
 }

@@ -118,7 +118,7 @@ func (im *Import) leftOut(ctx context.Context, s *store.Store, events []store.Ev
 // Lockouts tells of each kind of guest that the built-in policy cannot affirm.
 // events are those of a dry run, or any that the store has.
 func Lockouts(ctx context.Context, s *store.Store, events []store.Event) ([]string, error) {
-	q := store.Query{Kinds: []string{"initdata", "policy"}, All: true}
+	q := store.Query{Kinds: names.InitDataKinds, All: true}
 	for _, n := range names.All() {
 		q.Names = append(q.Names, n.Name)
 	}

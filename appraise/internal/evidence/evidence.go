@@ -8,7 +8,6 @@ package evidence
 import (
 	"crypto"
 	"crypto/x509"
-	"slices"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -102,13 +101,6 @@ type Device struct {
 // Passed records that a check ran and passed.
 func (r *Result) Passed(check string) {
 	r.Checks = append(r.Checks, check)
-}
-
-// Skipped records that a check did not run.
-func (r *Result) Skipped(check string) {
-	if !slices.Contains(r.Unchecked, check) {
-		r.Unchecked = append(r.Unchecked, check)
-	}
 }
 
 // TCB is the vendor's rating of the platform's firmware and microcode.

@@ -12,8 +12,8 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 )
 
-// MemberPrefix marks an entry of [Result.Unchecked] as a part of the evidence.
-const MemberPrefix = "evidence."
+// memberPrefix marks an entry of [Result.Unchecked] as a part of the evidence.
+const memberPrefix = "evidence."
 
 // The guest chooses its members' names, and they go into a signed token.
 const (
@@ -26,11 +26,13 @@ var oddCharacters = regexp.MustCompile(`[^\w.-]`)
 // SkippedMember records that the evidence has a part which nothing checked.
 // Past a limit, one "*" stands for all further ones.
 func (r *Result) SkippedMember(path string) {
-	path = oddCharacters.ReplaceAllString(path[:min(len(path), maxMemberName)], "?")
-	if len(r.Unchecked) >= maxUnreadMembers && !slices.Contains(r.Unchecked, MemberPrefix+path) {
-		path = "*"
+	member := memberPrefix + oddCharacters.ReplaceAllString(path[:min(len(path), maxMemberName)], "?")
+	if len(r.Unchecked) >= maxUnreadMembers && !slices.Contains(r.Unchecked, member) {
+		member = memberPrefix + "*"
 	}
-	r.Skipped(MemberPrefix + path)
+	if !slices.Contains(r.Unchecked, member) {
+		r.Unchecked = append(r.Unchecked, member)
+	}
 }
 
 // NoteUnread records each member of the evidence's JSON that has a value and no

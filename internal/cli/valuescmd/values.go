@@ -209,11 +209,11 @@ Trustee policies skip a name that they do not find. Both can be imported again.`
 				return errors.New("say what to delete: either a NAME, or --release ID")
 			}
 			return a.WithStore(cmd.Context(), &where, command.KeepAbsent, func(s *store.Store) error {
-				remove := s.Delete
-				if release != "" {
-					remove = s.DeleteRelease
+				remove, what := s.DeleteRelease, release
+				if len(args) > 0 {
+					remove, what = s.Delete, args[0]
 				}
-				events, err := remove(cmd.Context(), release+optionalName(args))
+				events, err := remove(cmd.Context(), what)
 				switch {
 				case err != nil:
 					return err

@@ -30,7 +30,7 @@ type Claim struct {
 	Job
 }
 
-// String names a signer for people, as verify.Signer does, and adds the repository.
+// String names a signer for people, with the repository where the subject does not show it.
 func (c Claim) String() string {
 	switch {
 	case c.Key != "":
