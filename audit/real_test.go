@@ -160,6 +160,21 @@ func TestKeylessSigners(t *testing.T) {
 	}
 }
 
+func TestAnotherCallerOfTheWorkflowIsNotTheSigner(t *testing.T) {
+	const workflow, own = "https://ci.example/shared/release.yml@refs/heads/main", "https://ci.example/acme/app"
+	sigstore := testserver.Sigstore(t)
+	for _, repository := range []string{own + "-fork", own} {
+		sigstore.SignAs(t, testserver.Identity{Subject: workflow, Repository: repository}, &sign.DSSEData{Data: payload("1", noExpiry), PayloadType: manifest.ReleaseType})
+	}
+	a := newAuditor(t, verify.PolicyFile{
+		TrustedRoots: []string{sigstore.TrustedRoot},
+		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, Subject: workflow, SourceRepository: own}}}},
+	}, sigstore.Log.ReadURL)
+	if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{}))); !slices.Equal(got, []uint64{1}) {
+		t.Errorf("unexplained: %v", got)
+	}
+}
+
 func sample(name string) string { return filepath.Join(testkit.Root(), "testdata", "releases", name) }
 
 func digestOf(name string) string {

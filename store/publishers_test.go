@@ -3,6 +3,7 @@ package store
 import (
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
@@ -44,6 +45,21 @@ func testUnnamedPublisher(t *testing.T, newLocation locator) {
 		s.policy = policyOf(publisher("", alice, aliceNew))
 		s.accepts(s.add(two))
 		s.holds("a=2")
+		s.passesRecheck()
+	})
+	t.Run("a revocation takes effect when an upgrade joins the keys", func(t *testing.T) {
+		s := newSite(t, newLocation(t))
+		s.policy = policyOf(publisher("", alice), publisher("", aliceNew))
+		s.accepts(s.add(one), s.add(revocation(one, aliceNew)))
+		s.holds("a=1")
+		s.edit(`DROP TABLE publisher_groups`, `DROP INDEX values_by_kind`, `DROP INDEX evidence_by_payload`, `UPDATE meta SET format_version = 1`)
+		for _, table := range []string{"reference_values", "history"} {
+			s.edit(`ALTER TABLE `+table+` DROP COLUMN kind`, `ALTER TABLE `+table+` DROP COLUMN form`)
+		}
+		s.policy = policyOf(publisher("", alice, aliceNew))
+		upgraded := must(Open(t.Context(), s.location, Options{Now: func() time.Time { return s.clock }, Policy: func() *verify.Policy { return s.policy }}))
+		wantEqual(t, upgraded.Close(), nil)
+		s.holds()
 		s.passesRecheck()
 	})
 	t.Run("does not join named ones", func(t *testing.T) {
@@ -107,6 +123,14 @@ func testMergedBundles(t *testing.T, newLocation locator) {
 			}
 		})
 	}
+	t.Run("an edited bundle is left for a recheck to find", func(t *testing.T) {
+		s := newSite(t, newLocation(t))
+		s.accepts(s.add(old))
+		s.edit(`UPDATE bundles SET content = content || ' '`)
+		wantEqual(t, s.accepts(s.add(signed(old, aliceNew)))[0].Action, Unchanged)
+		wantEqual(t, s.recheck(RecheckOptions{Prune: true}) != nil, true)
+		s.holds()
+	})
 	t.Run("a revocation in a further log", func(t *testing.T) {
 		s, other := newSite(t, newLocation(t)), testbundle.NewLog("other.test")
 		s.accepts(s.add(revocation(old, alice)))

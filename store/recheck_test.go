@@ -43,6 +43,8 @@ func testRecheck(t *testing.T, newLocation locator) {
 		"value with its history":     {covertly(`value = '"00"'`), notSigned},
 		"key with its history":       {covertly(`source_key = 'z'`), notSigned},
 		"algorithm with its history": {covertly(`algorithm = 'sha384'`), notSigned},
+		"kind with its history":      {covertly(`kind = 'initdata'`), notSigned},
+		"form with its history":      {covertly(`form = 'pcr8'`), notSigned},
 		"bareness with its history":  {covertly(`bare = TRUE`), notSigned},
 		"payload with its history":   {covertly(`payload = 'sha256:00'`), badRelease},
 		"release with its history":   {covertly(`release_id = 'z'`), badRelease},

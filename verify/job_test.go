@@ -59,6 +59,7 @@ func TestCallersOfOneWorkflowTowardAThreshold(t *testing.T) {
 	a := newAuthorities(t)
 	build, again, test := a.sign(callerOf("acme/build", "refs/tags/v1")), a.sign(callerOf("acme/build", "refs/heads/main")), a.sign(callerOf("acme/test", "refs/tags/v1"))
 	inBuild, inTest := shared(verify.IdentityRule{SourceRepository: "https://git.test/acme/build"}), shared(verify.IdentityRule{SourceRepository: "https://git.test/acme/test"})
+	elsewhere := shared(verify.IdentityRule{SourceRepository: "https://git.test/acme/approval"})
 	anySubject := verify.IdentityRule{Issuer: testserver.Issuer, SubjectRegexp: ".*"}
 	for name, c := range map[string]struct {
 		first, second verify.IdentityRule
@@ -68,6 +69,7 @@ func TestCallersOfOneWorkflowTowardAThreshold(t *testing.T) {
 		"two repositories that the policy names": {inBuild, inTest, appWith(build, test), ""},
 		"one of them twice":                      {inBuild, inTest, appWith(build, again), "threshold"},
 		"one that fits two entries":              {inBuild, shared(verify.IdentityRule{SourceOwner: "https://git.test/acme"}), appWith(build, again), "threshold"},
+		"two that fit only one entry":            {shared(verify.IdentityRule{SourceOwner: "https://git.test/acme"}), elsewhere, appWith(build, test), "threshold"},
 		"two that it does not tell apart":        {anySubject, shared(verify.IdentityRule{SourceRef: "refs/tags/*"}), appWith(build, test), "threshold"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -150,6 +150,11 @@ func TestSigners(t *testing.T) {
 	want(t, reasonSigner, keyed, trusting(t, s.TrustedRoot))
 	want(t, reasonSigner, s.SignAs(t, testserver.Identity{Subject: "other@example.com"}, plain), p)
 	want(t, reasonSigner, s.SignAs(t, testserver.Identity{Subject: workflow.Subject, Issuer: "https://other.test"}, plain), p)
+	for source, reason := range map[string]string{repository: "", repository + "-fork": reasonSigner} {
+		rule := trustedSigners()
+		rule.Identities[0].SourceRepository = source
+		want(t, reason, keyless, newPolicy(t, verify.PolicyFile{TrustedRoots: []string{s.TrustedRoot}, Publishers: []verify.PublisherRule{rule}}))
+	}
 
 	want(t, reasonCertificate, keyless, trusting(t, testserver.MergeRoots(t, testserver.Fulcio(t).TrustedRoot, s.TSA.TrustedRoot, s.Log.TrustedRoot)))
 	want(t, reasonNoTime, keyless, trusting(t, testserver.MergeRoots(t, s.CA.TrustedRoot, s.Log.TrustedRoot)))
