@@ -60,9 +60,15 @@ type Result struct {
 	Explanation *Explanation `json:"explanation,omitzero"`
 
 	attester *Attester
+	asked    []string
+	askedAll bool
 	// signed is what a token says, out of the reach of changes to the fields above.
 	signed token.Appraisal
 }
+
+// NamesRead returns the names that the policy asked for, whether or not they have values, and
+// whether it took all values at once. It lets a caller load only the releases that matter.
+func (r *Result) NamesRead() (names []string, all bool) { return slices.Clone(r.asked), r.askedAll }
 
 // Appraise runs the policy. references may be nil, for none. It is an error if the
 // policy fails, runs too long or sets no claim.
@@ -120,6 +126,8 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		InsecureValues: v.insecureAmong(read),
 		UnreadValues:   v.set.Unread(m.guest, read, m.results),
 		attester:       a,
+		asked:          slices.Concat(outcome.Read, m.claimed),
+		askedAll:       outcome.ReadAll,
 	}
 	result.signed = token.Appraisal{
 		Class: a.Class(), TEE: a.tee, Status: string(result.Status), Vector: outcome.Vector,

@@ -15,9 +15,11 @@ type matcher struct {
 	set     *match.Set
 	guest   string
 	results []*match.Result
+	claimed []string
 }
 
 func (m *matcher) judge(claimed map[string]any) *match.Result {
+	m.claimed = slices.AppendSeq(m.claimed, maps.Keys(claimed))
 	m.results = append(m.results, m.set.Match(m.guest, claimed))
 	return m.results[len(m.results)-1]
 }

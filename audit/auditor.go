@@ -36,6 +36,8 @@ type Auditor struct {
 	ScriptStateDir string
 	// At is the time for validity checks. Zero means now.
 	At time.Time
+	// CheckRevoked, if set, can refuse a release in [Auditor.Releases], as store.Store.CheckRevoked does.
+	CheckRevoked func(context.Context, *verify.Verified) error
 	// Trace, if set, is told of every read from a log, from any goroutine.
 	Trace func(what string)
 }

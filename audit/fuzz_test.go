@@ -33,7 +33,7 @@ func FuzzFiles(f *testing.F) {
 		if report, err := a.Evidence(t.Context(), Document{Data: data}); err == nil && report.Err() == nil {
 			t.Error("evidence holds against an honest log")
 		}
-		trees, _, _ := parsePack(data)
+		_, trees, _ := parsePack(data)
 		for _, packed := range trees {
 			if tree, err := a.openTree(packed); err == nil && tree.Size > 0 {
 				if p, ok := tree.prefix(1); ok && !tree.StartsWith(p) {

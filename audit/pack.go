@@ -1,38 +1,48 @@
 package audit
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
-	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/rekor"
 )
 
 const (
-	packVersion    = 1
+	// packVersion is written only for a pack that says more than version 1 can.
+	packVersion    = 2
 	maxPackBundles = 10_000
 	maxPrefixes    = 50_000 // for one tree
 	// maxPackLeaves is the largest tree that a pack carries whole, in 512 KiB of leaf hashes.
 	maxPackLeaves = 1 << 14
 )
 
-// packFile is a pack on disk. It bears no signature, as all that it holds has its own:
+// packFile is a pack on disk. It bears no signature, as all that can admit a value has its own:
 //
-//	{"packVersion": 1,
+//	{"packVersion": 2, "made": "2027-01-01T09:00:00Z", "ofStore": true,
 //	 "trees": [{"checkpoint": "log.example\n70000\n…", "prefixes": [{"size": 5, "root": "…", "proof": ["…"]}]}],
-//	 "bundles": [{"dsseEnvelope": …}]}
+//	 "bundles": [{"dsseEnvelope": …}], "indexes": [{"bundle": …}], "refreshed": ["sha256:…"]}
 type packFile struct {
 	Version int            `json:"packVersion"`
 	Trees   jsontext.Value `json:"trees"`
 	Bundles jsontext.Value `json:"bundles"`
+	Made    time.Time      `json:"made,omitzero"`
+
+	// Version 2 has added the rest.
+	OfStore   bool           `json:"ofStore,omitzero"`
+	Unaudited bool           `json:"unaudited,omitzero"`
+	Indexes   jsontext.Value `json:"indexes,omitzero"`
+	Refreshed jsontext.Value `json:"refreshed,omitzero"`
 }
 
 // A packedTree is a checkpoint with the means to tie earlier ones to it.
@@ -46,16 +56,25 @@ type packedTree struct {
 
 // PackOptions say what goes into a pack.
 type PackOptions struct {
-	// Bundles are releases and revocations. Expired releases are left out.
+	// Bundles are releases and revocations. Expired releases are left out, and so is what no import could take.
 	Bundles []Document
+	// OfStore says that the bundles are a store's. One that the policy refuses is then left out too.
+	OfStore bool
+	Indexes []PackedIndex
+	// Refreshed are the payloads of those releases that have replaced others in the store.
+	Refreshed []string
 	// Since are further log sizes at which the other side's store may stand. The sizes
 	// of the bundles' checkpoints, and of earlier packs made with this state, need not be given.
 	Since []uint64
 }
 
 // Pack audits the bundles and, if all pass, writes them to a file with the
-// latest checkpoints and the proofs that [Auditor.OpenPack] needs.
+// latest checkpoints and the proofs that [Auditor.OpenPack] needs. If there is
+// no log to read, the pack has no checkpoint, and the report's result is [Skipped].
 func (a *Auditor) Pack(ctx context.Context, path string, o PackOptions) (*Report, error) {
+	if len(o.Bundles) > maxPackBundles {
+		return nil, errTooManyBundles
+	}
 	releases := make([]Release, len(o.Bundles))
 	for i, document := range o.Bundles {
 		releases[i].Document = document
@@ -65,28 +84,20 @@ func (a *Auditor) Pack(ctx context.Context, path string, o PackOptions) (*Report
 		return nil, err
 	}
 	s, err := a.beginWithEveryLog(ctx, "pack")
+	if errors.Is(err, errNoLog) && len(o.Bundles) > 0 {
+		s, err = a.begin(ctx, a.newReport("pack"), nil)
+	}
 	if err != nil {
 		return nil, err
 	}
 	defer s.unlock()
 
-	var bundles []jsontext.Value
-	packed := map[string]bool{}
-	for _, v := range verdicts {
-		if fault.Reason(v.refusal) == "expired" {
-			s.report.leaveOut(v.Name, checkValue.skip("left out: %v", v.refusal))
-			continue
-		}
-		var text []byte
-		if v.refusal == nil {
-			if text, err = v.verified.Bundle().Marshal(); err != nil {
-				return nil, err
-			}
-		}
-		if text == nil || !packed[string(text)] {
-			s.auditRelease(ctx, v, true)
-			bundles, packed[string(text)] = append(bundles, text), true
-		}
+	c, err := s.fill(ctx, verdicts, o)
+	if err != nil {
+		return nil, err
+	}
+	if o.Indexes, err = s.packIndexes(o.Indexes, c); err != nil {
+		return nil, err
 	}
 	var trees []packedTree
 	for _, t := range s.trees() {
@@ -97,8 +108,11 @@ func (a *Auditor) Pack(ctx context.Context, path string, o PackOptions) (*Report
 	if s.describeLogs(); s.report.Err() != nil {
 		return s.report, ctx.Err()
 	}
-	if err := writePack(path, trees, bundles); err != nil {
+	if err := writePack(path, trees, c.bundles, o); err != nil {
 		return nil, err
+	}
+	if len(trees) == 0 {
+		s.report.Result = Skipped
 	}
 	return s.report, s.advance()
 }
@@ -157,31 +171,38 @@ func (s *session) packTree(ctx context.Context, t *tree, sizes []uint64) (packed
 	return packed, checkProofs.outcome(err, "from %s to %d", printable.Count(len(sizes), "earlier size"), t.head.Size)
 }
 
-func writePack(path string, trees []packedTree, bundles []jsontext.Value) (err error) {
-	const remedy = "name fewer bundles, and make several packs"
+const packRemedy = "name fewer bundles, and make several packs"
+
+var errTooManyBundles = fmt.Errorf("a pack may hold at most %d bundles; %s", maxPackBundles, packRemedy)
+
+func writePack(path string, trees []packedTree, bundles []jsontext.Value, o PackOptions) error {
 	if len(bundles) > maxPackBundles {
-		return fmt.Errorf("a pack may hold at most %d bundles; %s", maxPackBundles, remedy)
+		return errTooManyBundles
 	}
-	file := packFile{Version: packVersion}
-	if file.Trees, err = json.Marshal(trees); err != nil {
-		return err
+	var failure error
+	marshal := func(v any) jsontext.Value {
+		text, err := json.Marshal(v)
+		failure = cmp.Or(failure, err)
+		return text
 	}
-	if file.Bundles, err = json.Marshal(bundles); err != nil {
-		return err
+	file := packFile{Version: 1, Trees: marshal(trees), Bundles: marshal(bundles), Made: time.Now().UTC().Truncate(time.Second)}
+	if len(o.Indexes)+len(o.Refreshed) > 0 || len(trees) == 0 {
+		file.Version, file.OfStore, file.Unaudited = packVersion, o.OfStore, len(trees) == 0
+		file.Indexes, file.Refreshed = marshal(o.Indexes), marshal(o.Refreshed)
 	}
-	data, err := json.Marshal(file)
-	if err != nil {
-		return err
+	data := marshal(file)
+	if failure != nil {
+		return failure
 	}
-	if len(data) >= input.MaxSize {
-		return fmt.Errorf("the pack would be %w; %s", input.ErrTooLarge, remedy)
+	if _, _, err := parsePack(data); err != nil || len(data) >= input.MaxSize {
+		return fmt.Errorf("the other side could not read the pack: %w; %s", cmp.Or(err, input.ErrTooLarge), packRemedy)
 	}
 	return atomicfile.Write(path, append(data, '\n'), 0o644)
 }
 
 // PackSizes returns the sizes of an earlier pack's checkpoints, for [PackOptions.Since].
 func (a *Auditor) PackSizes(data []byte) (sizes []uint64, err error) {
-	trees, _, err := parsePack(data)
+	_, trees, err := parsePack(data)
 	for _, t := range trees {
 		c, err := a.openCheckpoint(t.Checkpoint)
 		if err != nil {

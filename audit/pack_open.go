@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/mod/sumdb/tlog"
@@ -14,6 +15,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/versions"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/verify"
@@ -26,6 +28,12 @@ type Pack struct {
 	Bundles []*verify.Verified
 	// Expired are the releases that were left out because their time is over.
 	Expired []ExpiredRelease
+
+	// The rest is the word of whoever made or carried the pack. See [PackOptions].
+	Made      time.Time
+	OfStore   bool
+	Indexes   []PackedIndex
+	Refreshed []string
 
 	auditor *Auditor
 	trees   []*openTree
@@ -54,31 +62,36 @@ func IsPack(data []byte) bool {
 	return err == nil && input.JSON(text, &file) == nil && file.Version != nil
 }
 
-func parsePack(data []byte) (trees []packedTree, bundles []jsontext.Value, err error) {
+func readPack(data []byte) (*packFile, error) {
 	if len(data) > input.MaxSize {
-		return nil, nil, input.ErrTooLarge
+		return nil, input.ErrTooLarge
 	}
 	text, err := input.Text(data)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	var file packFile
 	switch err := input.JSON(text, &file); {
 	case err != nil:
+		return nil, err
+	case file.Version < 1:
+		return nil, errors.New("is not a pack from `rvctl audit pack`")
+	case file.Version > packVersion:
+		return nil, fmt.Errorf("is a pack of version %d, and this rvctl reads up to %d; upgrade rvctl", file.Version, packVersion)
+	}
+	return &file, nil
+}
+
+func parsePack(data []byte) (*packFile, []packedTree, error) {
+	file, err := readPack(data)
+	if err != nil {
 		return nil, nil, err
-	case file.Version == 0:
-		return nil, nil, errors.New("is not a pack from `rvctl audit pack`")
-	case file.Version != packVersion:
-		return nil, nil, errVersion("a pack", file.Version, packVersion)
 	}
-	if trees, err = boundedList[packedTree](file.Trees, maxTrees, "trees"); err != nil {
-		return nil, nil, err
+	trees, err := boundedList[packedTree](file.Trees, maxTrees, "trees")
+	if err == nil && len(trees) == 0 && !file.Unaudited {
+		err = errBadPack("it has no checkpoint")
 	}
-	if len(trees) == 0 {
-		return nil, nil, errBadPack("it has no checkpoint")
-	}
-	bundles, err = boundedList[jsontext.Value](file.Bundles, maxPackBundles, "bundles")
-	return trees, bundles, err
+	return file, trees, err
 }
 
 func errBadPack(format string, args ...any) error {
@@ -91,11 +104,17 @@ func (a *Auditor) OpenPack(data []byte) (*Pack, error) {
 	if a.Policy == nil {
 		return nil, errors.New("a pack can be checked only under a trust policy; use --trust or --key")
 	}
-	trees, bundles, err := parsePack(data)
+	file, trees, err := parsePack(data)
 	if err != nil {
 		return nil, err
 	}
-	p := &Pack{auditor: a}
+	bundles, bundlesErr := boundedList[jsontext.Value](file.Bundles, maxPackBundles, "bundles")
+	indexes, indexesErr := boundedList[PackedIndex](file.Indexes, maxTrees, "indexes")
+	refreshed, refreshedErr := boundedList[string](file.Refreshed, maxPackBundles, "refreshed releases")
+	if err := cmp.Or(bundlesErr, indexesErr, refreshedErr); err != nil {
+		return nil, err
+	}
+	p := &Pack{auditor: a, Made: file.Made, OfStore: file.OfStore, Indexes: indexes, Refreshed: refreshed}
 	for _, packed := range trees {
 		t, err := a.openTree(packed)
 		if err != nil {
@@ -215,7 +234,9 @@ func (p *Pack) add(text []byte) error {
 		_, inclusion := logged.Proof()
 		c := signed{inclusion.Checkpoint, inclusion.Log}
 		t := p.treeOf(c)
-		if t == nil {
+		if t == nil && (len(p.trees) == 0 || v.Revocation() != nil) {
+			continue
+		} else if t == nil {
 			return fault.Refuse("missing-proof", "the pack has no checkpoint of %s, which logged it; make the pack with a --rekor-url for that log", c.Origin)
 		}
 		if err := p.extends(t, c, "the bundle"); err != nil {
@@ -264,6 +285,9 @@ func (p *Pack) Checkpoints() []*rekor.Checkpoint {
 // Advance takes the checkpoints that a store holds, and returns those that it should
 // hold from now on for the pack's logs. It refuses a pack that is older, or of another history.
 func (p *Pack) Advance(held []string) (next []string, err error) {
+	if len(p.trees) == 0 {
+		return nil, p.checkUnaudited(held)
+	}
 	latest := make([]signed, len(p.trees))
 	for i, t := range p.trees {
 		latest[i], next = t.signed, append(next, t.Text)
@@ -283,4 +307,18 @@ func (p *Pack) Advance(held []string) (next []string, err error) {
 		return nil, fault.Refuse("stale-pack", "the pack lacks the shard %s, which the store knows; bring a newer pack", gone.Origin)
 	}
 	return next, nil
+}
+
+// checkUnaudited keeps a store that follows a log's checkpoints from being handed that log's releases without one.
+func (p *Pack) checkUnaudited(held []string) error {
+	for _, v := range p.Bundles {
+		for _, logged := range loggedEntries(v) {
+			_, inclusion := logged.Proof()
+			origin := inclusion.Checkpoint.Origin
+			if v.Revocation() == nil && slices.ContainsFunc(held, func(text string) bool { return rekorapi.Origin(text) == origin }) {
+				return fault.Refuse("missing-proof", "earlier packs had a checkpoint of %s, and this one has none; make it with a --rekor-url for that log", origin)
+			}
+		}
+	}
+	return nil
 }

@@ -175,7 +175,7 @@ func TestAnAlteredPackIsRefused(t *testing.T) {
 		want string
 	}{
 		"nothing":         {func(*packJSON) {}, "pass"},
-		"version":         {func(f *packJSON) { f.Version++ }, "bad input"},
+		"version":         {func(f *packJSON) { f.Version = 3 }, "bad input"},
 		"a leaf":          {func(f *packJSON) { f.Trees[0].Leaves[170]++ }, "bad-pack"},
 		"fewer leaves":    {func(f *packJSON) { f.Trees[0].Leaves = f.Trees[0].Leaves[1:] }, "bad-pack"},
 		"no leaves":       {func(f *packJSON) { f.Trees[0].Leaves = nil }, "missing-proof"},

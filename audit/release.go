@@ -42,7 +42,7 @@ var (
 
 // refusedAt says which step a refusal of a bundle belongs to. Any other is about the signer.
 var refusedAt = map[string]check{
-	"payload-type": checkValue, "payload-mismatch": checkValue, "envelope-mismatch": checkValue, "expired": checkValue,
+	"payload-type": checkValue, "payload-mismatch": checkValue, "envelope-mismatch": checkValue, "expired": checkValue, "revoked": checkValue,
 
 	"entry-kind": checkBinding, "entry-payload": checkBinding, "entry-signature": checkBinding, "entry-key": checkBinding,
 	"no-log-entry": checkBinding, "log-threshold": checkBinding, "bad-entry-timestamp": checkBinding,
@@ -69,6 +69,13 @@ func (a *Auditor) Releases(ctx context.Context, releases ...Release) (*Report, e
 	if err != nil {
 		return nil, err
 	}
+	for i, v := range verdicts {
+		if v.refusal == nil && a.CheckRevoked != nil {
+			if verdicts[i].refusal = a.CheckRevoked(ctx, v.verified); fault.Reason(verdicts[i].refusal) == "" && verdicts[i].refusal != nil {
+				return nil, verdicts[i].refusal
+			}
+		}
+	}
 	var locations []string // a bundle that is refused is no reason to contact anyone
 	if slices.ContainsFunc(verdicts, func(v verdict) bool { return v.refusal == nil }) {
 		locations = a.Locations
@@ -78,6 +85,7 @@ func (a *Auditor) Releases(ctx context.Context, releases ...Release) (*Report, e
 		return nil, err
 	}
 	defer s.unlock()
+	s.report.Unchecked = []string{"revocation"}
 	for _, v := range verdicts {
 		s.auditRelease(ctx, v, false)
 	}
@@ -224,6 +232,8 @@ func describe(v *verify.Verified, source string) string {
 	name := v.Release().String()
 	if v.Revocation() != nil {
 		name = describeRevocation(v.Revocation())
+	} else if v.Index() != nil {
+		name = describeIndex(v.Index())
 	}
 	if name == "" || source == "" || name == source {
 		return cmp.Or(name, source, v.Digest())
@@ -233,4 +243,8 @@ func describe(v *verify.Verified, source string) string {
 
 func describeRevocation(r *manifest.Revocation) string {
 	return "the revocation of " + cmp.Or(r.Release.String(), r.Revokes)
+}
+
+func describeIndex(x *manifest.Index) string {
+	return fmt.Sprintf("index %d of the repository %.12s", x.Sequence, x.Repository)
 }

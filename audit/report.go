@@ -16,7 +16,8 @@ const reportVersion = 1
 type Status string
 
 // The outcomes. A report or a subject is Incomplete if nothing failed, but a
-// step that was needed could not run. A subject is Skipped if the audit left it out.
+// step that was needed could not run. A subject is Skipped if the audit left it out,
+// and a report if it read no log.
 const (
 	Pass       Status = "PASS"
 	Fail       Status = "FAIL"
@@ -35,6 +36,8 @@ type Report struct {
 	Policy   string    `json:"policy,omitzero"`
 	Subjects []Subject `json:"subjects"`
 	Trees    []Tree    `json:"trees"`
+	// Unchecked names what the audit cannot show. No log tells whether a release has a "revocation".
+	Unchecked []string `json:"unchecked,omitzero"`
 	// Uses are the entries that an audit of a signer found.
 	Uses []Use `json:"uses,omitzero"`
 	// Evidence lists the files that show a fork or a rollback.

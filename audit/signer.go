@@ -24,7 +24,7 @@ const saveScanEvery = 2 * time.Second
 type SignerOptions struct {
 	// Publishers are names in the trust policy. None means all its publishers.
 	Publishers []string
-	// Known are the releases, revocations and statements that the publishers own
+	// Known are the releases, revocations, indexes and statements that the publishers own
 	// up to. They are taken on the caller's word.
 	Known []Document
 	// Rescan starts from the first entry, not from where the last scan stopped.
@@ -249,8 +249,8 @@ func (sc *scanner) verdict(search Step) Step {
 	}
 	switch {
 	case unexplained > 0:
-		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, of which %d cannot be matched to a known release, revocation or statement; "+
-			"find the missing bundles, or treat the key as stolen", found, sc.head.Origin, unexplained))
+		return checkExplained.stop(fault.Refuse("unexplained-entry", "the signers have %s in %s, of which %d cannot be matched to a known release, revocation, index or statement; "+
+			"name the publisher's repository or the missing bundles with --known, or treat the key as stolen", found, sc.head.Origin, unexplained))
 	case search.err != nil:
 		return checkExplained.skip("the search did not finish")
 	}
@@ -283,6 +283,8 @@ func knownDigests(documents []Document) (map[string]string, error) {
 				}
 			} else if r, err := manifest.ParseRevocation(b.Payload); b.PayloadType == manifest.RevocationType && err == nil {
 				name = describeRevocation(r)
+			} else if x, err := manifest.ParseIndex(b.Payload); b.PayloadType == manifest.IndexType && err == nil {
+				name = describeIndex(x)
 			}
 			note(name, b.PayloadType, b.Payload)
 		}

@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"syscall"
 
@@ -87,6 +89,16 @@ func (idx *index) lookUp(tag string) (ocispec.Descriptor, error) {
 	}
 	return ocispec.Descriptor{}, fmt.Errorf("%w: index.json has no tag %q", errdef.ErrNotFound, tag)
 }
+
+func (l layout) tags(ctx context.Context) ([]string, error) {
+	idx, err := l.cachedIndex(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return idx.tagNames(), nil
+}
+
+func (idx *index) tagNames() []string { return slices.Sorted(maps.Keys(idx.tags)) }
 
 func (l layout) openBlob(ctx context.Context, layer ocispec.Descriptor) (io.ReadCloser, error) {
 	idx, err := l.cachedIndex(ctx)

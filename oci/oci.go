@@ -5,7 +5,8 @@
 //	oci://REGISTRY/REPOSITORY[:TAG|@sha256:HEX]
 //	oci-layout://DIR[:TAG|@sha256:HEX]
 //
-// For reading, DIR may also be an uncompressed tar file of a layout.
+// For reading, DIR may also be an uncompressed tar file of a layout. A [Repository]
+// is the same without a tag, and can also be a layout on a web server.
 //
 // Registries are reached with Docker's logins and credential helpers, over
 // HTTPS unless the host is loopback or TRUSTEE_OCI_INSECURE is 1 or true.
@@ -43,6 +44,8 @@ type Document struct {
 	ArtifactType string // of the manifest
 	MediaType    string // of the layer
 	Data         []byte
+	// Name, if set, is the file that `oras pull` writes. Pulling does not read it.
+	Name string
 }
 
 // A store is a registry's repository or a layout folder.
@@ -53,6 +56,7 @@ type store interface {
 	openBlob(ctx context.Context, layer ocispec.Descriptor) (io.ReadCloser, error)
 	// referrers lists the manifests that may have this subject.
 	referrers(ctx context.Context, subject digest.Digest) ([]ocispec.Descriptor, error)
+	tags(ctx context.Context) ([]string, error)
 	checkPush(ctx context.Context) error
 	push(ctx context.Context, tag string, manifest blob, parts ...blob) error
 	// explain gives an error of this store its hint and its exit status.
@@ -71,36 +75,45 @@ func newBlob(mediaType string, data []byte) blob {
 // Push stores doc under the reference's tag and returns the manifest's digest.
 // The manifest holds no time, so the same document always has the same digest.
 func Push(ctx context.Context, ref string, doc Document) (string, error) {
-	return call(ctx, "push to", ref, func(ctx context.Context, r reference) (string, error) {
-		tag, err := r.tag()
-		if err != nil {
-			return "", err
-		}
-		if doc.ArtifactType == "" || doc.MediaType == "" {
-			return "", errors.New("the document needs an artifact type and a media type")
-		}
-		if len(doc.Data) > maxDocumentSize {
-			return "", tooLarge("the document", int64(len(doc.Data)), maxDocumentSize)
-		}
-		config := newBlob(ocispec.MediaTypeEmptyJSON, []byte("{}"))
-		layer := newBlob(doc.MediaType, doc.Data)
-		data, err := json.Marshal(ocispec.Manifest{
-			Versioned:    specs.Versioned{SchemaVersion: 2},
-			MediaType:    ocispec.MediaTypeImageManifest,
-			ArtifactType: doc.ArtifactType,
-			Config:       config.Descriptor,
-			Layers:       []ocispec.Descriptor{layer.Descriptor},
-		})
-		if err != nil {
-			return "", err
-		}
-		manifest := newBlob(ocispec.MediaTypeImageManifest, data)
-		manifest.ArtifactType = doc.ArtifactType
-		if err := r.store.push(ctx, tag, manifest, config, layer); err != nil {
-			return "", err
-		}
-		return manifest.Digest.String(), nil
+	return call(ctx, "push to", ref, doc.push)
+}
+
+// Digest returns the digest that [Push] would return.
+func (doc Document) Digest() string {
+	manifest, _ := doc.blobs()
+	return manifest.Digest.String()
+}
+
+func (doc Document) blobs() (manifest blob, parts []blob) {
+	config := newBlob(ocispec.MediaTypeEmptyJSON, []byte("{}"))
+	layer := newBlob(doc.MediaType, doc.Data)
+	if doc.Name != "" {
+		layer.Annotations = map[string]string{ocispec.AnnotationTitle: doc.Name}
+	}
+	data, _ := json.Marshal(ocispec.Manifest{ // of texts and numbers, which cannot fail
+		Versioned:    specs.Versioned{SchemaVersion: 2},
+		MediaType:    ocispec.MediaTypeImageManifest,
+		ArtifactType: doc.ArtifactType,
+		Config:       config.Descriptor,
+		Layers:       []ocispec.Descriptor{layer.Descriptor},
 	})
+	manifest = newBlob(ocispec.MediaTypeImageManifest, data)
+	manifest.ArtifactType = doc.ArtifactType
+	return manifest, []blob{config, layer}
+}
+
+func (doc Document) push(ctx context.Context, r reference) (string, error) {
+	tag, err := r.tag()
+	switch {
+	case err != nil:
+		return "", err
+	case doc.ArtifactType == "" || doc.MediaType == "":
+		return "", errors.New("the document needs an artifact type and a media type")
+	case len(doc.Data) > maxDocumentSize:
+		return "", tooLarge("the document", int64(len(doc.Data)), maxDocumentSize)
+	}
+	manifest, parts := doc.blobs()
+	return manifest.Digest.String(), r.store.push(ctx, tag, manifest, parts...)
 }
 
 // CheckPush reports what would stop a [Push] to ref, and stores nothing: a bad
@@ -108,28 +121,30 @@ func Push(ctx context.Context, ref string, doc Document) (string, error) {
 // that is no layout. If the registry is only unreachable or failing, the error
 // is one that means "try again", and the caller may choose to go on.
 func CheckPush(ctx context.Context, ref string) error {
-	_, err := call(ctx, "push to", ref, func(ctx context.Context, r reference) (struct{}, error) {
-		if _, err := r.tag(); err != nil {
-			return struct{}{}, err
-		}
-		return struct{}{}, r.store.checkPush(ctx)
-	})
+	_, err := call(ctx, "push to", ref, checkPush)
 	return err
 }
 
+func checkPush(ctx context.Context, r reference) (struct{}, error) {
+	if _, err := r.tag(); err != nil {
+		return struct{}{}, err
+	}
+	return struct{}{}, r.store.checkPush(ctx)
+}
+
 // Pull fetches the document at ref, of at most 32 MiB.
-func Pull(ctx context.Context, ref string) (Document, error) {
-	return call(ctx, "pull", ref, func(ctx context.Context, r reference) (Document, error) {
-		b, err := readManifest(ctx, r.store, r.name)
-		if err != nil {
-			return Document{}, err
-		}
-		m, err := parseManifest(b)
-		if err != nil {
-			return Document{}, err
-		}
-		return readDocument(ctx, r.store, m)
-	})
+func Pull(ctx context.Context, ref string) (Document, error) { return call(ctx, "pull", ref, pull) }
+
+func pull(ctx context.Context, r reference) (Document, error) {
+	b, err := readManifest(ctx, r.store, r.name)
+	if err != nil {
+		return Document{}, err
+	}
+	m, err := parseManifest(b)
+	if err != nil {
+		return Document{}, err
+	}
+	return readDocument(ctx, r.store, m)
 }
 
 // Resolve returns the digest, as "sha256:HEX", of the manifest or image index
@@ -148,6 +163,11 @@ func call[T any](ctx context.Context, verb, ref string, do func(context.Context,
 	if err != nil {
 		return none, err
 	}
+	return callOn(ctx, verb, ref, r, do)
+}
+
+func callOn[T any](ctx context.Context, verb, ref string, r reference, do func(context.Context, reference) (T, error)) (T, error) {
+	var none T
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	result, err := do(ctx, r)
@@ -190,10 +210,10 @@ func parseManifest(b blob) (ocispec.Manifest, error) {
 
 func readDocument(ctx context.Context, s store, m ocispec.Manifest) (Document, error) {
 	if m.MediaType != "" && m.MediaType != ocispec.MediaTypeImageManifest || m.Config.MediaType == ocispec.MediaTypeImageConfig {
-		return Document{}, errors.New("this is a container image or an index, not a document")
+		return Document{}, fmt.Errorf("this is a container image or an index, %w", ErrNotDocument)
 	}
 	if len(m.Layers) != 1 {
-		return Document{}, fmt.Errorf("the manifest has %d layers, and a document has one", len(m.Layers))
+		return Document{}, fmt.Errorf("the manifest has %d layers, and so is %w", len(m.Layers), ErrNotDocument)
 	}
 	layer := m.Layers[0]
 	if err := checkDescriptor("the document", layer, maxDocumentSize); err != nil {
@@ -228,7 +248,7 @@ func readChecked(what string, r io.Reader, desc ocispec.Descriptor) ([]byte, err
 		return nil, err
 	}
 	if int64(len(data)) != desc.Size || desc.Digest.Algorithm().FromBytes(data) != desc.Digest {
-		return nil, fmt.Errorf("%s does not match its digest %s: it was damaged or altered", what, desc.Digest)
+		return nil, fmt.Errorf("%s does not match its digest %s: %w", what, desc.Digest, ErrAltered)
 	}
 	return data, nil
 }

@@ -54,6 +54,20 @@ func (r repository) openBlob(ctx context.Context, layer ocispec.Descriptor) (io.
 	return r.remote().Blobs().Fetch(ctx, layer)
 }
 
+func (r repository) tags(ctx context.Context) (all []string, err error) {
+	pages := 0
+	err = r.remote().Tags(ctx, "", func(page []string) error {
+		if all, pages = append(all, page...), pages+1; max(len(all), pages) > maxTags {
+			return fmt.Errorf("there are more than the limit of %d", maxTags)
+		}
+		return nil
+	})
+	if statusOf(err) == http.StatusNotFound {
+		return nil, nil
+	}
+	return all, err
+}
+
 // referrers asks both the API and the tag that stands in for it. Some
 // registries answer the API with an empty list although they do not keep one,
 // and others gained it after clients had written the tag.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/oci"
 )
 
@@ -21,17 +21,13 @@ const (
 // Push stores a part of p at an oci:// or oci-layout:// reference, with
 // Trustee's media types, and returns the digest of its OCI manifest.
 func Push(ctx context.Context, reference string, p *Published, part Part) (digest string, err error) {
-	artifactType := "application/vnd.trustee.rv.release"
-	if p.Bundle.PayloadType == manifest.RevocationType {
-		artifactType = "application/vnd.rvctl.revocation"
-	}
-	document := oci.Document{ArtifactType: artifactType + ".bundle", MediaType: artifactType + ".bundle+json", Data: p.File}
+	document := repository.Document(p.Bundle.PayloadType, p.File)
 	switch part {
 	case WholeBundle:
 	case PayloadOnly:
-		document = oci.Document{ArtifactType: artifactType, MediaType: p.Bundle.PayloadType, Data: p.Bundle.Payload}
+		document = oci.Document{ArtifactType: repository.ArtifactType(p.Bundle.PayloadType), MediaType: p.Bundle.PayloadType, Data: p.Bundle.Payload, Name: "release_payload.json"}
 	case EnvelopeOnly:
-		document = oci.Document{ArtifactType: "application/vnd.dsse.envelope", MediaType: "application/vnd.dsse.envelope.v1+json"}
+		document = oci.Document{ArtifactType: "application/vnd.dsse.envelope", MediaType: "application/vnd.dsse.envelope.v1+json", Name: "release.dsse.json"}
 		if document.Data, err = p.Bundle.MarshalEnvelope(); err != nil {
 			return "", err
 		}

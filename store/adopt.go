@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -9,7 +10,7 @@ import (
 )
 
 // adopt records what a policy, which may be nil, says of its publishers: which signers
-// belong together, and their groups. So the floors and revocations of a key outlast
+// belong together, their groups and requireFresh. So the floors and revocations of a key outlast
 // its removal from the policy, and bind a key that has not signed yet.
 func (t *tx) adopt(policy *verify.Policy) error {
 	all, err := t.loadPublishers()
@@ -27,7 +28,8 @@ func (t *tx) adopt(policy *verify.Policy) error {
 		}
 	}
 	for _, publisher := range publishers {
-		if err := t.setGroup(publisher, len(policy.Owners()) > 0); err != nil {
+		hasOwners := len(policy.Owners()) > 0
+		if err := cmp.Or(t.setGroup(publisher, hasOwners), t.setFresh(publisher, hasOwners)); err != nil {
 			return err
 		}
 	}

@@ -112,11 +112,15 @@ func (t *tx) saveEvidence(e *Evidence) error {
 		return err
 	}
 	e.Bundle, e.unsaved, t.evidence[e.id] = digestOf(content), nil, e
-	if err := t.exec(`INSERT INTO bundles VALUES ($1, $2) ON CONFLICT (digest) DO UPDATE SET content = excluded.content`, e.Bundle, string(content)); err != nil {
+	if err := t.saveBundle(content); err != nil {
 		return err
 	}
 	return t.exec(`INSERT INTO evidence VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
 		e.id, e.Bundle, e.Payload, e.ReleaseID, e.Version, e.publisherRow, string(signers), string(e.Insecure))
+}
+
+func (t *tx) saveBundle(content []byte) error {
+	return t.exec(`INSERT INTO bundles VALUES ($1, $2) ON CONFLICT (digest) DO UPDATE SET content = excluded.content`, digestOf(content), string(content))
 }
 
 func digestOf(content []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum256(content)) }

@@ -23,6 +23,8 @@ type Change struct {
 	Label string
 	// Optional skips a release that is revoked or would be a rollback, instead of refusing it.
 	Optional bool
+	// KeepDeleted leaves out the values of this release that the store's admin has deleted.
+	KeepDeleted bool
 }
 
 // ImportOptions adjust one import.
@@ -34,6 +36,8 @@ type ImportOptions struct {
 	DryRun bool
 	// Packs advance the store's log checkpoints, together with the changes or not at all.
 	Packs []Pack
+	// Visits record repositories' indexes, and withdraw what those have revoked or superseded.
+	Visits []Visit
 }
 
 // An importer applies the changes of one import.
@@ -42,6 +46,7 @@ type importer struct {
 	options ImportOptions
 	events  []Event
 	skipped []Event
+	visited []*Repository
 
 	known  map[evidenceKey]*Evidence
 	merges map[[2]*Evidence]*Evidence
@@ -91,6 +96,11 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 		if err != nil {
 			return err
 		}
+		for _, visit := range o.Visits {
+			if err := cmp.Or(pinned.Allows(visit.Policy, verify.Options{}), im.visit(visit)); err != nil {
+				return input.FileError(visit.Location, err)
+			}
+		}
 		for _, change := range changes {
 			if err = pinned.admits(change.Selection); err == nil {
 				err = im.skipIfPassed(change, im.apply(change))
@@ -101,7 +111,7 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 				return err
 			}
 		}
-		if events, err = im.finish(); err == nil && o.DryRun {
+		if events, err = im.finish(); err == nil && (o.DryRun || !t.changed) { // so that no server reads the store again for nothing
 			return errDryRun
 		}
 		return err
@@ -124,7 +134,11 @@ func newImporter(t *tx, changes []Change, o ImportOptions) (*importer, error) {
 		payload := change.Selection.Source().Digest()
 		im.ahead[payload] = append(im.ahead[payload], change)
 	}
-	return im, im.meetPublishers(changes)
+	if err := im.meetPublishers(changes); err != nil {
+		return nil, err
+	}
+	_, err := im.loadRepositories()
+	return im, err
 }
 
 // meetPublishers settles who is who before any change is made.
@@ -135,15 +149,31 @@ func (im *importer) meetPublishers(changes []Change) error {
 	}
 	before := len(all.rows)
 	var policies []*verify.Policy
-	for _, change := range changes {
-		for _, voucher := range change.Selection.Vouchers() {
+	meet := func(policy *verify.Policy, vouchers []verify.Voucher) error {
+		if !slices.Contains(policies, policy) {
+			policies = append(policies, policy)
+		}
+		for _, voucher := range vouchers {
 			if _, err := im.rowFor(voucher); err != nil {
 				return err
 			}
-			if policy := change.Selection.Source().Policy(); !slices.Contains(policies, policy) {
-				policies = append(policies, policy)
-			}
 		}
+		return nil
+	}
+	for _, change := range changes {
+		if vouchers := change.Selection.Vouchers(); len(vouchers) > 0 {
+			err = cmp.Or(err, meet(change.Selection.Source().Policy(), vouchers))
+		}
+	}
+	for _, visit := range im.options.Visits {
+		var vouchers []verify.Voucher
+		if visit.Index != nil {
+			vouchers = visit.Index.Vouchers()
+		}
+		err = cmp.Or(err, meet(visit.Policy, vouchers))
+	}
+	if err != nil {
+		return err
 	}
 	for _, policy := range policies {
 		if err := im.adopt(policy); err != nil {
@@ -219,6 +249,11 @@ func (im *importer) note(action Action, cause string, evidence *Evidence, r Reco
 
 // finish writes the evidence, bars and history of the events that no later change undid.
 func (im *importer) finish() ([]Event, error) {
+	for _, r := range im.visited { // only now, so that a revocation's own bundle gives the reason
+		if err := im.retire(r); err != nil {
+			return nil, err
+		}
+	}
 	events := slices.DeleteFunc(im.events, func(e Event) bool { return e.Action == "" })
 	for _, e := range events {
 		if e.Action == Unchanged {

@@ -6,15 +6,19 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/rvctl/rvctl/internal/names"
 )
 
 // A Query says which records to list. The zero Query lists today's live values.
 type Query struct {
 	// Name, if set, keeps only that name.
 	Name string
-	// Names, Kinds and Payloads, if any is set, keep only the releases that have a value with
-	// one of those names or kinds, or one of those digests. The cost is then that of those releases.
+	// Names, Kinds, Payloads and ForGuests, if any is set, keep only the releases that have a value with one of
+	// those names or kinds, one of those digests, or a value whose name or kind says that it is for some kind
+	// of guest. The cost is then that of those releases.
 	Names, Kinds, Payloads []string
+	ForGuests              bool
 	// All includes the values that are not live.
 	All bool
 	// At, if set, is the time at which expiry is judged.
@@ -27,10 +31,13 @@ type Query struct {
 func (s *Store) List(ctx context.Context, q Query) (records []Record, err error) {
 	err = s.read(ctx, func(t *tx) error {
 		t.now = cmp.Or(q.At, q.AsOf, t.now)
-		if records, err = t.list(q); err == nil && q.All && q.AsOf.IsZero() {
-			err = t.markRevoked(records)
+		if records, err = t.list(q); err != nil || !q.AsOf.IsZero() {
+			return err
 		}
-		return err
+		if err := t.markFresh(records); err != nil || !q.All {
+			return err
+		}
+		return t.markRevoked(records)
 	})
 	return slices.DeleteFunc(records, func(r Record) bool {
 		return !q.All && r.State != Live || q.Name != "" && r.Name != q.Name
@@ -38,9 +45,9 @@ func (s *Store) List(ctx context.Context, q Query) (records []Record, err error)
 }
 
 func (t *tx) list(q Query) ([]Record, error) {
-	switch byRelease := len(q.Names)+len(q.Kinds)+len(q.Payloads) > 0; {
+	switch byRelease := len(q.Names)+len(q.Kinds)+len(q.Payloads) > 0 || q.ForGuests; {
 	case byRelease && !q.AsOf.IsZero():
-		return nil, errors.New("store: a query with AsOf takes no Names, Kinds or Payloads")
+		return nil, errors.New("store: a query with AsOf takes no Names, Kinds, Payloads or ForGuests")
 	case byRelease:
 		return t.releasesWith(q)
 	case q.Name != "" && q.AsOf.IsZero():
@@ -56,8 +63,19 @@ func (t *tx) list(q Query) ([]Record, error) {
 }
 
 func (t *tx) releasesWith(q Query) (records []Record, err error) {
-	payloads := map[string]bool{}
-	for field, wanted := range map[string][]string{"name": q.Names, "kind": q.Kinds, "payload": q.Payloads} {
+	payloads, byField := map[string]bool{}, map[string][]string{"name": slices.Clone(q.Names), "kind": q.Kinds, "payload": q.Payloads}
+	if q.ForGuests {
+		byPattern, err := query(t, column[string], `SELECT DISTINCT name FROM reference_values WHERE `+mayFitPattern)
+		if err != nil {
+			return nil, err
+		}
+		byField["kind"] = slices.Concat(q.Kinds, names.GuestKinds())
+		byField["name"] = append(byField["name"], slices.DeleteFunc(byPattern, func(name string) bool { return !names.Like(name, "").Known() })...)
+		for _, n := range names.All() {
+			byField["name"] = append(byField["name"], n.Name)
+		}
+	}
+	for field, wanted := range byField {
 		for _, text := range wanted {
 			found, err := query(t, column[string], `SELECT DISTINCT payload FROM reference_values WHERE `+field+` = $1`, text)
 			if err != nil {

@@ -137,7 +137,7 @@ func (s *Store) Pin(ctx context.Context, policy *verify.Policy, o PinOptions) (p
 			return err
 		}
 		withdrawn = result.Findings
-		if err := t.prune(withdrawn, "trust set"); err != nil || !o.DryRun {
+		if err := t.prune(policy, withdrawn, "trust set"); err != nil || !o.DryRun {
 			return err
 		}
 		return errDryRun

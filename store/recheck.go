@@ -45,13 +45,17 @@ type RecheckResult struct {
 }
 
 // Recheck verifies the bundle behind every value that is not withdrawn again under policy, and
-// compares every row with its bundle and its history. It contacts no log.
+// compares every row with its bundle and its history. It has SQLite check its file,
+// and contacts no log.
 func (s *Store) Recheck(ctx context.Context, policy *verify.Policy, o RecheckOptions) (result *RecheckResult, err error) {
 	transact := s.read
 	if o.Prune {
 		transact = s.write
 	}
 	err = transact(ctx, func(t *tx) error {
+		if err := t.checkFile(o.Prune); err != nil {
+			return err
+		}
 		pinned, err := t.pinned()
 		if err != nil {
 			return err
@@ -67,12 +71,15 @@ func (s *Store) Recheck(ctx context.Context, policy *verify.Policy, o RecheckOpt
 		if result, err = t.recheck(policy, o.Verify); err != nil || !o.Prune {
 			return err
 		}
-		return t.prune(result.Findings, "values recheck")
+		return t.prune(policy, result.Findings, "values recheck")
 	})
 	return result, err
 }
 
-func (t *tx) prune(findings []Finding, cause string) error {
+func (t *tx) prune(policy *verify.Policy, findings []Finding, cause string) error {
+	if err := t.distrustIndexes(policy); err != nil {
+		return err
+	}
 	events := make([]Event, len(findings))
 	for i, finding := range findings {
 		var err error

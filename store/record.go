@@ -29,6 +29,9 @@ type Record struct {
 	Kind, Form string
 	State      State
 	Expires    time.Time
+	// FreshUntil is set by [Store.List], without AsOf, for a publisher with requireFresh.
+	// The value counts as expired from then on, until a sync brings a newer index.
+	FreshUntil time.Time
 	Evidence   *Evidence
 	// ReleaseRevoked tells of a revocation also where the value was replaced before it,
 	// or deleted. [Store.List] sets it for a query with All and without AsOf.
@@ -58,6 +61,14 @@ func kindOf(m *manifest.Manifest, key string) (kind, form string) {
 	}
 	text := func(s string) string { return strings.ReplaceAll(s, "\x00", "") } // which no database holds
 	return text(m.Measurements[key].Kind), text(m.Measurements[key].Parameters["as"])
+}
+
+// LiveUntil returns the earlier of Expires and FreshUntil.
+func (r Record) LiveUntil() time.Time {
+	if !r.FreshUntil.IsZero() && r.FreshUntil.Before(r.Expires) {
+		return r.FreshUntil
+	}
+	return r.Expires
 }
 
 func (r *Record) stateAt(t time.Time) State {

@@ -114,6 +114,9 @@ func versionKey(version string) string {
 
 // putOne stores a value in r, which is zero if the publisher has no record of it.
 func (im *importer) putOne(c claim, value manifest.Value, r Record) error {
+	if c.KeepDeleted && r.withdrawn == Deleted {
+		return nil
+	}
 	stored := r
 	if i, ok := im.replaced[r.id]; ok && r.withdrawn == Replaced {
 		im.events[i], r.withdrawn = Event{}, ""

@@ -1,8 +1,14 @@
 package store
 
 import (
+	"cmp"
+	"context"
 	"slices"
 	"strings"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/verify"
 )
 
 type bar struct {
@@ -39,6 +45,35 @@ func (t *tx) saveBar(e Event) error {
 		return nil
 	}
 	return t.exec(`INSERT INTO barred VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING`, payload, b.publisher, string(b.state), b.reason, e.Evidence.id)
+}
+
+func errRevoked(release *Evidence, reason string) error {
+	return fault.Refuse("revoked", "the release %s was revoked: %s", release.Release(), printable.Line(reason))
+}
+
+// CheckRevoked refuses a release that the store knows one of its publishers to have revoked.
+// It cannot tell of a revocation that never reached the store.
+func (s *Store) CheckRevoked(ctx context.Context, v *verify.Verified) error {
+	return s.read(ctx, func(t *tx) error {
+		repositories, err := t.loadRepositories()
+		if err != nil {
+			return err
+		}
+		binds := func(row int64) bool {
+			return v.Insecure() == verify.Unsigned || slices.ContainsFunc(v.Vouchers(), func(voucher verify.Voucher) bool { return t.publishers.same(voucher.Publisher)[row] })
+		}
+		release := &Evidence{ReleaseID: v.Release().ID, Version: v.Release().Version, Payload: v.Digest()}
+		bars, err := t.bars(release.Payload, binds)
+		if i := slices.IndexFunc(bars, isRevocation); i >= 0 {
+			return errRevoked(release, bars[i].reason)
+		}
+		for _, r := range repositories {
+			if binds(r.publisherRow) {
+				err = cmp.Or(err, r.checkRevoked(release))
+			}
+		}
+		return err
+	})
 }
 
 const revocationCause = "revocation: "

@@ -20,9 +20,9 @@ func (im *importer) check(c claim) error {
 		return err
 	}
 	if i := slices.IndexFunc(bars, isRevocation); i >= 0 {
-		return fault.Refuse("revoked", "the release %s was revoked: %s", c.evidence.Release(), printable.Line(bars[i].reason))
+		return errRevoked(c.evidence, bars[i].reason)
 	}
-	if err := im.checkUnsigned(c); err != nil {
+	if err := cmp.Or(im.checkIndexes(c), im.checkUnsigned(c)); err != nil {
 		return err
 	}
 	if c.evidence.Version != "" {

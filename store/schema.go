@@ -77,12 +77,31 @@ CREATE INDEX evidence_by_payload ON evidence (payload);
 
 -- The group that the trust policy last gave a publisher, under one of its rows.
 CREATE TABLE publisher_groups (publisher BIGINT PRIMARY KEY, name TEXT NOT NULL)
+`, `
+-- The last index of each repository, whose bundle is in bundles. state is JSON.
+CREATE TABLE repositories (
+	id BIGINT PRIMARY KEY, repository TEXT NOT NULL, publisher BIGINT NOT NULL,
+	sequence BIGINT NOT NULL, issued BIGINT NOT NULL, expires BIGINT NOT NULL, fresh_until BIGINT NOT NULL,
+	payload TEXT NOT NULL, bundle TEXT NOT NULL, state TEXT NOT NULL
+);
+
+-- The places that the store is synced from. repository is 0 for one with no index.
+CREATE TABLE sources (location TEXT PRIMARY KEY, repository BIGINT NOT NULL, heard BIGINT NOT NULL, problem TEXT NOT NULL, notes TEXT NOT NULL);
+
+-- The publishers to whom the trust policy last gave requireFresh, each under one of its rows.
+CREATE TABLE fresh_publishers (publisher BIGINT PRIMARY KEY);
+
+CREATE INDEX values_by_pattern ON reference_values (name) WHERE ` + mayFitPattern + `
 `}
+
+// mayFitPattern holds for every name that package names knows by a pattern. A query uses
+// the index only if it repeats this very text, so another text needs a migration.
+const mayFitPattern = `(lower(name) LIKE '%pcr%' OR name LIKE 'psa%.%')`
 
 // dataTables are all tables but meta.
 var dataTables = []string{
 	"publishers", "bundles", "evidence", "reference_values", "history", "floors", "barred",
-	"policies", "attestation_policies", "checkpoints", "publisher_groups",
+	"policies", "attestation_policies", "checkpoints", "publisher_groups", "repositories", "sources", "fresh_publishers",
 }
 
 // migrate brings the store to the newest format, in one transaction.

@@ -14,6 +14,9 @@ import (
 
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // The store keeps SQLite's rollback journal, not a WAL, so that at rest it is
@@ -60,6 +63,26 @@ func openMemory() (database, error) {
 func connectSQLite(source string) (database, error) {
 	db, err := sql.Open("sqlite", source)
 	return database{db: db, listTables: `SELECT name FROM sqlite_master WHERE type = 'table'`}, err
+}
+
+// checkFile refuses a damaged SQLite file, in whose indexes a revocation could miss its
+// values. Indexes only repeat the tables, so with mend they are made again.
+func (t *tx) checkFile(mend bool) error {
+	if t.store.remote {
+		return nil
+	}
+	faults, err := query(t, column[string], `PRAGMA integrity_check(3)`)
+	switch {
+	case sqliteCode(err) == sqlite3.SQLITE_CORRUPT:
+		faults = []string{"it cannot be read to its end"}
+	case err != nil || slices.Equal(faults, []string{"ok"}):
+		return err
+	}
+	if mend && t.exec(`REINDEX`) == nil {
+		return t.checkFile(false)
+	}
+	return fault.Refuse("damaged", "the store %s is damaged: %s; --prune rebuilds its indexes, and if that does not help, restore it from a backup",
+		t.store.label, printable.Line(strings.Join(faults, "; ")))
 }
 
 func isBusy(err error) bool { return sqliteCode(err) == sqlite3.SQLITE_BUSY }

@@ -22,9 +22,12 @@ type tx struct {
 	now        time.Time
 	statements map[string]*sql.Stmt
 	lastID     map[string]int64
+	// changed is set once exec has written a row.
+	changed bool
 
-	publishers *publishers
-	evidence   map[int64]*Evidence
+	publishers   *publishers
+	repositories []*Repository
+	evidence     map[int64]*Evidence
 }
 
 var (
@@ -49,6 +52,7 @@ func (s *Store) write(ctx context.Context, work func(*tx) error) error {
 			return err
 		}
 		t.now = s.now().UTC().Truncate(time.Microsecond) // after the wait, so that history is in order
+		t.changed = false
 		return work(t)
 	})
 	if errors.Is(err, errDryRun) {
@@ -107,12 +111,19 @@ func (t *tx) exec(text string, args ...any) error {
 		return fmt.Errorf("a store cannot hold %.80q, which is not UTF-8 text", args[i])
 	}
 	if t.store.remote {
-		_, err := t.sql.ExecContext(t.ctx, text, args...)
-		return t.store.fail(err)
+		return t.count(t.sql.ExecContext(t.ctx, text, args...))
 	}
 	statement, err := t.prepare(text)
+	if err != nil {
+		return t.store.fail(err)
+	}
+	return t.count(statement.Exec(args...))
+}
+
+func (t *tx) count(result sql.Result, err error) error {
 	if err == nil {
-		_, err = statement.Exec(args...)
+		rows, err := result.RowsAffected()
+		t.changed = t.changed || rows > 0 || err != nil
 	}
 	return t.store.fail(err)
 }

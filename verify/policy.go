@@ -56,6 +56,10 @@ type PublisherRule struct {
 	Group string `yaml:"group" json:"group,omitempty"`
 	// TrustedRoots, if set, vouch for this publisher in place of the policy's.
 	TrustedRoots []string `yaml:"trustedRoots" json:"trustedRoots,omitempty"`
+	// Repositories are where it publishes, as [oci.OpenRepository] takes them.
+	Repositories []string `yaml:"repositories" json:"repositories,omitempty"`
+	// RequireFresh keeps its values live only while the store holds unexpired indexes of its repositories.
+	RequireFresh bool `yaml:"requireFresh" json:"requireFresh,omitzero"`
 }
 
 // An IdentityRule trusts a keyless signer. Each pattern is a regular expression
@@ -117,7 +121,7 @@ func LoadPolicy(path string, extraRoots ...string) (*Policy, error) {
 
 // NewPolicy checks file and reads the keys and roots that it names from dir.
 func NewPolicy(file PolicyFile, dir string) (*Policy, error) {
-	return compile(file, func(path string) ([]byte, error) {
+	return compile(file, dir, func(path string) ([]byte, error) {
 		return input.ReadText(input.Within(dir, path))
 	})
 }
@@ -128,13 +132,14 @@ func ParsePolicy(text []byte) (*Policy, error) {
 	if err := input.JSON(text, &file); err != nil {
 		return nil, err
 	}
-	return compile(file, func(path string) ([]byte, error) {
+	return compile(file, "", func(path string) ([]byte, error) {
 		return nil, fmt.Errorf("a stored policy cannot refer to the file %q", path)
 	})
 }
 
 // Marshal returns the policy as JSON, with its keys and roots inside it. The
-// same policy gives the same bytes, wherever its files lie.
+// same policy gives the same bytes, wherever its files lie, unless it names a
+// repository by a relative path.
 func (p *Policy) Marshal() []byte { return slices.Clone(p.text) }
 
 // Digest returns "sha256:HEX" of [Policy.Marshal].
@@ -157,7 +162,7 @@ func (p *Policy) Logs() []*rekor.Log {
 
 // compile also rewrites its copy of file to hold every key, root and default,
 // and keeps that as the policy's text.
-func compile(file PolicyFile, read readFunc) (p *Policy, err error) {
+func compile(file PolicyFile, dir string, read readFunc) (p *Policy, err error) {
 	if file.Version != 0 && file.Version != policyVersion {
 		return nil, fmt.Errorf("the policy has version %d, and this rvctl reads only %d; upgrade rvctl", file.Version, policyVersion)
 	}
@@ -181,7 +186,7 @@ func compile(file PolicyFile, read readFunc) (p *Policy, err error) {
 		if rule.Name != "" && slices.ContainsFunc(p.publishers, func(other *Publisher) bool { return other.rule.Name == rule.Name }) {
 			return nil, fmt.Errorf("two publishers are named %q; join them, or rename one", rule.Name)
 		}
-		publisher, err := newPublisher(rule, p.roots, read)
+		publisher, err := newPublisher(rule, p.roots, dir, read)
 		if err != nil && rule.Name != "" {
 			return nil, fmt.Errorf("publisher %q: %w", rule.Name, err)
 		} else if err != nil {

@@ -10,8 +10,11 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/format/refvalue"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
+	"github.com/rvctl/rvctl/internal/web"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/rekor"
 )
 
@@ -62,6 +65,7 @@ func (p *Publisher) Rule() PublisherRule { return p.rule.clone() }
 
 func (r PublisherRule) clone() PublisherRule {
 	r.Keys, r.Identities, r.Names, r.TrustedRoots = slices.Clone(r.Keys), slices.Clone(r.Identities), slices.Clone(r.Names), slices.Clone(r.TrustedRoots)
+	r.Repositories = slices.Clone(r.Repositories)
 	r.Threshold, r.LogThreshold = new(*r.Threshold), new(*r.LogThreshold)
 	return r
 }
@@ -103,7 +107,7 @@ func (p *Publisher) MaySet(name string) bool {
 }
 
 // newPublisher also fills in rule's keys, roots and defaults.
-func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publisher, err error) {
+func newPublisher(rule *PublisherRule, shared roots, dir string, read readFunc) (p *Publisher, err error) {
 	listed := len(rule.Keys) + len(rule.Identities)
 	if listed == 0 {
 		return nil, errors.New("a publisher needs keys or identities")
@@ -135,6 +139,9 @@ func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publishe
 	if rule.LogThreshold, err = threshold(rule.LogThreshold, 1, max(1, len(p.logs)), "trusted logs"); err != nil {
 		return nil, fmt.Errorf("logThreshold: %w", err)
 	}
+	if rule.Repositories, err = checkRepositories(rule.Repositories, dir); err != nil {
+		return nil, fmt.Errorf("repositories: %w", err)
+	}
 	if rule.Names == nil {
 		rule.Names = []string{"*"}
 	}
@@ -142,6 +149,21 @@ func newPublisher(rule *PublisherRule, shared roots, read readFunc) (p *Publishe
 	p.rule.TrustedRoots = p.roots.texts()
 	p.names, err = compileNames(rule.Names)
 	return p, err
+}
+
+// checkRepositories returns each repository in its one spelling.
+func checkRepositories(written []string, dir string) (names []string, err error) {
+	for _, name := range written {
+		if web.Redact(name) != name && strings.HasPrefix(name, "http") {
+			return nil, errors.New("a trust policy is no place for a password; give such a URL to `rvctl sync` itself")
+		}
+		repository, err := oci.OpenRepository(input.LayoutWithin(dir, name))
+		if err != nil {
+			return nil, err
+		}
+		names = append(names, repository.String())
+	}
+	return names, nil
 }
 
 // threshold checks a setting, and returns it or its default.

@@ -55,6 +55,9 @@ var ErrUnnamed = errors.New("the SLSA statement has several subjects, or no arti
 
 // All selects everything in the bundle. A SLSA statement's one subject is named measurement.TYPE.SUBJECT.
 func (v *Verified) All() (*Selection, error) {
+	if v.index != nil {
+		return nil, errors.New("is a repository's index, which holds no values; follow the repository with `rvctl sync`")
+	}
 	values := v.values
 	if v.statement != nil {
 		if v.statement.ArtifactType == "" || len(v.byID) > 1 { // each subject is a release, with its own order

@@ -35,6 +35,7 @@ type Verified struct {
 	// At most one of these is set.
 	manifest   *manifest.Manifest
 	revocation *manifest.Revocation
+	index      *manifest.Index
 	statement  *intoto.Statement
 
 	values []manifest.Value
@@ -102,6 +103,9 @@ func (v *Verified) Manifest() *manifest.Manifest { return v.manifest }
 // Revocation returns the payload if it is a revocation, or else nil.
 func (v *Verified) Revocation() *manifest.Revocation { return v.revocation }
 
+// Index returns the payload if it is a repository's index, or else nil.
+func (v *Verified) Index() *manifest.Index { return v.index }
+
 // Vouchers returns the publishers who signed. Their names are not checked yet:
 // [Verified.All] and [Verified.Select] do that.
 func (v *Verified) Vouchers() []Voucher { return v.vouchers }
@@ -109,13 +113,15 @@ func (v *Verified) Vouchers() []Voucher { return v.vouchers }
 // Values returns all that the payload holds, under the names it gives.
 func (v *Verified) Values() []manifest.Value { return v.values }
 
-// Release returns which release the payload is or revokes, as far as it says.
+// Release returns which release the payload is or revokes, as far as it says. Of an index it has the expiry.
 func (v *Verified) Release() manifest.Release {
 	switch {
 	case v.manifest != nil:
 		return v.manifest.Release
 	case v.revocation != nil:
 		return v.revocation.Release
+	case v.index != nil:
+		return manifest.Release{Expires: v.index.Expires}
 	case v.statement != nil:
 		return v.statement.Release()
 	}
@@ -156,9 +162,16 @@ func (v *Verified) Checks() []string {
 	return checks
 }
 
+func (v *Verified) noun() string {
+	if v.index != nil {
+		return "index"
+	}
+	return "release"
+}
+
 func knownType(b *manifest.Bundle) bool {
 	switch b.PayloadType {
-	case manifest.ReleaseType, manifest.RevocationType:
+	case manifest.ReleaseType, manifest.RevocationType, manifest.IndexType:
 		return true
 	case plainValuesType, datedValuesType:
 		return len(b.Signatures) == 0
@@ -174,6 +187,8 @@ func (v *Verified) readPayload() (err error) {
 		}
 	case manifest.RevocationType:
 		v.revocation, err = manifest.ParseRevocation(payload)
+	case manifest.IndexType:
+		v.index, err = manifest.ParseIndex(payload)
 	case plainValuesType:
 		v.values, err = parsePlainValues(payload)
 	case datedValuesType:

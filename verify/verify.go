@@ -27,8 +27,11 @@ type Options struct {
 func (p *Policy) Verify(b *manifest.Bundle, o Options) (*Verified, error) {
 	o.At = cmp.Or(o.At, time.Now())
 	v := &Verified{policy: p, bundle: copyBundle(b)}
+	if b.PayloadType == manifest.IndexType { // no weaker mode admits one
+		o.InsecureAllowUnsigned, o.InsecureAllowUnlogged = false, false
+	}
 	if !knownType(b) {
-		return nil, fault.Refuse("payload-type", "the payload type is %.120q, not that of a release, a revocation or a SLSA statement", b.PayloadType)
+		return nil, fault.Refuse("payload-type", "the payload type is %.120q, not that of a release, a revocation, an index or a SLSA statement", b.PayloadType)
 	}
 
 	var err error
@@ -54,7 +57,7 @@ func (p *Policy) Verify(b *manifest.Bundle, o Options) (*Verified, error) {
 		return nil, fault.Refuse("insecure-revocation", "the revocation is %s; it lasts for ever, so no flag admits it", v.insecure)
 	}
 	if release := v.Release(); v.revocation == nil && !release.Expires.IsZero() && !o.At.Before(release.Expires) {
-		return nil, fault.Refuse("expired", "the release expired at %s; ask its publisher for a new one", printable.Time(release.Expires))
+		return nil, fault.Refuse("expired", "the %s expired at %s; ask its publisher for a new one", v.noun(), printable.Time(release.Expires))
 	}
 	return v, nil
 }
@@ -102,8 +105,8 @@ func (p *Policy) vouch(publisher *Publisher, b *manifest.Bundle, candidates []*c
 		}
 	}
 	need := *publisher.rule.Threshold
-	if b.PayloadType == manifest.RevocationType {
-		need = 1 // withdrawing trust must not wait for a quorum
+	if b.PayloadType == manifest.RevocationType || b.PayloadType == manifest.IndexType {
+		need = 1 // neither admits anything, and withdrawing trust must not wait for a quorum
 	}
 	switch have := publisher.distinctSigners(voucher.Signers); {
 	case have >= need:

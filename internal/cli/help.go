@@ -20,7 +20,8 @@ var flagSections = []struct {
 	names flagNames
 }{
 	{"Keys and logs", "fulcio-url", flagNames{"sign-key", "password-file", "rekor-", "identity-token", "fulcio-url", "timestamp-url", "signing-config"}},
-	{"Pushing", "", flagNames{"provenance-store-"}},
+	{"Pushing", "", flagNames{"push", "supersede", "provenance-store-"}},
+	{"After each change", "export", flagNames{"export", "out", "trustee", "keep-records", "name", "namespace", "rvps", "kbs", "gateway", "admin-", "password-file", "ca-cert", "client-"}},
 	{"Whom to trust", "", flagNames{"trust", "trusted-root", "trusted-root-url", "key", "certificate-"}},
 	{"Last resorts", "", flagNames{"insecure-"}},
 	{"For every command", "", flagNames{"home", "json", "quiet", "help"}},

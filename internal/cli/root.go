@@ -23,6 +23,7 @@ import (
 	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/cli/publishcmd"
 	"github.com/rvctl/rvctl/internal/cli/servecmd"
+	"github.com/rvctl/rvctl/internal/cli/synccmd"
 	"github.com/rvctl/rvctl/internal/cli/trustcmd"
 	"github.com/rvctl/rvctl/internal/cli/valuescmd"
 	"github.com/rvctl/rvctl/internal/cli/verifycmd"
@@ -83,6 +84,7 @@ input; 3 could not finish (network, disk), try again.`
 	addCommands(root, groupPublish, measurecmd.Command(a.Env))
 	addCommands(root, groupPublish, publishcmd.Commands(a.Env)...)
 	addCommands(root, groupVerify, slices.Concat(verifycmd.Commands(a.Env), importcmd.Commands(a.Env))...)
+	addCommands(root, groupVerify, synccmd.Commands(a.Env)...)
 	addCommands(root, groupVerify, valuescmd.Command(a.Env), trustcmd.Command(a.Env), servecmd.Command(a.Env))
 	addCommands(root, groupAudit, auditcmd.Command(a.Env), appraisecmd.Command(a.Env))
 	a.addVersion(root)

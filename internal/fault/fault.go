@@ -4,6 +4,7 @@
 package fault
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -72,4 +73,12 @@ func isUnfinished(err error) bool {
 	_, marked := errors.AsType[unfinished](err)
 	causes := []error{context.Canceled, context.DeadlineExceeded, syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO}
 	return marked || slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
+}
+
+// Worst returns the first refusal, since a lie outweighs a failure to connect, or else the first error.
+func Worst(errs ...error) error {
+	if i := slices.IndexFunc(errs, func(err error) bool { return Reason(err) != "" }); i >= 0 {
+		return errs[i]
+	}
+	return cmp.Or(errs...)
 }

@@ -31,6 +31,8 @@ func trustSchema() schema {
 		"names":        list("The names in the store that it may set, where * stands for any text; by default all.", 0, text("")),
 		"group":        text("Publishers with the same group count as one when a guest is matched, so their releases are alternatives."),
 		"trustedRoots": list("Trusted roots that vouch for this publisher in place of the policy's.", 1, pathOrText),
+		"repositories": list("Where it publishes, for rvctl sync: oci://REGISTRY/REPO, oci-layout://DIR or https://HOST/PATH.", 0, nonEmptyText("")),
+		"requireFresh": {Description: "Its values are live only while the store holds an unexpired index of each of its repositories.", Type: []string{"boolean"}},
 	})
 	for _, key := range []string{"keys", "identities"} {
 		publisher.AnyOf = append(publisher.AnyOf, schema{Required: []string{key}, Properties: properties{key: {MinItems: 1}}})

@@ -4,6 +4,7 @@
 package names
 
 import (
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -123,6 +124,9 @@ func Like(name, kind string) Name {
 	}
 	return Lookup(kindsLike[kind])
 }
+
+// GuestKinds returns the kinds of measurement that are for some guests under any name.
+func GuestKinds() []string { return slices.Sorted(maps.Keys(kindsLike)) }
 
 // kindsLike has a name with the uses of each kind of measurement that is for some guests only.
 var kindsLike = map[string]string{

@@ -42,6 +42,7 @@ func newLanes() map[api.Lane]*lane {
 		api.Get:      newLane(reader, readTimeout, 512, 512),
 		api.Query:    newLane(reader, readTimeout, 64, 2048),
 		api.Appraise: newLane(reader, readTimeout, 16, 512),
+		api.Page:     newLane(reader, readTimeout, 4, 64),
 		api.Write:    newLane(admin, writeTimeout, 2, 64),
 	}
 }

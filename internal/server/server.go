@@ -21,6 +21,8 @@ import (
 	"github.com/rvctl/rvctl/internal/server/attestapi"
 	"github.com/rvctl/rvctl/internal/server/follower"
 	"github.com/rvctl/rvctl/internal/server/rvpsapi"
+	"github.com/rvctl/rvctl/internal/server/statusapi"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/store"
@@ -49,6 +51,11 @@ type Config struct {
 	Verify verify.Options
 	// Sources are the hosts and files that a list may name.
 	Sources allowlist.Limits
+	// SyncInterval, if set, is how often the policy's repositories are synced, and Only what is taken from them.
+	SyncInterval time.Duration
+	Only         site.Filter
+	// AuditDir is where the status page finds the last audits.
+	AuditDir string
 
 	Admins, Readers Callers
 	// CloseReads admits only Admins and Readers to queries and appraisals.
@@ -81,14 +88,17 @@ func New(ctx context.Context, config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if first := f.State().Snapshot; first != nil && len(first.Values) == 0 {
+	if first := f.State().Snapshot; first != nil && len(first.Values) == 0 && config.SyncInterval == 0 {
 		config.Log.Warn("the store has never held a value, and some policies pass a claim that has none; check --store and --home", "store", first.Store.String())
 	}
 	s := &Server{config: config, follower: f, metrics: newMetrics(f), lanes: newLanes(), stopping: make(chan struct{})}
+	status := &statusapi.Service{Follower: f, Policy: s.trustPolicy, AuditDir: config.AuditDir}
+	s.metrics.registry.MustRegister(status)
 	s.apis = []api.API{
+		status,
 		&rvpsapi.Service{
 			Follower: f, Trustee: config.Trustee, Log: config.Log,
-			Trust: config.Trust, Verify: config.Verify, Sources: config.Sources, MaxFetched: maxFetched,
+			Trust: s.trustPolicy, Verify: config.Verify, Sources: config.Sources, MaxFetched: maxFetched,
 		},
 		&attestapi.Service{
 			Follower: f, Trustee: config.Trustee, Log: config.Log,
@@ -119,6 +129,12 @@ func (s *Server) Serve(ctx context.Context, restListener, grpcListener net.Liste
 	}
 	if grpcListener != nil {
 		group.Go(func() error { return rpc.serve(netutil.LimitListener(grpcListener, maxConnections)) })
+	}
+	if s.config.SyncInterval > 0 {
+		group.Go(func() error {
+			s.sync(ctx)
+			return nil
+		})
 	}
 	<-ctx.Done()
 

@@ -3,15 +3,15 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -30,19 +30,16 @@ type Import struct {
 	Warn func(message string)
 
 	changes []store.Change
-	packs   []*audit.Pack
-}
-
-// Imported is what an import did.
-type Imported struct {
-	Events      []store.Event
-	Checkpoints []Checkpoint
-}
-
-// A Checkpoint is the size of a log that a pack has shown.
-type Checkpoint struct {
-	Origin string `json:"origin"`
-	Size   uint64 `json:"size"`
+	packs   []labelledPack
+	// revocations were found in a repository or a pack. They are stored even after a failure.
+	revocations []store.Change
+	failure     error
+	// notesOnFailure take the place of a visit's own if the import fails.
+	notesOnFailure string
+	// shown are the revocations that are reported even if the store has them.
+	shown []string
+	// unlooked warns of repositories that could not be searched. It is moot if their sources cannot be read either.
+	unlooked []string
 }
 
 func (im *Import) warn(format string, args ...any) {
@@ -80,30 +77,28 @@ func (im *Import) verifyBytes(data []byte) ([]*verify.Verified, error) {
 
 // AddSources adds the bundles, or the pack, at each source.
 func (im *Import) AddSources(ctx context.Context, sources []string, refresh bool) error {
+	failure := im.lookForRevocations(ctx, sources)
 	for i, source := range sources {
-		if slices.Contains(sources[:i], source) {
+		if slices.Contains(sources[:i], source) || failure != nil && oci.IsReference(source) { // a later file may be a pack
 			continue
 		}
 		data, err := im.Fetch(ctx, source)
-		if err != nil {
-			return err
+		if err == nil {
+			err = im.addBytes(source, data, refresh)
 		}
-		if err := im.AddBytes(source, data, refresh); err != nil {
-			return err
-		}
+		failure = cmp.Or(failure, err)
 	}
-	return nil
+	return im.holdBack(failure)
 }
 
-// AddBytes adds the bundles, or the pack, in data. Errors name it by label.
-func (im *Import) AddBytes(label string, data []byte, refresh bool) error {
-	open, change := im.verifyBytes, store.Change{Refresh: refresh, Label: label}
+// addBytes adds the bundles, or the pack, in data. Errors name it by label.
+func (im *Import) addBytes(label string, data []byte, refresh bool) error {
 	if im.Auditor != nil && audit.IsPack(data) {
-		open, change.Optional = im.openPack, true
+		return im.addPack(label, data, refresh)
 	}
-	verified, err := open(data)
+	verified, err := im.verifyBytes(data)
 	for i := 0; i < len(verified) && err == nil; i++ {
-		err = im.add(verified[i], change)
+		err = im.add(verified[i], store.Change{Refresh: refresh, Label: label})
 	}
 	return input.FileError(label, err)
 }
@@ -122,42 +117,4 @@ func (im *Import) add(v *verify.Verified, change store.Change) (err error) {
 		im.changes = append(im.changes, change)
 	}
 	return err
-}
-
-func (im *Import) openPack(data []byte) ([]*verify.Verified, error) {
-	pack, err := im.Auditor.OpenPack(data)
-	if err != nil {
-		return nil, err
-	}
-	im.packs, im.Store.Packs = append(im.packs, pack), append(im.Store.Packs, pack)
-	return pack.Bundles, nil
-}
-
-// Commit applies the store's rules to what was added, and stores it.
-func (im *Import) Commit(ctx context.Context, s *store.Store) (Imported, error) {
-	events, err := s.Import(ctx, im.changes, im.Store)
-	if err != nil {
-		return Imported{}, err
-	}
-	if im.Warn != nil {
-		im.warnOfOutcome(ctx, s, events)
-	}
-	return withPacks(events, im.packs), nil
-}
-
-// withPacks adds to an import's events the releases that never reached the store, and lists the checkpoints.
-func withPacks(events []store.Event, packs []*audit.Pack) Imported {
-	result := Imported{Events: events}
-	for _, pack := range packs {
-		for _, release := range pack.Expired {
-			result.Events = append(result.Events, store.Event{
-				Time: time.Now().UTC(), Action: store.Skipped, Cause: "the release expired at " + printable.Time(release.Expires),
-				Evidence: &store.Evidence{ReleaseID: release.ID, Version: release.Version, Payload: release.Digest},
-			})
-		}
-		for _, c := range pack.Checkpoints() {
-			result.Checkpoints = append(result.Checkpoints, Checkpoint{c.Origin, c.Size})
-		}
-	}
-	return result
 }

@@ -22,7 +22,9 @@ func TestASourceForgesNoLine(t *testing.T) {
 // A release expires on its way to an import only with the clock, which no script can move.
 func TestImportSaysWhichReleasesOfAPackExpired(t *testing.T) {
 	release := manifest.Release{ID: "app", Version: "1", Expires: time.Date(2020, 1, 2, 0, 0, 0, 0, time.UTC)}
-	events := withPacks(nil, []*audit.Pack{{Expired: []audit.ExpiredRelease{{Release: release}}}}).Events
+	var result Imported
+	(&Import{packs: []labelledPack{{Pack: &audit.Pack{Expired: []audit.ExpiredRelease{{Release: release}}}}}}).addPacksTo(&result)
+	events := result.Events
 	if e := events[0]; len(events) != 1 || e.Action != store.Skipped || e.Evidence.Release() != "app 1" || e.Cause != "the release expired at 2020-01-02T00:00:00Z" {
 		t.Errorf("got %+v", events)
 	}

@@ -19,6 +19,18 @@ const maxParallel = 8
 
 // AddList adds what the items of a reference value list ask for, in their order.
 func (im *Import) AddList(ctx context.Context, items []rvlist.Item) error {
+	sources := make([]string, len(items))
+	for i, item := range items {
+		sources[i] = item.Source
+	}
+	err := im.lookForRevocations(ctx, sources)
+	if err == nil {
+		err = im.addItems(ctx, items)
+	}
+	return im.holdBack(err)
+}
+
+func (im *Import) addItems(ctx context.Context, items []rvlist.Item) error {
 	sources := im.verifySources(ctx, items)
 	for _, item := range items {
 		selections, err := im.selections(ctx, item, sources[item.Source])

@@ -82,7 +82,7 @@ func (im *Import) AddMessage(text []byte, merge bool) error {
 	case "slsa":
 		return im.addSLSA(base64OrText(message.Payload))
 	case "bundle": // our own type, by which a revocation reaches a server
-		return im.AddBytes("the payload", base64OrText(message.Payload), false)
+		return im.addBytes("the payload", base64OrText(message.Payload), false)
 	}
 	return input.Unknown("message type", message.Type, []string{"bundle", "slsa", "sample"})
 }

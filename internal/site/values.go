@@ -40,6 +40,7 @@ func sorted(records []store.Record) []Value {
 	values := make([]Value, len(records))
 	for i, r := range records {
 		values[i].Record = r
+		values[i].Expires = r.LiveUntil() // so that every reader and export ends a value with its index
 	}
 	slices.SortStableFunc(values, func(a, b Value) int {
 		if a.Name != b.Name {

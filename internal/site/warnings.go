@@ -1,11 +1,13 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/match"
@@ -18,16 +20,15 @@ import (
 // warnOfOutcome tells what an import has left in the store that its user may not expect.
 // It serves for a dry run too, whose events the store does not have.
 func (im *Import) warnOfOutcome(ctx context.Context, s *store.Store, events []store.Event) {
-	warnings, err := im.misses(ctx, s, events)
-	if err == nil {
-		var leftOut []string
-		leftOut, err = im.leftOut(ctx, s, events)
-		warnings = append(warnings, leftOut...)
+	warnings, err := im.unlooked, error(nil)
+	for _, find := range []func(context.Context, *store.Store, []store.Event) ([]string, error){im.misses, im.leftOut, im.stale} {
+		found, findErr := find(ctx, s, events)
+		warnings, err = append(warnings, found...), cmp.Or(err, findErr)
 	}
 	if err == nil && slices.ContainsFunc(events, func(e store.Event) bool { return names.Like(e.Record.Name, e.Record.Kind).Known() }) {
-		var lockouts []string
-		lockouts, err = Lockouts(ctx, s, events)
-		warnings = append(warnings, lockouts...)
+		var found []string
+		found, err = Lockouts(ctx, s, events)
+		warnings = append(warnings, found...)
 	}
 	if err != nil { // the import itself is done
 		im.warn("cannot read the store after the import: %v", err)
@@ -42,7 +43,7 @@ func (im *Import) warnOfOutcome(ctx context.Context, s *store.Store, events []st
 func (im *Import) misses(ctx context.Context, s *store.Store, events []store.Event) ([]string, error) {
 	var q store.Query
 	refreshed := map[string]bool{}
-	for _, change := range im.changes {
+	for _, change := range slices.Concat(im.revocations, im.changes) {
 		if revocation := change.Selection.Source().Revocation(); revocation != nil {
 			q.Payloads = append(q.Payloads, revocation.Revokes)
 		} else if release := change.Selection.Release(); change.Refresh && release.ID != "" {
@@ -79,6 +80,27 @@ func (im *Import) misses(ctx context.Context, s *store.Store, events []store.Eve
 			e.Release(), printable.Line(e.Publisher), change, remedy)] = true
 	}
 	return slices.Sorted(maps.Keys(warnings)), err
+}
+
+// stale finds the publishers whose new values are not live, for want of an index.
+func (im *Import) stale(ctx context.Context, s *store.Store, events []store.Event) (warnings []string, err error) {
+	samples := map[int64]string{}
+	for _, e := range events {
+		if e.Action == store.Added && !im.Store.DryRun {
+			samples[e.Evidence.PublisherID] = e.Evidence.Payload
+		}
+	}
+	if len(samples) == 0 {
+		return nil, nil
+	}
+	records, err := s.List(ctx, store.Query{Payloads: slices.Collect(maps.Values(samples)), All: true})
+	for _, r := range records {
+		if !r.FreshUntil.IsZero() && !time.Now().Before(r.FreshUntil) {
+			warnings = append(warnings, fmt.Sprintf("the values of %s are not live, because it has requireFresh and the store has no fresh index of it; run `rvctl sync`, or bring a pack",
+				printable.Line(r.Evidence.Publisher)))
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(warnings))), err
 }
 
 // leftOut finds the well-known names that a list has not taken from a release. A version
@@ -118,14 +140,11 @@ func (im *Import) leftOut(ctx context.Context, s *store.Store, events []store.Ev
 // Lockouts tells of each kind of guest that the built-in policy cannot affirm.
 // events are those of a dry run, or any that the store has.
 func Lockouts(ctx context.Context, s *store.Store, events []store.Event) ([]string, error) {
-	q := store.Query{Kinds: names.InitDataKinds, All: true}
-	for _, n := range names.All() {
-		q.Names = append(q.Names, n.Name)
-	}
-	records, err := listAfter(ctx, s, q, events)
-	if err != nil {
-		return nil, err
-	}
+	records, err := listAfter(ctx, s, store.Query{ForGuests: true, All: true}, events)
+	return lockouts(records), err
+}
+
+func lockouts(records []store.Record) []string {
 	loaded := sorted(records)
 	labels := publisherLabels(loaded)
 	var values []match.Value
@@ -147,7 +166,7 @@ func Lockouts(ctx context.Context, s *store.Store, events []store.Event) ([]stri
 	for i := range warnings {
 		warnings[i] = printable.Line(warnings[i])
 	}
-	return warnings, nil
+	return warnings
 }
 
 // listAfter returns a query's records as the events leave them.

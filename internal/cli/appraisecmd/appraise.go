@@ -90,19 +90,19 @@ func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
 	if err != nil {
 		return err
 	}
-	references, err := a.appraisalReferences(ctx, f)
-	if err != nil {
-		return err
-	}
 	run := policy.Appraise
 	if f.explain {
 		run = policy.Explain
 	}
-	results := make([]*appraise.Result, len(attesters))
-	for i, attester := range attesters {
-		if results[i], err = run(ctx, attester, references); err != nil {
-			return err
+	results, err := a.withReferences(ctx, f, func(references *appraise.References) (results []*appraise.Result, err error) {
+		results = make([]*appraise.Result, len(attesters))
+		for i := 0; i < len(attesters) && err == nil; i++ {
+			results[i], err = run(ctx, attesters[i], references)
 		}
+		return results, err
+	})
+	if err != nil {
+		return err
 	}
 
 	status := worstStatus(results)

@@ -6,23 +6,30 @@ import (
 	"slices"
 
 	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/site"
+	"github.com/rvctl/rvctl/store"
 )
 
-func (a *app) appraisalReferences(ctx context.Context, f *appraiseFlags) (*appraise.References, error) {
+func (a *app) withReferences(ctx context.Context, f *appraiseFlags, judge func(*appraise.References) ([]*appraise.Result, error)) (results []*appraise.Result, err error) {
 	if f.insecureValues != "" {
-		return input.ParseText(f.insecureValues, parseInsecureValues)
+		references, err := input.ParseText(f.insecureValues, parseInsecureValues)
+		if err != nil {
+			return nil, err
+		}
+		return judge(references)
 	}
-	values, err := a.LoadValues(ctx, &f.store, false)
-	if err != nil {
-		return nil, err
-	}
-	if len(values) == 0 {
-		a.Warn("the store is empty or does not exist; check --store and --home, or add values with rvctl import")
-	}
-	return site.References(values)
+	err = a.WithStore(ctx, &f.store, command.KeepAbsent, func(s *store.Store) error {
+		var empty bool
+		// An explanation looks among all names for one that is nearly a missing one.
+		if results, empty, err = site.Appraise(ctx, s, f.explain, judge); empty {
+			a.Warn("the store is empty or does not exist; check --store and --home, or add values with rvctl import")
+		}
+		return err
+	})
+	return results, err
 }
 
 // parseInsecureValues reads a JSON object from names to values.

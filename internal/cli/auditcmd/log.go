@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json"
-	"github.com/go-json-experiment/json/jsontext"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -18,14 +16,10 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
 )
 
-const (
-	shortestWatch        = 10 * time.Millisecond
-	metricsHeaderTimeout = 10 * time.Second
-)
+const metricsHeaderTimeout = 10 * time.Second
 
 func (a *app) auditLogCommand() *cobra.Command {
 	var f auditFlags
@@ -60,9 +54,9 @@ func (a *app) auditLogCommand() *cobra.Command {
 // watchLogs outlasts dead and lying logs, so that its metrics can raise the alarm.
 // Once interrupted, it returns the first lie that it saw.
 func (a *app) watchLogs(ctx context.Context, f *auditFlags, auditor *audit.Auditor, interval, address string) (lie error) {
-	pause, err := input.Duration(interval)
-	if err != nil || pause < shortestWatch {
-		return fmt.Errorf("--watch: %q is not an interval such as 30s or 5m", interval)
+	pause, err := command.IntervalFlag("watch", interval)
+	if err != nil {
+		return err
 	}
 	metrics := newAuditMetrics()
 	if address != "" {
@@ -87,6 +81,7 @@ func (a *app) watchLogs(ctx context.Context, f *auditFlags, auditor *audit.Audit
 				lie = report.Err()
 			}
 			printed = a.printRound(report, printed)
+			a.noteAudit(report)
 			err = errors.Join(err, writeReport(f.report, report))
 		}
 		if err != nil {
@@ -103,8 +98,7 @@ func (a *app) watchLogs(ctx context.Context, f *auditFlags, auditor *audit.Audit
 // printRound prints a line of JSON for each round. People get only the rounds that bring news.
 func (a *app) printRound(report *audit.Report, last string) (summary string) {
 	if a.JSON {
-		line, _ := json.Marshal(report, jsontext.AllowInvalidUTF8(true)) // a report has no value that JSON lacks
-		a.Write(append(printable.JSON(line), '\n'))
+		a.PrintJSONLine(report)
 		return ""
 	}
 	summary = fmt.Sprint(report.Err())

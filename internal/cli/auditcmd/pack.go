@@ -13,7 +13,9 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/store"
 )
 
 func (a *app) auditPackCommand() *cobra.Command {
@@ -26,8 +28,8 @@ func (a *app) auditPackCommand() *cobra.Command {
 		Long: `Audit bundles, and write them to one file with the logs' latest checkpoints and
 the proofs that "rvctl import" needs to check it all without a network.
 
-With no argument it packs the releases behind the store's live values, and all
-the store's revocations. Of a folder it packs the files named *bundle.json.`,
+With no argument it packs the releases behind the store's live values, with all
+its revocations and indexes. Of a folder it packs the files named *bundle.json.`,
 		Example: "  rvctl audit pack --rekor-url https://log.example.com --out pack.json",
 		RunE: func(cmd *cobra.Command, sources []string) error {
 			if out == "" {
@@ -37,11 +39,11 @@ the store's revocations. Of a folder it packs the files named *bundle.json.`,
 			if err != nil {
 				return err
 			}
-			var options audit.PackOptions
-			if options.Since, err = a.sinceSizes(cmd.Context(), auditor, since); err != nil {
+			options, err := a.packOptions(cmd.Context(), &f.store, sources)
+			if err != nil {
 				return err
 			}
-			if options.Bundles, err = a.bundlesToPack(cmd.Context(), &f.store, sources); err != nil {
+			if options.Since, err = a.sinceSizes(cmd.Context(), auditor, since); err != nil {
 				return err
 			}
 			if len(options.Bundles) == 0 {
@@ -49,6 +51,7 @@ the store's revocations. Of a folder it packs the files named *bundle.json.`,
 			}
 			report, err := auditor.Pack(cmd.Context(), out, options)
 			if err = a.conclude(&f.auditFlags, report, err); err == nil {
+				a.warnOfGaps(report)
 				a.Hint("Wrote %s. On the other side, run: rvctl import %s", out, printable.ShellWord(out))
 			}
 			return err
@@ -79,14 +82,37 @@ func (a *app) sinceSizes(ctx context.Context, auditor *audit.Auditor, since []st
 	return sizes, nil
 }
 
-func (a *app) bundlesToPack(ctx context.Context, where *command.StoreFlag, sources []string) ([]audit.Document, error) {
+func (a *app) warnOfGaps(report *audit.Report) {
+	if report.Result == audit.Skipped {
+		a.Warn("no log was read, so the pack has no checkpoint, and the other side cannot notice a forked log; name the log with --rekor-url")
+	}
+	for _, subject := range report.Subjects {
+		if step := subject.Steps[0]; step.Step == "packed" {
+			a.Warn("%s is %s", subject.Name, step.Detail)
+		}
+	}
+}
+
+func (a *app) packOptions(ctx context.Context, where *command.StoreFlag, sources []string) (o audit.PackOptions, err error) {
 	if len(sources) > 0 {
 		if where.Location != "" {
-			return nil, errors.New("pack either the store or the bundles that you name, not both")
+			return o, errors.New("pack either the store or the bundles that you name, not both")
 		}
 		named, found, err := a.readDocuments(ctx, sources, "bundle.json")
-		return append(named, found...), err
+		return audit.PackOptions{Bundles: append(named, found...)}, err
 	}
+	// The indexes come first: a sync in between then adds bundles, and none goes missing.
+	where.Required, o.OfStore = true, true
+	if err := a.WithStore(ctx, where, command.KeepAbsent, func(s *store.Store) error {
+		return site.FillPack(ctx, s, &o, func(message string) { a.Warn("%s", message) })
+	}); err != nil {
+		return o, err
+	}
+	o.Bundles, err = a.bundlesToPack(ctx, where)
+	return o, err
+}
+
+func (a *app) bundlesToPack(ctx context.Context, where *command.StoreFlag) ([]audit.Document, error) {
 	releases, err := a.liveReleases(ctx, where, time.Time{})
 	if err != nil {
 		return nil, err
@@ -98,7 +124,7 @@ func (a *app) bundlesToPack(ctx context.Context, where *command.StoreFlag, sourc
 			continue
 		}
 		if !storedWhole(release) {
-			a.Warn("the store has only part of %s, or has it under other names; the other side gets all of it, under the signed names", release.Name)
+			a.Warn("the store has only part of %s, or has it under other names; a pack carries all of a release under the signed names, or none", release.Name)
 		}
 		documents = append(documents, release.Document)
 	}

@@ -92,6 +92,7 @@ func (a *app) auditRelease(ctx context.Context, f *auditReleaseFlags, args []str
 	if f.release.Data, err = a.Fetch(ctx, source); err != nil {
 		return nil, err
 	}
+	auditor.CheckRevoked = a.CheckRevoked
 	return auditor.Releases(ctx, f.release)
 }
 

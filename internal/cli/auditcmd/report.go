@@ -5,12 +5,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/atomicfile"
+	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 )
 
 // conclude prints what an audit found, and returns what decides the exit status.
@@ -24,7 +27,17 @@ func (a *app) conclude(f *auditFlags, report *audit.Report, err error) error {
 		a.printReport(report)
 	}
 	a.warnOfStale(report)
+	a.noteAudit(report)
 	return errors.Join(report.Err(), err, writeReport(f.report, report))
+}
+
+// noteAudit leaves word for `rvctl status` in a home that exists. An audit of one file says nothing of the site.
+func (a *app) noteAudit(report *audit.Report) {
+	if dir, err := a.Home(); err == nil && !command.Missing(string(dir)) && slices.Contains(site.AuditKinds, report.Audit) {
+		if err := site.NoteAudit(dir.Audits(), report); err != nil {
+			a.Warn("`rvctl status` will not know of this audit: %v", err)
+		}
+	}
 }
 
 func (a *app) warnOfStale(report *audit.Report) {
@@ -65,6 +78,9 @@ func (a *app) printReport(report *audit.Report) {
 		}
 	}
 	a.printUses(report.Uses)
+	if len(report.Unchecked) > 0 && report.Result == audit.Pass {
+		a.Line("Not checked: %s", command.RevocationUnchecked)
+	}
 	var counts []string
 	for i, status := range []audit.Status{audit.Pass, audit.Fail, audit.Skipped} {
 		if n := tally[status]; n > 0 {

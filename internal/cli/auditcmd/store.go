@@ -1,6 +1,7 @@
 package auditcmd
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
@@ -15,6 +16,7 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
@@ -115,12 +117,21 @@ func (a *app) storedBundles(ctx context.Context, where *command.StoreFlag, paylo
 				return fmt.Errorf("the store's bundle %s: %w", digest, err)
 			}
 			if slices.Contains(payloadTypes, b.PayloadType) && len(b.Signatures) > 0 {
-				documents = append(documents, audit.Document{Data: data})
+				e, _ := repository.NewEntry(b)
+				documents = append(documents, audit.Document{Name: nameOf(e), Data: data})
 			}
 		}
 		return nil
 	})
 	return documents, err
+}
+
+// nameOf is empty for a release, which a report names by itself once it has verified it.
+func nameOf(e repository.Entry) string {
+	if e.Revokes == "" {
+		return ""
+	}
+	return "the revocation of " + cmp.Or(e.Release.String(), e.Revokes)
 }
 
 // readDocuments reads each source. Of a folder it reads the files, at any depth, whose names end as given.

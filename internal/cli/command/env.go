@@ -88,3 +88,14 @@ func TimeFlag(name, value string) (t time.Time, err error) {
 	}
 	return t, nil
 }
+
+const shortestInterval = 10 * time.Millisecond
+
+// IntervalFlag reads how long a command that keeps running waits between its rounds.
+func IntervalFlag(name, value string) (time.Duration, error) {
+	interval, err := input.Duration(value)
+	if err != nil || interval < shortestInterval {
+		return 0, fmt.Errorf("--%s: %q is not an interval such as 30s or 5m", name, value)
+	}
+	return interval, nil
+}

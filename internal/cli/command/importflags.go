@@ -58,7 +58,7 @@ func (a *Env) Commit(ctx context.Context, where *StoreFlag, im *site.Import) (re
 // HomeAuditor returns an auditor with the home's log and state. It is of use even with the error that there is no home.
 func (a *Env) HomeAuditor(policy *verify.Policy) (*audit.Auditor, error) {
 	dir, err := a.Home()
-	auditor := &audit.Auditor{Policy: policy, StateFile: dir.Path(filepath.Join("audit", "state.json"))}
+	auditor := &audit.Auditor{Policy: policy, StateFile: filepath.Join(dir.Audits(), "state.json")}
 	if err == nil && !Missing(filepath.Join(dir.Log(), "checkpoint")) {
 		auditor.OwnLog = dir.Log()
 	}
@@ -67,3 +67,6 @@ func (a *Env) HomeAuditor(policy *verify.Policy) (*audit.Auditor, error) {
 	}
 	return auditor, err
 }
+
+// OnlyUsage is the help of --only.
+const OnlyUsage = "take only the releases that fit `ID[@RANGE]`, such as 'guest-*' or 'guest@>=1.2,<2'; repeatable"

@@ -155,6 +155,11 @@ func (a *Env) PrintEvents(events []store.Event) {
 		rows = append(rows, EventCells(event))
 	}
 	a.FitTable(rows, 2, 3)
+	for _, event := range events {
+		if event.Action == store.Skipped {
+			a.Line("Skipped %s: %s", event.Evidence.Release(), event.Cause)
+		}
+	}
 }
 
 // CountEvents returns a summary such as "3 added, 1 withdrawn".

@@ -16,6 +16,8 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/repository"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -29,10 +31,13 @@ func (a *Env) Fetch(ctx context.Context, source string) ([]byte, error) {
 	if err == nil {
 		return data, nil
 	}
-	if inside := filepath.Join(source, BundleFile); errors.Is(err, syscall.EISDIR) && !Missing(inside) {
+	if inside := filepath.Join(source, repository.ReleaseFile); errors.Is(err, syscall.EISDIR) && !Missing(inside) {
 		return nil, fmt.Errorf("%w; did you mean %s?", err, printable.ShellWord(inside))
 	} else if errors.Is(err, fs.ErrNotExist) && bareReference.MatchString(source) {
 		return nil, fmt.Errorf("%w; did you mean oci://%s?", err, source)
+	}
+	if r, notRepository := oci.OpenRepository(source); errors.Is(err, oci.ErrNotFound) && notRepository == nil {
+		return nil, fmt.Errorf("%w; name a tag, or follow the whole repository with: rvctl sync %s", err, printable.ShellWord(r.String()))
 	}
 	return nil, err
 }
@@ -94,6 +99,3 @@ func Missing(path string) bool {
 	_, err := os.Stat(path)
 	return errors.Is(err, fs.ErrNotExist)
 }
-
-// BundleFile is the name under which release writes its bundle.
-const BundleFile = "release-manifest.trustee-bundle.json"

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -90,6 +91,24 @@ func (a *Env) PolicyOrPin(ctx context.Context, trust *TrustFlags) (*verify.Polic
 		}
 	}
 	return policy, err
+}
+
+// RevocationUnchecked is what a command says that has asked only [Env.CheckRevoked].
+const RevocationUnchecked = "revocation, beyond what this home's store knows; `rvctl sync` asks the publisher"
+
+// CheckRevoked is for commands that do not use the store. It refuses what the home's store
+// knows to be revoked, unless reading that would open a connection.
+func (a *Env) CheckRevoked(ctx context.Context, v *verify.Verified) error {
+	where := &StoreFlag{ComingSoon: true}
+	if location, err := a.StoreLocation(where); err != nil || strings.Contains(location, "://") {
+		return nil
+	}
+	err := a.WithStore(ctx, where, KeepAbsent, func(s *store.Store) error { return s.CheckRevoked(ctx, v) })
+	if err != nil && fault.Reason(err) == "" {
+		a.Warn("the store was not asked for a revocation: %v", err)
+		return nil
+	}
+	return err
 }
 
 // StorePolicy returns the policy under which the store imports: the one it has

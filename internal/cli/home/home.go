@@ -64,3 +64,6 @@ func (d Dir) TrustedRoot() string { return d.Path("trusted_root.json") }
 
 // Progress is the folder in which releases with no lasting output folder keep their progress.
 func (d Dir) Progress() string { return d.Path("progress") }
+
+// Audits is the folder of the audits' state, and of their last results.
+func (d Dir) Audits() string { return d.Path("audit") }

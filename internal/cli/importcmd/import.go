@@ -2,12 +2,14 @@
 package importcmd
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/store"
@@ -28,7 +30,10 @@ func (a *app) importCommand() *cobra.Command {
 		Use:   "import SOURCE...",
 		Short: "Verify releases or revocations, and store their values",
 		Long: `Verify releases or revocations, and store their values: all of them, or none.
-A pack from "rvctl audit pack" also advances the store's log checkpoints.
+A pack from "rvctl audit pack" also brings indexes and log checkpoints.
+
+Revocations in a pack, or in the repository of an OCI source, are stored even if
+the rest fails. To follow a whole repository, use "rvctl sync".
 
 ` + command.SourceHelp,
 		Example: "  rvctl import --trust trust/trust.yaml release-manifest.trustee-bundle.json",
@@ -61,9 +66,14 @@ A pack from "rvctl audit pack" also advances the store's log checkpoints.
 
 func (a *app) importAndPrint(ctx context.Context, f *command.ImportFlags, im *site.Import) error {
 	result, err := a.Commit(ctx, &f.Store, im)
-	if err != nil {
+	if err != nil && len(result.Events) == 0 {
 		return err
 	}
+	return cmp.Or(err, a.printImported(f, result, err))
+}
+
+// printImported also serves an import that failed, and still stored revocations.
+func (a *app) printImported(f *command.ImportFlags, result site.Imported, failure error) error {
 	if slices.ContainsFunc(result.Events, func(e store.Event) bool { return e.Evidence.Insecure != "" }) {
 		a.Warn("some values were not fully verified; they stay marked insecure")
 	}
@@ -72,14 +82,10 @@ func (a *app) importAndPrint(ctx context.Context, f *command.ImportFlags, im *si
 			DryRun      bool                `json:"dryRun"`
 			Changes     []command.EventJSON `json:"changes"`
 			Checkpoints []site.Checkpoint   `json:"checkpoints,omitempty"`
-		}{f.Options.DryRun, command.ToEventsJSON(result.Events), result.Checkpoints})
+			Error       *output.Failure     `json:"error,omitzero"`
+		}{f.Options.DryRun, command.ToEventsJSON(result.Events), result.Checkpoints, output.FailureOf(failure)})
 	}
 	a.PrintEvents(result.Events)
-	for _, event := range result.Events {
-		if event.Action == store.Skipped {
-			a.Line("Skipped %s: %s", event.Evidence.Release(), event.Cause)
-		}
-	}
 	for _, c := range result.Checkpoints {
 		a.Line("Checkpoint: %s at size %d", c.Origin, c.Size)
 	}

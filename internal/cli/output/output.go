@@ -76,6 +76,12 @@ func (t *Terminal) PrintJSON(v any) error {
 	return nil
 }
 
+// PrintJSONLine prints one of the results of a command that keeps running. v must have no value that JSON lacks.
+func (t *Terminal) PrintJSONLine(v any) {
+	line, _ := json.Marshal(v, json.Deterministic(true), jsontext.AllowInvalidUTF8(true))
+	t.Write(append(printable.JSON(line), '\n'))
+}
+
 // Hint tells of progress or the next step, unless --quiet is set.
 func (t *Terminal) Hint(format string, args ...any) {
 	if !t.Quiet {
@@ -102,25 +108,37 @@ func (t *Terminal) Say(prefix, message string) {
 	_, _ = fmt.Fprintln(t.Stderr, prefix+printable.Message(message))
 }
 
+// A Failure is an error in --json output.
+type Failure struct {
+	Status  int    `json:"status"`
+	Reason  string `json:"reason,omitempty"`
+	Message string `json:"message"`
+}
+
+// FailureOf returns nil for nil.
+func FailureOf(err error) *Failure {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, context.Canceled):
+		return &Failure{fault.Status(err), fault.Reason(err), "interrupted"}
+	}
+	return &Failure{fault.Status(err), fault.Reason(err), err.Error()}
+}
+
+// SayError puts an error on stderr.
+func (t *Terminal) SayError(err error) {
+	if f := FailureOf(err); f.Reason != "" {
+		t.Say(Paint(t.Stderr, Red, "rvctl: refused ("+f.Reason+"):")+" ", f.Message)
+	} else {
+		t.Say(Paint(t.Stderr, Red, "rvctl:")+" ", f.Message)
+	}
+}
+
 // PrintError reports why a command failed. With --json, a command that printed
 // no result of its own prints the error as its result.
 func (t *Terminal) PrintError(err error) {
-	message := err.Error()
-	if errors.Is(err, context.Canceled) {
-		message = "interrupted"
-	}
-	reason := fault.Reason(err)
-	if reason != "" {
-		t.Say(Paint(t.Stderr, Red, "rvctl: refused ("+reason+"):")+" ", message)
-	} else {
-		t.Say(Paint(t.Stderr, Red, "rvctl:")+" ", message)
-	}
-	if t.JSON && !t.wroteResult {
-		type failure struct {
-			Status  int    `json:"status"`
-			Reason  string `json:"reason,omitempty"`
-			Message string `json:"message"`
-		}
-		_ = t.PrintJSON(map[string]failure{"error": {fault.Status(err), reason, message}})
+	if t.SayError(err); t.JSON && !t.wroteResult {
+		_ = t.PrintJSON(map[string]*Failure{"error": FailureOf(err)})
 	}
 }

@@ -1,7 +1,6 @@
 package output
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -152,13 +151,4 @@ func Wrap(text string, column, indent int) string {
 		column += length
 	}
 	return out.String()
-}
-
-// SomeOf lists the first few names.
-func SomeOf(names []string) string {
-	const most = 8
-	if len(names) <= most {
-		return strings.Join(names, ", ")
-	}
-	return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
 }

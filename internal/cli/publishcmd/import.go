@@ -19,10 +19,13 @@ import (
 func (f *publishFlags) checkImport(refresh bool) error {
 	switch into := f.into; {
 	case f.alsoImport:
+	case refresh, into.Options.AllowRollback, into.Store.Location != "":
+		return errors.New("--operation, --allow-rollback and --store have no effect without --import")
+	case f.repository != "":
 	case len(into.Trust.Keys) > 0:
-		return errors.New("--key names a public key for --import to trust; to sign with a key, use --sign-key")
-	case refresh, into.Options.AllowRollback, into.Store.Location != "", into.Trust.File != "", into.Trust.NamesSigners():
-		return errors.New("--operation, --allow-rollback, --store, --trust and --certificate-* have no effect without --import")
+		return errors.New("--key names a public key for --import or --push to trust; to sign with a key, use --sign-key")
+	case into.Trust.File != "", into.Trust.NamesSigners():
+		return errors.New("--trust and --certificate-* have no effect without --import or --push")
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-// Package publishcmd holds the publisher's commands: release, sign, revoke and diff.
+// Package publishcmd holds the publisher's commands: release, sign, revoke, index and diff.
 package publishcmd
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
@@ -30,13 +31,15 @@ type app struct{ *command.Env }
 // Commands returns the package's commands.
 func Commands(env *command.Env) []*cobra.Command {
 	a := &app{env}
-	return []*cobra.Command{a.releaseCommand(), a.signCommand(), a.revokeCommand(), a.diffCommand()}
+	return []*cobra.Command{a.releaseCommand(), a.signCommand(), a.revokeCommand(), a.indexCommand(), a.diffCommand()}
 }
 
 // publishFlags are the flags that release, revoke and sign share.
 type publishFlags struct {
 	sign                       signFlags
 	out                        string
+	repository                 string
+	supersede                  bool
 	pushProtocol, pushTo, part string
 	alsoImport, dryRun         bool
 	operation                  string
@@ -48,6 +51,7 @@ func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
 	flags.StringVarP(&f.out, "out", "o", "", outUsage)
 	flags.BoolVar(&f.dryRun, "dry-run", false, "show what would be signed and where it would go; sign, write and contact nothing")
 	f.sign.register(cmd)
+	flags.StringVar(&f.repository, "push", "", "publish in `REPOSITORY`, with its next index: oci://REGISTRY/REPO or oci-layout://DIR")
 	flags.StringVar(&f.pushTo, "provenance-store-uri", "", "push to `URI`: oci://REGISTRY/REPO:TAG or oci-layout://DIR:TAG")
 	flags.StringVar(&f.pushProtocol, "provenance-store-protocol", "", "push with `PROTOCOL`, which can only be oci")
 	flags.StringVar(&f.part, "provenance-store-artifact", string(release.WholeBundle), "push this `PART`: bundle, or only its payload or dsse envelope")
@@ -58,6 +62,10 @@ func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
 	f.into.Trust.Register(cmd)
 }
 
+func (f *publishFlags) registerSupersede(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&f.supersede, "supersede", false, "with --push: have sites retire the lower versions of this release's id")
+}
+
 // A publication is a document on its way. preparePublication checks all that it
 // can before the artifacts are measured, and run all the rest before the log.
 type publication struct {
@@ -66,8 +74,12 @@ type publication struct {
 	services  *services
 	publisher release.Publisher
 	refresh   bool
-	revokes   *manifest.Bundle
-	roots     []string // trusted roots for an import that has no policy
+	roots     []string // trusted roots where there is no policy
+	// repository is that of --push, or nil.
+	repository *oci.Repository
+
+	revokes           *manifest.Bundle
+	foundInRepository bool
 }
 
 func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publication, err error) {
@@ -80,6 +92,11 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 	}
 	if err := cmp.Or(f.checkPush(), f.checkImport(p.refresh)); err != nil {
 		return nil, err
+	}
+	if f.repository != "" {
+		if p.repository, err = oci.OpenRepository(f.repository); err != nil {
+			return nil, fmt.Errorf("--push: %w", err)
+		}
 	}
 	for _, path := range f.into.Trust.Roots {
 		root, err := trustroot.Read(path)
@@ -97,21 +114,23 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 			return nil, err
 		}
 	}
-	if err := f.tryPush(ctx); err != nil {
+	if err := p.tryPush(ctx); err != nil {
 		return nil, fmt.Errorf("%w\nNothing was signed or logged", err)
 	}
 	return p, nil
 }
 
 // tryPush finds what would stop the push. A dry run may reach nothing, and so checks only the reference.
-func (f *publishFlags) tryPush(ctx context.Context) error {
-	if f.pushTo == "" {
-		return nil
-	}
-	if f.dryRun {
+func (p *publication) tryPush(ctx context.Context) (err error) {
+	if p.flags.dryRun {
 		ctx = allowlist.With(ctx, allowlist.Limits{})
 	}
-	err := oci.CheckPush(ctx, f.pushTo)
+	if p.repository != nil {
+		err = p.repository.CheckPush(ctx)
+	}
+	if p.flags.pushTo != "" && (err == nil || fault.Reason(err) != "") {
+		err = cmp.Or(oci.CheckPush(ctx, p.flags.pushTo), err)
+	}
 	if reason := fault.Reason(err); reason == allowlist.HostNotAllowed || reason == allowlist.FileNotAllowed {
 		return nil
 	}
@@ -120,6 +139,8 @@ func (f *publishFlags) tryPush(ctx context.Context) error {
 
 func (f *publishFlags) checkPush() (err error) {
 	switch parts := []string{string(release.WholeBundle), string(release.PayloadOnly), string(release.EnvelopeOnly)}; {
+	case f.supersede && f.repository == "":
+		return errors.New("--supersede is said by a repository's index, so it needs --push REPOSITORY")
 	case !slices.Contains(parts, f.part):
 		return input.Unknown("artifact to push", f.part, parts)
 	case f.pushProtocol != "" && f.pushProtocol != "oci":
@@ -177,7 +198,13 @@ func (p *publication) useEmbeddedLog() (rekor.Writer, error) {
 
 // run signs and logs b, writes it to path, and pushes and imports it if asked.
 func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, addSigner bool) (*publishResult, error) {
-	result := newPublishResult(b, path, p)
+	entry, err := repository.NewEntry(b)
+	if entry.Supersedes = p.flags.supersede; err != nil {
+		return nil, err
+	} else if entry.Supersedes && (entry.Revokes != "" || entry.Release.Version == "") {
+		return nil, errors.New("--supersede is for a release that signs its version")
+	}
+	result := newPublishResult(entry, path, p)
 	if p.flags.dryRun {
 		return result, nil
 	}
@@ -185,9 +212,17 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 		return nil, err
 	}
 	p.warnOfOtherRevoker()
+	var to *repository.Publisher
+	if p.repository != nil {
+		if to, err = p.repositoryPublisher(); err != nil {
+			return nil, err
+		}
+		if err := p.checkRepository(ctx, to, entry); err != nil {
+			return nil, err
+		}
+	}
 	var policy *verify.Policy
 	if p.flags.alsoImport {
-		var err error
 		if policy, err = p.importPolicy(ctx); err != nil {
 			return nil, err
 		}
@@ -204,10 +239,9 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 	}
 	result.setPublished(published, p.publisher.Signer.ID())
 	p.warnOfShortLogIDs(published, path)
-	if p.flags.pushTo != "" {
-		if result.Pushed.Digest, err = release.Push(ctx, p.flags.pushTo, published, release.Part(p.flags.part)); err != nil {
-			return nil, canResume(fmt.Errorf("%s is signed and logged, but not pushed: %w", path, err))
-		}
+	entry.Bundle = published.Bundle
+	if err := p.push(ctx, to, entry, result); err != nil {
+		return nil, canResume(fmt.Errorf("%s is signed and logged, but not pushed: %w", path, err))
 	}
 	if p.flags.alsoImport {
 		events, err := p.importBundle(ctx, p.ImportUnder(&p.flags.into, policy), &p.flags.into.Store, published.Bundle)
@@ -217,6 +251,23 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 		result.events, result.Imported = events, command.ToEventsJSON(events)
 	}
 	return result, nil
+}
+
+// push serves --push, unless to is nil, and then --provenance-store-uri.
+func (p *publication) push(ctx context.Context, to *repository.Publisher, entry repository.Entry, result *publishResult) (err error) {
+	if to != nil {
+		pushed, err := to.Publish(ctx, entry)
+		if err != nil {
+			return err
+		}
+		result.Pushed.Digest = pushed.Digest
+		result.Index.set(pushed.Index)
+	}
+	if p.flags.pushTo != "" {
+		p.warnOfReplacedTag(ctx, entry.Bundle)
+		result.Pushed.Digest, err = release.Push(ctx, p.flags.pushTo, result.published, release.Part(p.flags.part))
+	}
+	return err
 }
 
 func (p *publication) warnOfShortLogIDs(published *release.Published, path string) {

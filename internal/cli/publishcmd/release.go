@@ -14,15 +14,13 @@ import (
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/measure"
 	"github.com/rvctl/rvctl/release"
 )
 
-const (
-	inTotoFile     = "release.intoto.sigstore.json"
-	revocationFile = "revocation.bundle.json"
-)
+const inTotoFile = "release.intoto.sigstore.json"
 
 type releaseFlags struct {
 	publishFlags
@@ -59,6 +57,7 @@ func (a *app) releaseCommand() *cobra.Command {
 With no --rekor-url it uses the log in the home, and with no --sign-key then a key
 in the home too. After a failure, the same command finishes the job.`,
 		Example: `  rvctl release -f rv-release.yaml --import
+  rvctl release -f rv-release.yaml --push oci://registry.example/reference-values --supersede
   rvctl release --artifact-type binary --artifact bin/proxy --artifact-id proxy \
     --artifact-version 1.4.0 --sign-key release.key --rekor-url https://rekor.example`,
 		Args: func(cmd *cobra.Command, args []string) error {
@@ -77,6 +76,7 @@ in the home too. After a failure, the same command finishes the job.`,
 		},
 	}
 	f.register(cmd)
+	f.registerSupersede(cmd)
 	return cmd
 }
 
@@ -156,7 +156,7 @@ func (p *publication) release(ctx context.Context, f *releaseFlags, m *manifest.
 	if err := d.parse(); err != nil {
 		return nil, err
 	}
-	result, err := p.run(ctx, d.bundle, filepath.Join(dir, command.BundleFile), false)
+	result, err := p.run(ctx, d.bundle, filepath.Join(dir, repository.ReleaseFile), false)
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/manifest"
@@ -33,6 +34,7 @@ type publishResult struct {
 		URI    string `json:"uri"`
 		Digest string `json:"digest,omitempty"`
 	} `json:"pushed,omitzero"`
+	Index    indexJSON           `json:"index,omitzero"`
 	Imported []command.EventJSON `json:"imported,omitempty"`
 
 	published             *release.Published
@@ -40,9 +42,12 @@ type publishResult struct {
 	storeFlag, trustFlags string // for the next command
 }
 
-func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishResult {
-	r := &publishResult{DryRun: p.flags.dryRun, Payload: b.Digest(), Bundle: path}
-	r.Pushed.URI = p.flags.pushTo
+func newPublishResult(e repository.Entry, path string, p *publication) *publishResult {
+	r := &publishResult{DryRun: p.flags.dryRun, Payload: e.Bundle.Digest(), Bundle: path}
+	if r.Pushed.URI = p.flags.pushTo; p.repository != nil {
+		r.Index.Repository = p.repository.String()
+		r.Pushed.URI = cmp.Or(r.Pushed.URI, r.Index.Repository+":"+e.Tag())
+	}
 	if location := p.flags.into.Store.Location; strings.Contains(location, "://") {
 		r.storeFlag = " --store URL" // which may hold a password
 	} else if location != "" {
@@ -53,7 +58,7 @@ func newPublishResult(b *manifest.Bundle, path string, p *publication) *publishR
 		r.Logs = append(r.Logs, web.Redact(log.URL))
 	}
 	if r.DryRun {
-		r.Document = b.Payload
+		r.Document = e.Bundle.Payload
 	}
 	return r
 }
@@ -131,6 +136,9 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 	step("Wrote", "write", r.InToto)
 	step("Pushed to", "push to", r.Pushed.URI)
 	step("", "", r.Pushed.Digest)
+	if r.Index.Sequence > 0 {
+		step("Index", "", r.Index.String())
+	}
 	if r.events != nil {
 		step("Verified", "", "signature, checkpoint, inclusion proof and entry binding")
 		step("Imported", "", command.CountEvents(r.events))
@@ -142,6 +150,8 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 		a.Hint("Dry run: nothing was signed, written or contacted.")
 	case r.events != nil:
 		a.Next("values list" + r.storeFlag)
+	case r.Index.Repository != "":
+		a.Next("sync " + printable.ShellWord(r.Index.Repository) + r.trustFlags)
 	default:
 		if d.revocation != nil {
 			a.Hint("No store knows of this yet, the home's included: import it wherever the release went.")

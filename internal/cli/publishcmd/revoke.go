@@ -2,6 +2,7 @@ package publishcmd
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -11,27 +12,31 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/verify"
 )
 
 func (a *app) revokeCommand() *cobra.Command {
 	var f publishFlags
-	var reason string
+	var reason, id, version string
 	cmd := &cobra.Command{
-		Use:   "revoke BUNDLE --reason TEXT",
+		Use:   "revoke [BUNDLE] --reason TEXT",
 		Short: "Sign and log a revocation of a release",
 		Long: `Sign and log a revocation of a release. It travels like a release.
 
 A store that imports it withdraws the release's values, and refuses it ever after.`,
-		Example: "  rvctl revoke " + command.BundleFile + " --reason 'CVE-2026-1234' --out revoked",
-		Args:    command.Operands(1, 1),
+		Example: "  rvctl revoke " + repository.ReleaseFile + ` --reason 'CVE-2026-1234' --out revoked
+  rvctl revoke --artifact-id proxy --artifact-version 1.4.0 --reason 'CVE-2026-1234' \
+    --push oci://registry.example/reference-values`,
+		Args: command.Operands(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if strings.TrimSpace(reason) == "" {
 				return errors.New("say why, with --reason TEXT; stores keep it on record")
 			}
-			revoked, err := a.readDocument(cmd.Context(), args[0])
+			revoked, err := a.toRevoke(cmd.Context(), &f, args, id, version)
 			if err != nil {
 				return err
 			}
@@ -48,9 +53,9 @@ A store that imports it withdraws the release's values, and refuses it ever afte
 			if err != nil {
 				return err
 			}
-			p.revokes = revoked.bundle
+			p.revokes, p.foundInRepository = revoked.bundle, len(args) == 0
 			dir := cmp.Or(f.out, defaultOut(d.release, d.revocation.Revokes))
-			result, err := p.run(cmd.Context(), d.bundle, filepath.Join(dir, revocationFile), false)
+			result, err := p.run(cmd.Context(), d.bundle, filepath.Join(dir, repository.RevocationFile), false)
 			if err != nil {
 				return err
 			}
@@ -59,8 +64,28 @@ A store that imports it withdraws the release's values, and refuses it ever afte
 		},
 	}
 	cmd.Flags().StringVar(&reason, "reason", "", "why the release is revoked, as `TEXT` that stores keep")
+	cmd.Flags().StringVar(&id, "artifact-id", "", "in place of BUNDLE: the `ID` of a release in the repository of --push")
+	cmd.Flags().StringVar(&version, "artifact-version", "", "that release's `VERSION`")
 	f.register(cmd, "write to `DIR` (default rv-release-ID-VERSION)")
 	return cmd
+}
+
+func (a *app) toRevoke(ctx context.Context, f *publishFlags, args []string, id, version string) (*document, error) {
+	switch id, version = strings.TrimSpace(id), strings.TrimSpace(version); {
+	case len(args) == 1 && id+version == "":
+		return a.readDocument(ctx, args[0])
+	case len(args) == 1 || id == "" || version == "" || f.repository == "":
+		return nil, errors.New("say what to revoke: either a BUNDLE, or --artifact-id and --artifact-version with --push REPOSITORY")
+	}
+	from, err := oci.OpenRepository(f.repository)
+	if err != nil {
+		return nil, fmt.Errorf("--push: %w", err)
+	}
+	d := &document{}
+	if d.bundle, err = repository.Find(ctx, from, id, version); err != nil {
+		return nil, err
+	}
+	return d, d.parse()
 }
 
 // warnOfOtherRevoker catches a forgotten --sign-key, with which stores would record the revocation and keep the release.

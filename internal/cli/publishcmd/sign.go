@@ -12,6 +12,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/repository"
 )
 
 func (a *app) signCommand() *cobra.Command {
@@ -23,7 +24,7 @@ func (a *app) signCommand() *cobra.Command {
 		Long: `Show what a bundle holds, and add one more signer to it, logged.
 
 Your signature vouches for the values. With --artifact, they are measured again first.`,
-		Example: "  rvctl sign " + command.BundleFile + " --sign-key qa.key --artifact proxy=bin/proxy",
+		Example: "  rvctl sign " + repository.ReleaseFile + " --sign-key qa.key --artifact proxy=bin/proxy",
 		Args:    command.Operands(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ctx, source := cmd.Context(), args[0]
@@ -59,6 +60,7 @@ Your signature vouches for the values. With --artifact, they are measured again 
 	}
 	command.RegisterArtifacts(cmd, &artifacts)
 	f.register(cmd, "write the bundle to `DIR`, instead of in its place")
+	f.registerSupersede(cmd)
 	return cmd
 }
 
@@ -66,9 +68,9 @@ func signedPath(source, out string, d *document) (string, error) {
 	path := strings.TrimPrefix(source, "file://")
 	switch {
 	case out != "" && d.revocation != nil:
-		return filepath.Join(out, revocationFile), nil
+		return filepath.Join(out, repository.RevocationFile), nil
 	case out != "":
-		return filepath.Join(out, command.BundleFile), nil
+		return filepath.Join(out, repository.ReleaseFile), nil
 	case path == "-" || strings.Contains(path, "://"):
 		return "", fmt.Errorf("%s is no file to write back to; use --out DIR", source)
 	case !isWholeBundle(path):

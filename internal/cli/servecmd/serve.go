@@ -14,6 +14,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/server"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/verify"
@@ -26,7 +27,8 @@ type serveFlags struct {
 	listen, grpcListen string
 	trustee, logLevel  string
 	importDir          string
-	hosts              []string
+	hosts, only        []string
+	sync               string
 
 	store       command.StoreFlag
 	trust       command.TrustFlags
@@ -47,8 +49,9 @@ func Command(env *command.Env) *cobra.Command {
 Service, over REST and gRPC, until interrupted.
 
 Reads are open. Every write needs an admin's token or client certificate, and
-what it brings is verified as by import. Logs go to stderr, as JSON lines.`,
-		Example: `  rvctl serve
+what it brings is verified as by import. Logs go to stderr, as JSON lines.
+The page at / shows what "rvctl status" does.`,
+		Example: `  rvctl serve --sync 5m
   rvctl serve --admin-key admin.pub --import-dir /srv/releases --allow-host registry.example.com`,
 		Args: command.Operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), &f) },
@@ -59,6 +62,8 @@ what it brings is verified as by import. Logs go to stderr, as JSON lines.`,
 	flags.StringVar(&f.trustee, "trustee", "", "serve this `VERSION` of Trustee: v0.13 and later, or anolis (default the newest)")
 	flags.StringVar(&f.logLevel, "log-level", "info", "log from this `LEVEL` up: debug, info, warn or error")
 	f.store.Register(cmd)
+	flags.StringVar(&f.sync, "sync", "", "follow the trust policy's repositories, as rvctl sync does, every `INTERVAL`")
+	flags.StringArrayVar(&f.only, "only", nil, "with --sync: "+command.OnlyUsage)
 	f.access.register(flags)
 	flags.StringVar(&f.importDir, "import-dir", "", "let a list name the files and OCI layouts under `DIR`")
 	flags.StringArrayVar(&f.hosts, "allow-host", nil, "let a list make the server contact `HOST[:PORT]`: a registry, its token service or a log; repeatable")
@@ -146,6 +151,12 @@ func (a *app) serverConfig(ctx context.Context, f *serveFlags) (config server.Co
 	if err := a.applyTrust(ctx, f, &config); err != nil {
 		return config, err
 	}
+	if err := a.applySync(ctx, f, &config); err != nil {
+		return config, err
+	}
+	if dir, err := a.Home(); err == nil {
+		config.AuditDir = dir.Audits()
+	}
 	if config.Store, err = a.StoreLocation(&f.store); err != nil {
 		return config, err
 	}
@@ -170,4 +181,23 @@ func (a *app) applyTrust(ctx context.Context, f *serveFlags, config *server.Conf
 		return policy, err
 	}
 	return nil
+}
+
+func (a *app) applySync(ctx context.Context, f *serveFlags, config *server.Config) (err error) {
+	if f.sync == "" && len(f.only) > 0 {
+		return errors.New("--only needs --sync INTERVAL")
+	} else if f.sync == "" {
+		return nil
+	}
+	if config.SyncInterval, err = command.IntervalFlag("sync", f.sync); err != nil {
+		return err
+	}
+	if config.Only, err = site.ParseFilter(f.only); err != nil {
+		return fmt.Errorf("--only %w", err)
+	}
+	var sync site.Sync
+	if sync.Policy, _, err = a.StorePolicy(ctx, &f.store, &f.trust); err == nil {
+		_, err = sync.Targets()
+	}
+	return err
 }

@@ -161,6 +161,12 @@ func (a *app) printPolicy(pin *store.Pin) error {
 		if rule.Group != "" {
 			rows = append(rows, []string{"  group", rule.Group})
 		}
+		for _, repository := range rule.Repositories {
+			rows = append(rows, []string{"  publishes in", repository})
+		}
+		if rule.RequireFresh {
+			rows = append(rows, []string{"  requires", "a fresh index"})
+		}
 	}
 	a.Table(rows)
 	return nil

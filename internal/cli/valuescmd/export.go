@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
@@ -89,9 +89,7 @@ Export again after each import, and before a value expires.`,
 	flags.StringVarP(&f.out, "out", "o", "", "replace `FILE` in one step (default standard output)")
 	flags.StringVar(&f.trustee, "trustee", "", trusteeUsage())
 	flags.StringVar(&f.at, "at", "", "judge expiry at `TIME` instead of now")
-	flags.BoolVar(&f.keepRecords, "keep-records", false, "for localjson and configmap: give no record an expiry, so that Trustee drops none")
-	flags.StringVar(&f.name, "name", rvps.DefaultConfigMap, "for configmap: its `NAME`")
-	flags.StringVar(&f.namespace, "namespace", rvps.DefaultNamespace, "for configmap: its `NAMESPACE`")
+	f.registerForTrustee(flags)
 	flags.StringVar(&f.manifest, "manifest", "", "for contrast: the manifest `FILE` to merge into")
 	flags.BoolVar(&f.exclusive, "exclusive", false, "for contrast: also remove the entries that the store knows nothing of")
 	flags.StringVar(&f.profile, "profile", "", "for corim: the `PROFILE`, snp or psa (default the one that the store has values for)")
@@ -100,6 +98,12 @@ Export again after each import, and before a value expires.`,
 	f.key.Register(cmd.Flags(), "for corim: sign with the private key in this `PEM` file")
 	f.store.Register(cmd)
 	return cmd
+}
+
+func (f *exportFlags) registerForTrustee(flags *pflag.FlagSet) {
+	flags.BoolVar(&f.keepRecords, "keep-records", false, "for localjson and configmap: give no record an expiry, so that Trustee drops none")
+	flags.StringVar(&f.name, "name", rvps.DefaultConfigMap, "for configmap: its `NAME`")
+	flags.StringVar(&f.namespace, "namespace", rvps.DefaultNamespace, "for configmap: its `NAMESPACE`")
 }
 
 func trusteeUsage() string {
@@ -227,7 +231,7 @@ func (a *app) warnInsecure(values []site.Value) []string {
 	}
 	names := slices.Sorted(maps.Keys(marked))
 	if len(names) > 0 {
-		a.Warn("these names have values that are marked insecure, and the verifier will not know: %s", output.SomeOf(names))
+		a.Warn("these names have values that are marked insecure, and the verifier will not know: %s", printable.SomeOf(names))
 	}
 	return names
 }

@@ -13,7 +13,6 @@ import (
 	"golang.org/x/term"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/export/contrast"
 	"github.com/rvctl/rvctl/internal/export/corim"
 	"github.com/rvctl/rvctl/internal/input"
@@ -38,7 +37,7 @@ func (a *app) exportRecords(f *exportFlags, values []site.Value, version trustee
 		}
 	}
 	if withdrawn != nil {
-		a.Warn("these names have no live value, and get one that cannot match: %s", output.SomeOf(withdrawn))
+		a.Warn("these names have no live value, and get one that cannot match: %s", printable.SomeOf(withdrawn))
 	}
 	switch f.format {
 	case "localjson":
@@ -78,7 +77,7 @@ func (a *app) dateRecords(f *exportFlags, records []rvps.Record, version trustee
 		}
 	}
 	if guarded != nil {
-		a.Warn("these records get no expiry, because Trustee %s would drop them and its simple policy would then pass any value: %s", version, output.SomeOf(guarded))
+		a.Warn("these records get no expiry, because Trustee %s would drop them and its simple policy would then pass any value: %s", version, printable.SomeOf(guarded))
 	}
 	if dated && version.DropsExpired() {
 		a.Hint("Trustee %s drops an expired record. If your policy passes a name that it does not find, add --keep-records.", version)
@@ -105,7 +104,7 @@ func (a *app) warnOfLostNames(f *exportFlags, values []site.Value) {
 		}
 	}
 	if lost != nil {
-		a.Warn("%s had names that the store has not, and loses them: %s", f.out, output.SomeOf(lost))
+		a.Warn("%s had names that the store has not, and loses them: %s", f.out, printable.SomeOf(lost))
 	}
 }
 
@@ -165,7 +164,7 @@ func (a *app) exportCoRIM(ctx context.Context, f *exportFlags, values []site.Val
 		a.Warn("no release is live, so the CoRIM holds only a value that cannot match")
 	}
 	if result.Withdrawn != nil {
-		a.Warn("a CoRIM cannot take values back; in Veraison's store, deactivate each earlier one that holds: %s", output.SomeOf(result.Withdrawn))
+		a.Warn("a CoRIM cannot take values back; in Veraison's store, deactivate each earlier one that holds: %s", printable.SomeOf(result.Withdrawn))
 	}
 	return export{data, fmt.Sprintf("%s, to submit as %s; profile=%q", printable.Count(result.Triples, "reference triple"), mediaType, result.Profile), result.Used}, nil
 }

@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
@@ -53,12 +53,18 @@ expires, so push after each import and on a schedule.`,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.pushValues(cmd.Context(), &f) },
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.rvps, "rvps", "", "push over gRPC to `HOST:PORT`, or https://HOST:PORT for TLS")
-	flags.StringVar(&f.kbs, "kbs", "", "push to the admin API of the KBS at `URL`")
-	flags.StringVar(&f.gateway, "gateway", "", "push to the Anolis gateway at `URL`; makes anolis the default version")
+	f.registerTarget(flags)
 	flags.StringVar(&f.trustee, "trustee", "", trusteeUsage())
 	flags.BoolVar(&f.dryRun, "dry-run", false, "read the target and print what would change")
 	flags.BoolVar(&f.renew, "renew", false, "also write the names that are right, since Anolis drops them after 12 months")
+	f.store.Register(cmd)
+	return cmd
+}
+
+func (f *pushFlags) registerTarget(flags *pflag.FlagSet) {
+	flags.StringVar(&f.rvps, "rvps", "", "push over gRPC to `HOST:PORT`, or https://HOST:PORT for TLS")
+	flags.StringVar(&f.kbs, "kbs", "", "push to the admin API of the KBS at `URL`")
+	flags.StringVar(&f.gateway, "gateway", "", "push to the Anolis gateway at `URL`; makes anolis the default version")
 	flags.StringVar(&f.adminKey.Reference, "admin-key", "", "sign admin tokens with the Ed25519 private key in this `PEM` file")
 	flags.StringVar(&f.adminKey.PasswordFile, "password-file", "", "read an encrypted --admin-key's password from `FILE`")
 	flags.StringVar(&f.claims.Role, "admin-role", "admin", "the `ROLE` in those tokens")
@@ -68,8 +74,6 @@ expires, so push after each import and on a schedule.`,
 	flags.StringVar(&f.caCert, "ca-cert", "", "trust only the authorities in this `PEM` file for TLS")
 	flags.StringVar(&f.clientCert, "client-cert", "", "show the TLS certificate in this `PEM` file")
 	flags.StringVar(&f.clientKey, "client-key", "", "the private key of --client-cert, in this `PEM` file")
-	f.store.Register(cmd)
-	return cmd
 }
 
 func (a *app) pushValues(ctx context.Context, f *pushFlags) error {
@@ -97,7 +101,7 @@ func (a *app) pushValues(ctx context.Context, f *pushFlags) error {
 		return err
 	}
 	if unread := slices.Sorted(maps.Keys(plan.Unread)); len(unread) > 0 {
-		a.Warn("the target refused to look up %s: %v", output.SomeOf(unread), plan.Unread[unread[0]])
+		a.Warn("the target refused to look up %s: %v", printable.SomeOf(unread), plan.Unread[unread[0]])
 	}
 	live := liveValues(values, now)
 	insecure := a.warnInsecure(live)
@@ -234,13 +238,13 @@ func (a *app) printPush(plan *push.Plan, dryRun bool, insecure []string) error {
 		return err
 	}
 	if foreign != nil {
-		a.Warn("a push removes values that the store never had from these of its names: %s", output.SomeOf(foreign))
+		a.Warn("a push removes values that the store never had from these of its names: %s", printable.SomeOf(foreign))
 	}
 	if gaps != nil {
-		a.Warn("this target cannot replace a list, so these names were absent for a moment: %s", output.SomeOf(gaps))
+		a.Warn("this target cannot replace a list, so these names were absent for a moment: %s", printable.SomeOf(gaps))
 	}
 	if failed != nil {
-		return fault.Refuse("not-confirmed", "the target does not hold what it should for %s; %q: %v; check --trustee", output.SomeOf(failed), failed[0], firstErr)
+		return fault.Refuse("not-confirmed", "the target does not hold what it should for %s; %q: %v; check --trustee", printable.SomeOf(failed), failed[0], firstErr)
 	}
 	summary := fmt.Sprintf("%d of %s", len(plan.Changes)-counts[push.Unchanged]-counts[push.Renew], printable.Count(len(plan.Changes), "name"))
 	if counts[push.Renew] > 0 {

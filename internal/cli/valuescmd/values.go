@@ -82,13 +82,16 @@ func (a *app) valuesListCommand() *cobra.Command {
 			}
 			if expiring == "" {
 				if len(records) == 0 {
-					a.Hint("There are no such values. `rvctl import` adds some.")
+					a.Hint("There are no such values. `rvctl sync` and `rvctl import` add some, and `rvctl status` shows what was withdrawn.")
 				}
 				return a.printRecords(records)
 			}
 			within, err := input.Duration(expiring)
 			if err != nil {
 				return fmt.Errorf("--expiring: %w", err)
+			}
+			if dead := site.DeadNames(records); len(dead) > 0 {
+				a.Warn("these names have no live value, as `rvctl status` explains: %s", printable.SomeOf(dead))
 			}
 			records = site.ExpiringBy(records, now.Add(within))
 			if err := a.printRecords(records); err != nil || len(records) == 0 {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -74,11 +75,14 @@ type verifyReport struct {
 	Revocation  *manifest.Revocation `json:"revocation,omitzero"`
 	Publishers  []publisherJSON      `json:"publishers"`
 	Checks      []string             `json:"checks"`
-	Values      []command.ValueJSON  `json:"values"`
+	// Unchecked has "revocation" for a release: no file shows that there is none.
+	Unchecked []string            `json:"unchecked"`
+	Values    []command.ValueJSON `json:"values"`
 	// Others are the further payloads of an array, each verified like the first.
 	Others []verifyReport `json:"others,omitempty"`
 
 	values []manifest.Value
+	index  *manifest.Index
 }
 
 type publisherJSON struct {
@@ -91,13 +95,19 @@ func (a *app) reportOn(ctx context.Context, v *verify.Verified, artifacts []stri
 		Verified: v.Insecure() == "", Insecure: v.Insecure(), PayloadType: v.Bundle().PayloadType, Payload: v.Digest(),
 		Release: v.Release(), Revocation: v.Revocation(), Checks: v.Checks(), values: v.Values(),
 	}
+	if r.index = v.Index(); r.index == nil && r.Revocation == nil {
+		if err := a.CheckRevoked(ctx, v); err != nil {
+			return r, err
+		}
+		r.Unchecked = []string{"revocation"}
+	}
 	vouchers := v.Vouchers()
 	// Some SLSA statements have no names to check until a list gives them.
 	if selection, err := v.All(); err == nil {
 		if vouchers, r.values = selection.Vouchers(), selection.Values(); len(vouchers) > 0 && len(r.values) > 0 {
 			r.Checks = append(r.Checks, "names")
 		}
-	} else if !errors.Is(err, verify.ErrUnnamed) {
+	} else if !errors.Is(err, verify.ErrUnnamed) && r.index == nil {
 		return r, err
 	}
 	for _, voucher := range vouchers {
@@ -125,7 +135,9 @@ func (a *app) printVerified(reports []verifyReport) error {
 		return a.PrintJSON(first)
 	}
 	for _, r := range reports {
-		if r.Verified {
+		if r.index != nil {
+			a.Verdict(output.Green, "Verified:", fmt.Sprintf("index %d of the repository %s", r.index.Sequence, r.index.Repository))
+		} else if r.Verified {
 			a.Verdict(output.Green, "Verified:", command.Describe(r.Release, r.Revocation))
 		} else {
 			a.Verdict(output.Yellow, "Admitted ("+command.InsecureMark(r.Insecure)+"):", command.Describe(r.Release, r.Revocation))
@@ -140,6 +152,9 @@ func (a *app) printVerified(reports []verifyReport) error {
 		label := "  checked"
 		for checks := range slices.Chunk(r.Checks, 4) {
 			rows, label = append(rows, []string{label, strings.Join(checks, ", ")}), ""
+		}
+		if len(r.Unchecked) > 0 {
+			rows = append(rows, []string{"  not checked", command.RevocationUnchecked})
 		}
 		a.Table(rows)
 		a.printValues(r.values)

@@ -37,6 +37,7 @@ const (
 	Get         // reads over REST, which have no body
 	Query       // reads over gRPC
 	Appraise
+	Page // the status page
 )
 
 // The reasons for which the server itself fails a call. Others come from the

@@ -111,11 +111,8 @@ func (f *Follower) Write(ctx context.Context, work func(*store.Store) error) err
 	if err != nil {
 		return err
 	}
-	if err := work(snapshot.Store); err != nil {
-		return err
-	}
-	f.CatchUp(ctx)
-	return nil
+	defer f.CatchUp(ctx) // also after an error, which holds back no revocation
+	return work(snapshot.Store)
 }
 
 func (f *Follower) await(ctx context.Context, serves func(*State) bool) (*Snapshot, error) {

@@ -15,6 +15,7 @@ import (
 	"github.com/rvctl/rvctl/internal/trustee"
 	"github.com/rvctl/rvctl/internal/trustee/rvpspb"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
+	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -24,7 +25,8 @@ type Service struct {
 	Trustee  trustee.Version
 	Log      *slog.Logger
 
-	Trust   func() (*verify.Policy, error)
+	// Trust returns the policy in force.
+	Trust   func(context.Context, *store.Store) (*verify.Policy, error)
 	Verify  verify.Options
 	Sources allowlist.Limits
 	// MaxFetched bounds the sources of one list together, as all are held until it is stored.

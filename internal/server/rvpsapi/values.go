@@ -61,7 +61,7 @@ func (s *Service) register(ctx context.Context, message []byte, merge bool) erro
 // importChanges stores all or none of what add verifies under the policy in force.
 func (s *Service) importChanges(ctx context.Context, add func(*site.Import) error) error {
 	return s.Follower.Write(ctx, func(st *store.Store) error {
-		policy, err := s.trustPolicy(ctx, st)
+		policy, err := s.Trust(ctx, st)
 		if err != nil {
 			return api.ServerSide(err)
 		}
@@ -70,21 +70,11 @@ func (s *Service) importChanges(ctx context.Context, add func(*site.Import) erro
 			return err
 		}
 		result, err := im.Commit(ctx, st)
-		if err == nil {
+		if err == nil || len(result.Events) > 0 {
 			s.logImport(result.Events)
 		}
 		return api.ServerSide(err)
 	})
-}
-
-func (s *Service) trustPolicy(ctx context.Context, st *store.Store) (*verify.Policy, error) {
-	switch pin, err := st.Pinned(ctx); {
-	case err != nil:
-		return nil, err
-	case pin != nil:
-		return pin.Policy, nil
-	}
-	return s.Trust()
 }
 
 func (s *Service) logImport(events []store.Event) {

@@ -1,0 +1,103 @@
+package publishcmd
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/release"
+)
+
+func (a *app) indexCommand() *cobra.Command {
+	f := publishFlags{part: string(release.WholeBundle), operation: "add"}
+	var life string
+	cmd := &cobra.Command{
+		Use:   "index --push REPOSITORY",
+		Short: "Sign, log and publish a repository's index again",
+		Long: `Sign, log and publish a repository's index again. Run it on a schedule, well before
+the last index expires: sites take an expired one for a frozen repository.
+
+It also lists the publisher's bundles that were pushed there in another way.`,
+		Example: "  rvctl index --push oci://registry.example/reference-values --expires 14d",
+		Args:    command.Operands(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx := cmd.Context()
+			if f.repository == "" {
+				return errors.New("name the repository with --push oci://REGISTRY/REPO or --push oci-layout://DIR")
+			}
+			expires, err := indexExpiry(life)
+			if err != nil {
+				return err
+			}
+			p, err := a.preparePublication(ctx, &f)
+			if err != nil {
+				return err
+			}
+			result := indexJSON{Repository: p.repository.String(), Expires: expires}
+			if f.dryRun {
+				return a.printIndex(result, true)
+			}
+			if err := p.connect(ctx); err != nil {
+				return err
+			}
+			to, err := p.repositoryPublisher()
+			if err != nil {
+				return err
+			}
+			expires, _ = indexExpiry(life) // counted from now, after any prompt
+			published, err := to.Renew(ctx, expires)
+			if err != nil {
+				return err
+			}
+			result.set(published.Index)
+			return a.printIndex(result, false)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.repository, "push", "", "publish the index of `REPOSITORY`: oci://REGISTRY/REPO or oci-layout://DIR")
+	flags.StringVar(&life, "expires", "30d", "the index expires at this `TIME`, or after this long")
+	flags.BoolVar(&f.dryRun, "dry-run", false, "check the flags; sign, write and contact nothing")
+	f.sign.register(cmd)
+	f.into.Trust.Register(cmd)
+	return cmd
+}
+
+func indexExpiry(text string) (time.Time, error) {
+	expires, err := input.Time(text)
+	if life, lifeErr := input.Duration(text); lifeErr == nil {
+		expires, err = time.Now().Add(life).UTC(), nil
+	}
+	if err != nil {
+		return expires, fmt.Errorf("--expires takes a length of time such as 30d, or a date: %w", err)
+	}
+	if !expires.After(time.Now()) {
+		return expires, fmt.Errorf("the index would have expired at %s, and no site would take it; set a later time", printable.Time(expires))
+	}
+	return expires, nil
+}
+
+func (j indexJSON) String() string {
+	return fmt.Sprintf("%d, of %s and %s, until %s",
+		j.Sequence, printable.Count(j.Releases, "release"), printable.Count(j.Revocations, "revocation"), printable.Time(j.Expires))
+}
+
+func (a *app) printIndex(index indexJSON, dryRun bool) error {
+	switch {
+	case a.JSON:
+		return a.PrintJSON(struct {
+			DryRun bool      `json:"dryRun"`
+			Index  indexJSON `json:"index"`
+		}{dryRun, index})
+	case dryRun:
+		a.Line("Would publish the index of %s, until %s.", index.Repository, printable.Time(index.Expires))
+		a.Hint("Dry run: nothing was signed, written or contacted.")
+	default:
+		a.Table([][]string{{"Pushed to", index.Repository}, {"Index", index.String()}})
+	}
+	return nil
+}

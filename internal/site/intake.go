@@ -1,0 +1,368 @@
+package site
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/versions"
+	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/repository"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
+)
+
+// An intake works out what to take from one repository, whether a sync or a pack brings it.
+//
+// What the registry or the courier does wrong is a failure, after which only revocations
+// are taken. A release that came whole and that this site's policy refuses is no
+// failure: it is left out, and the others are taken.
+type intake struct {
+	policy *verify.Policy
+	at     time.Time
+	// publishers are those whose releases are taken here. Nil means any.
+	publishers []*verify.Publisher
+	// fetch returns the bundles of a listed manifest, among which is the payload or its revocation.
+	fetch func(digest, payload string) ([]*manifest.Bundle, error)
+	wants func(manifest.ListedRelease) bool
+	// settled has the outcomes of an earlier visit that still hold, by the manifest's digest.
+	settled map[string]outcome
+
+	mu          sync.Mutex
+	outcomes    map[string]outcome
+	revocations []store.Change
+	releases    []store.Change
+	superseding []*verify.Selection
+	warnings    []string
+	// dropped are warnings that hold for as long as the index does.
+	dropped []string
+	failure error
+}
+
+// An outcome is what became of a bundle. It has no Reason if the bundle was taken.
+type outcome struct {
+	Release manifest.Release `json:"release,omitzero"`
+	Reason  string           `json:"reason,omitempty"`
+	Detail  string           `json:"detail,omitempty"`
+}
+
+// errLeftOut is what fetch returns for a bundle that is known not to be there.
+var errLeftOut = errors.New("left out")
+
+func (in *intake) fail(err error) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.failure = fault.Worst(in.failure, err)
+}
+
+func (in *intake) warn(format string, args ...any) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.warnings = append(in.warnings, fmt.Sprintf(format, args...))
+}
+
+// isSettled carries an earlier outcome over, if there is one.
+func (in *intake) isSettled(digest string) bool {
+	o, settled := in.settled[digest]
+	if settled {
+		in.settle(digest, o, nil, nil)
+	}
+	return settled
+}
+
+func (in *intake) isTaken(digest string) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	_, taken := in.outcomes[digest]
+	return taken
+}
+
+// settle records an outcome, and adds a selection, if there is one, to a list of changes.
+func (in *intake) settle(digest string, o outcome, to *[]store.Change, selection *verify.Selection) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.outcomes == nil {
+		in.outcomes = map[string]outcome{}
+	}
+	if in.outcomes[digest] = o; selection != nil {
+		*to = append(*to, store.Change{Selection: selection, Optional: true, KeepDeleted: true})
+	}
+}
+
+// verifyEvenIfExpired is for what still says something after its time: an index, and that a release supersedes.
+func verifyEvenIfExpired(policy *verify.Policy, b *manifest.Bundle, at time.Time) (v *verify.Verified, expired bool, err error) {
+	if v, err = policy.Verify(b, verify.Options{At: at}); fault.Reason(err) != "expired" { // the last thing that Verify looks at
+		return v, false, err
+	}
+	e, _ := repository.NewEntry(b)
+	if index, err := manifest.ParseIndex(b.Payload); b.PayloadType == manifest.IndexType && err == nil {
+		e.Release.Expires = index.Expires
+	}
+	v, err = policy.Verify(b, verify.Options{At: e.Release.Expires.Add(-time.Second)})
+	return v, true, err
+}
+
+// openIndex returns an index that verifies, also if it has expired, which is a failure.
+func (in *intake) openIndex(data []byte) *verify.Verified {
+	b, err := manifest.ParseBundle(data)
+	if err != nil || b.PayloadType != manifest.IndexType {
+		in.fail(fault.Refuse("bad-index", "what it serves as its index is none, or was edited"))
+		return nil
+	}
+	v, expired, err := verifyEvenIfExpired(in.policy, b, in.at)
+	switch {
+	case err != nil:
+		in.fail(fault.Refuse(cmp.Or(fault.Reason(err), "bad-index"), "its index: %v", err))
+		return nil
+	case !in.speaksFor(v.Vouchers()):
+		in.fail(fault.Refuse("other-repository", "its index is signed by %s, and the trust policy lists it for %s", v.Vouchers()[0].Publisher, in.publishers[0]))
+		return nil
+	case expired:
+		in.fail(errExpired(v.Index().Sequence, v.Index().Expires))
+	}
+	in.publishers = nil
+	for _, voucher := range v.Vouchers() {
+		in.publishers = append(in.publishers, voucher.Publisher)
+	}
+	return v
+}
+
+func errExpired(sequence int64, expires time.Time) error {
+	return fault.Refuse("index-expired", "its index %d expired at %s, so a later revocation may be hidden; its publisher renews it with `rvctl index`",
+		sequence, printable.Time(expires))
+}
+
+func (in *intake) speaksFor(vouchers []verify.Voucher) bool {
+	return in.publishers == nil || slices.ContainsFunc(vouchers, func(v verify.Voucher) bool { return slices.Contains(in.publishers, v.Publisher) })
+}
+
+// takeListed takes what an index lists. held is what the store knows of the repository, or nil.
+func (in *intake) takeListed(index *manifest.Index, held *store.Repository) {
+	revoked := map[string]bool{}
+	for _, listed := range index.Revocations {
+		revoked[listed.Revokes] = true
+	}
+	in.fail(repository.Each(index.Revocations, in.takeListedRevocation))
+	floors := map[string]string{}
+	if held != nil && held.ID == index.Repository {
+		for _, payload := range held.Revoked {
+			if !revoked[payload] && index.Sequence >= held.Sequence {
+				in.dropped = append(in.dropped, fmt.Sprintf("its index %d has dropped the revocation of %s, which the store keeps; ask its publisher who signed that index", index.Sequence, payload))
+			}
+		}
+		for id, e := range held.Superseding {
+			if in.settled != nil { // else the policy may be another, and each is proved again
+				floors[id] = e.Version
+			}
+		}
+	}
+	if in.failure != nil {
+		return
+	}
+	proven := in.proveFloors(index, floors)
+	wanted := slices.DeleteFunc(slices.Clone(index.Releases), func(l manifest.ListedRelease) bool {
+		floor, hasFloor := floors[l.Release.ID]
+		retired := hasFloor && l.Release.Version != "" && versions.Compare(l.Release.Version, floor) < 0
+		expired := !l.Release.Expires.IsZero() && !in.at.Before(l.Release.Expires)
+		return revoked[l.Payload] || retired || expired || !in.wants(l) || in.isSettled(l.Bundle)
+	})
+	if in.failure != nil {
+		return
+	}
+	in.fail(repository.Each(wanted, func(_ int, l manifest.ListedRelease) (err error) {
+		checked, isProven := proven[l.Bundle]
+		if !isProven {
+			if checked, err = in.fetchRelease(l); err != nil {
+				return err
+			}
+		}
+		in.takeRelease(l.Bundle, l.Release, checked)
+		return nil
+	}))
+}
+
+func withheld(what string, err error) error {
+	if verify.Retryable(err) {
+		return err
+	}
+	return fault.Refuse("withheld", "its index lists %s, which it does not serve as listed: %v", what, err)
+}
+
+var errOtherContent = errors.New("the bundle holds something else")
+
+func (in *intake) takeListedRevocation(_ int, l manifest.ListedRevocation) error {
+	if in.isSettled(l.Bundle) {
+		return nil
+	}
+	bundles, err := in.fetch(l.Bundle, l.Revokes)
+	if errors.Is(err, errLeftOut) {
+		return nil
+	}
+	bundles = slices.DeleteFunc(bundles, func(b *manifest.Bundle) bool {
+		e, _ := repository.NewEntry(b)
+		return e.Revokes != l.Revokes
+	})
+	if len(bundles) == 0 {
+		return withheld("a revocation of "+l.Revokes, cmp.Or(err, errOtherContent))
+	}
+	in.takeRevocations(l.Bundle, bundles)
+	return nil
+}
+
+// takeRevocations takes those that verify, whichever publisher's they are.
+func (in *intake) takeRevocations(digest string, bundles []*manifest.Bundle) {
+	for _, b := range bundles {
+		selection, err := selectRevocation(in.policy, b, in.at)
+		if err != nil {
+			in.warn("%v", err)
+		}
+		in.settle(digest, outcome{}, &in.revocations, selection)
+	}
+}
+
+func selectRevocation(policy *verify.Policy, b *manifest.Bundle, at time.Time) (*verify.Selection, error) {
+	v, err := policy.Verify(b, verify.Options{At: at})
+	if err != nil {
+		e, _ := repository.NewEntry(b)
+		return nil, fmt.Errorf("a revocation of %s does not verify, and is not kept: %w", cmp.Or(e.Release.String(), e.Revokes), err)
+	}
+	return v.All()
+}
+
+// A checkedRelease has a selection or a refusal.
+type checkedRelease struct {
+	selection *verify.Selection
+	expired   bool
+	refusal   error
+}
+
+func (in *intake) fetchRelease(l manifest.ListedRelease) (checkedRelease, error) {
+	bundles, err := in.fetch(l.Bundle, l.Payload)
+	if errors.Is(err, errLeftOut) {
+		return checkedRelease{refusal: err}, nil
+	}
+	what := cmp.Or(l.Release.String(), l.Payload)
+	i := slices.IndexFunc(bundles, func(b *manifest.Bundle) bool { return b.Digest() == l.Payload })
+	if i < 0 {
+		return checkedRelease{}, withheld(what, cmp.Or(err, errOtherContent))
+	}
+	checked := in.check(bundles[i])
+	if s := checked.selection; s != nil {
+		if r := s.Release(); s.Source().Revocation() != nil || r.ID != l.Release.ID || r.Version != l.Release.Version {
+			return checkedRelease{}, withheld(what, errOtherContent)
+		}
+	}
+	return checked, nil
+}
+
+func (in *intake) check(b *manifest.Bundle) (checked checkedRelease) {
+	v, expired, err := verifyEvenIfExpired(in.policy, b, in.at)
+	if err == nil {
+		checked.selection, err = v.All()
+	}
+	if err == nil && !in.speaksFor(checked.selection.Vouchers()) {
+		err = fault.Refuse("other-publisher", "it is signed by %s, and the repository is that of %s", v.Vouchers()[0].Publisher, in.publishers[0])
+	}
+	if err != nil {
+		return checkedRelease{refusal: err}
+	}
+	checked.expired = expired
+	return checked
+}
+
+func (in *intake) takeRelease(digest string, release manifest.Release, checked checkedRelease) {
+	switch o := (outcome{Release: manifest.Release{ID: release.ID, Version: release.Version}}); {
+	case checked.expired:
+		in.settle(digest, outcome{}, nil, nil)
+	case checked.refusal != nil:
+		o.Reason, o.Detail = cmp.Or(fault.Reason(checked.refusal), "bad-release"), checked.refusal.Error()
+		in.warn("left out %s: %s", cmp.Or(release.String(), digest), o.Detail)
+		in.settle(digest, o, nil, nil)
+	default:
+		in.settle(digest, o, &in.releases, checked.selection)
+	}
+}
+
+// proveFloors raises each id's floor to its highest superseding release that verifies, whether or not that is
+// taken. Until one does, as while it waits for a second signer, the versions below it stay.
+func (in *intake) proveFloors(index *manifest.Index, floors map[string]string) map[string]checkedRelease {
+	byID := map[string][]manifest.ListedRelease{}
+	for _, l := range index.Releases {
+		floor, hasFloor := floors[l.Release.ID]
+		if l.Supersedes && in.settled[l.Bundle].Reason == "" && (!hasFloor || versions.Compare(l.Release.Version, floor) > 0) {
+			byID[l.Release.ID] = append(byID[l.Release.ID], l)
+		}
+	}
+	proven := map[string]checkedRelease{}
+	in.fail(repository.Each(slices.Collect(maps.Values(byID)), func(_ int, listed []manifest.ListedRelease) error {
+		slices.SortFunc(listed, func(a, b manifest.ListedRelease) int { return versions.Compare(b.Release.Version, a.Release.Version) })
+		for _, l := range listed {
+			checked, err := in.fetchRelease(l)
+			if err != nil {
+				return err
+			}
+			in.mu.Lock()
+			if proven[l.Bundle] = checked; checked.selection != nil {
+				floors[l.Release.ID], in.superseding = l.Release.Version, append(in.superseding, checked.selection)
+			}
+			in.mu.Unlock()
+			if checked.selection != nil {
+				break
+			}
+		}
+		return nil
+	}))
+	return proven
+}
+
+// addTo hands the intake to an import. The visit has its location, policy, index and notes.
+func (in *intake) addTo(im *Import, visit store.Visit) {
+	byRelease := func(a, b store.Change) int {
+		x, y := a.Selection.Release(), b.Selection.Release()
+		return cmp.Or(cmp.Compare(x.ID, y.ID), versions.Compare(x.Version, y.Version), cmp.Compare(a.Selection.Source().Digest(), b.Selection.Source().Digest()))
+	}
+	slices.SortFunc(in.revocations, byRelease)
+	slices.SortFunc(in.releases, byRelease)
+	im.revocations = append(im.revocations, in.revocations...)
+	if visit.Complete = in.failure == nil; visit.Complete {
+		im.changes, visit.Superseding = append(im.changes, in.releases...), in.superseding
+	}
+	if visit.Location != "" {
+		im.Store.Visits = append(im.Store.Visits, visit)
+	}
+}
+
+// missing refuses if a release was left out that nothing newer of its id makes up for.
+// So the old releases of a key that was dropped raise no alarm for ever.
+func missing(outcomes map[string]outcome) error {
+	newest := map[string]string{}
+	var refused []outcome
+	for _, o := range outcomes {
+		if have, isTaken := newest[o.Release.ID]; o.Reason != "" {
+			refused = append(refused, o)
+		} else if o.Release.ID != "" && (!isTaken || versions.Compare(o.Release.Version, have) > 0) {
+			newest[o.Release.ID] = o.Release.Version
+		}
+	}
+	refused = slices.DeleteFunc(refused, func(o outcome) bool {
+		have, isTaken := newest[o.Release.ID]
+		return isTaken && versions.Compare(have, o.Release.Version) >= 0
+	})
+	if len(refused) == 0 {
+		return nil
+	}
+	first := slices.MinFunc(refused, func(a, b outcome) int {
+		return cmp.Or(cmp.Compare(a.Release.ID, b.Release.ID), versions.Compare(b.Release.Version, a.Release.Version), cmp.Compare(a.Detail, b.Detail))
+	})
+	what := cmp.Or(first.Release.String(), "a release that signs no id")
+	if len(refused) > 1 {
+		what += fmt.Sprintf(" (and %d more)", len(refused)-1)
+	}
+	return fault.Refuse(first.Reason, "the rest was taken, but not %s: %s", what, first.Detail)
+}
