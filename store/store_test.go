@@ -77,7 +77,7 @@ func testNoCreate(t *testing.T, newLocation locator) {
 func testNewerFormat(t *testing.T, newLocation locator) {
 	s := newSite(t, newLocation(t))
 	s.edit(`UPDATE meta SET format_version = 99`)
-	const newer = "has format version 99, and this rvctl reads up to 2; upgrade rvctl"
+	const newer = "has format version 99, and this rvctl reads up to 3; upgrade rvctl"
 	wantFailure(t, openError(t, s.location), fault.StatusBadInput, newer)
 	_, err := s.Revision(t.Context())
 	wantFailure(t, err, fault.StatusBadInput, newer)
