@@ -20,9 +20,10 @@ import (
 
 const (
 	// packVersion is written only for a pack that says more than version 1 can.
-	packVersion    = 2
-	maxPackBundles = 10_000
-	maxPrefixes    = 50_000 // for one tree
+	packVersion     = 2
+	maxPackBundles  = 10_000
+	maxPackReplaced = 100_000
+	maxPrefixes     = 50_000 // for one tree
 	// maxPackLeaves is the largest tree that a pack carries whole, in 512 KiB of leaf hashes.
 	maxPackLeaves = 1 << 14
 )
@@ -43,6 +44,7 @@ type packFile struct {
 	Unaudited bool           `json:"unaudited,omitzero"`
 	Indexes   jsontext.Value `json:"indexes,omitzero"`
 	Refreshed jsontext.Value `json:"refreshed,omitzero"`
+	Replaced  jsontext.Value `json:"replaced,omitzero"`
 }
 
 // A packedTree is a checkpoint with the means to tie earlier ones to it.
@@ -61,8 +63,8 @@ type PackOptions struct {
 	// OfStore says that the bundles are a store's. One that the policy refuses is then left out too.
 	OfStore bool
 	Indexes []PackedIndex
-	// Refreshed are the payloads of those releases that have replaced others in the store.
-	Refreshed []string
+	// Refreshed are the payloads of those releases that have replaced others in the store, and Replaced those of the others.
+	Refreshed, Replaced []string
 	// Since are further log sizes at which the other side's store may stand. The sizes
 	// of the bundles' checkpoints, and of earlier packs made with this state, need not be given.
 	Since []uint64
@@ -186,9 +188,9 @@ func writePack(path string, trees []packedTree, bundles []jsontext.Value, o Pack
 		return text
 	}
 	file := packFile{Version: 1, Trees: marshal(trees), Bundles: marshal(bundles), Made: time.Now().UTC().Truncate(time.Second)}
-	if len(o.Indexes)+len(o.Refreshed) > 0 || len(trees) == 0 {
+	if len(o.Indexes)+len(o.Refreshed)+len(o.Replaced) > 0 || len(trees) == 0 {
 		file.Version, file.OfStore, file.Unaudited = packVersion, o.OfStore, len(trees) == 0
-		file.Indexes, file.Refreshed = marshal(o.Indexes), marshal(o.Refreshed)
+		file.Indexes, file.Refreshed, file.Replaced = marshal(o.Indexes), marshal(o.Refreshed), marshal(lastOf(o.Replaced, maxPackReplaced))
 	}
 	data := marshal(file)
 	if failure != nil {

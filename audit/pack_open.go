@@ -28,12 +28,14 @@ type Pack struct {
 	Bundles []*verify.Verified
 	// Expired are the releases that were left out because their time is over.
 	Expired []ExpiredRelease
+	// Distrusted are the revocations that were left out, as the policy no longer has their signer or log. They are not verified.
+	Distrusted []manifest.Revocation
 
 	// The rest is the word of whoever made or carried the pack. See [PackOptions].
-	Made      time.Time
-	OfStore   bool
-	Indexes   []PackedIndex
-	Refreshed []string
+	Made                time.Time
+	OfStore             bool
+	Indexes             []PackedIndex
+	Refreshed, Replaced []string
 
 	auditor *Auditor
 	trees   []*openTree
@@ -111,10 +113,11 @@ func (a *Auditor) OpenPack(data []byte) (*Pack, error) {
 	bundles, bundlesErr := boundedList[jsontext.Value](file.Bundles, maxPackBundles, "bundles")
 	indexes, indexesErr := boundedList[PackedIndex](file.Indexes, maxTrees, "indexes")
 	refreshed, refreshedErr := boundedList[string](file.Refreshed, maxPackBundles, "refreshed releases")
-	if err := cmp.Or(bundlesErr, indexesErr, refreshedErr); err != nil {
+	replaced, replacedErr := boundedList[string](file.Replaced, maxPackReplaced, "replaced releases")
+	if err := cmp.Or(bundlesErr, indexesErr, refreshedErr, replacedErr); err != nil {
 		return nil, err
 	}
-	p := &Pack{auditor: a, Made: file.Made, OfStore: file.OfStore, Indexes: indexes, Refreshed: refreshed}
+	p := &Pack{auditor: a, Made: file.Made, OfStore: file.OfStore, Indexes: indexes, Refreshed: refreshed, Replaced: replaced}
 	for _, packed := range trees {
 		t, err := a.openTree(packed)
 		if err != nil {
@@ -225,6 +228,12 @@ func (p *Pack) add(text []byte) error {
 		m, err := manifest.Parse(b.Payload)
 		if err == nil {
 			p.Expired = append(p.Expired, ExpiredRelease{m.Release, b.Digest()})
+		}
+		return err
+	} else if b.PayloadType == manifest.RevocationType && slices.Contains([]string{"untrusted-signer", "unknown-log", "log-key-validity"}, fault.Reason(err)) {
+		r, err := manifest.ParseRevocation(b.Payload)
+		if err == nil {
+			p.Distrusted = append(p.Distrusted, *r)
 		}
 		return err
 	} else if err != nil {

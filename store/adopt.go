@@ -28,8 +28,7 @@ func (t *tx) adopt(policy *verify.Policy) error {
 		}
 	}
 	for _, publisher := range publishers {
-		hasOwners := len(policy.Owners()) > 0
-		if err := cmp.Or(t.setGroup(publisher, hasOwners), t.setFresh(publisher, hasOwners)); err != nil {
+		if err := cmp.Or(t.setGroup(publisher, len(policy.Owners()) > 0), t.setFresh(publisher, policy)); err != nil {
 			return err
 		}
 	}

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"slices"
-
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/verify"
@@ -42,11 +40,12 @@ func (t *tx) advance(pinned *Pin, packs []Pack) error {
 
 // skipIfPassed turns the refusal of an optional change that the store has moved beyond into an event.
 func (im *importer) skipIfPassed(change Change, refusal error) error {
-	if !change.Optional || !slices.Contains([]string{"revoked", "rollback"}, fault.Reason(refusal)) {
+	reason := fault.Reason(refusal)
+	if passed := reason == "revoked" || reason == "rollback" || reason == "conflict" && change.Listed; !change.Optional || !passed {
 		return refusal
 	}
 	release := change.Selection.Release()
 	evidence := &Evidence{ReleaseID: release.ID, Version: release.Version, Payload: change.Selection.Source().Digest()}
-	im.skipped = append(im.skipped, Event{Time: im.now, Action: Skipped, Cause: refusal.Error(), Evidence: evidence})
+	im.skipped = append(im.skipped, Event{Time: im.now, Action: Skipped, Cause: refusal.Error(), Reason: reason, Evidence: evidence})
 	return nil
 }

@@ -17,8 +17,12 @@ func (t *tx) requiringFresh() ([]int64, error) {
 }
 
 // setFresh records a publisher's requireFresh, so that it holds for readers who have no policy.
-func (t *tx) setFresh(publisher *verify.Publisher, hasOwners bool) error {
-	rule, rows := publisher.Rule(), t.publishers.same(publisher)
+// Publishers that a shared signer has made one have it if any of them does.
+func (t *tx) setFresh(publisher *verify.Publisher, policy *verify.Policy) error {
+	rule, rows, hasOwners := publisher.Rule(), t.publishers.same(publisher), len(policy.Owners()) > 0
+	rule.RequireFresh = slices.ContainsFunc(policy.Publishers(), func(other *verify.Publisher) bool {
+		return other.Rule().RequireFresh && maps.Equal(t.publishers.same(other), rows)
+	})
 	have, err := t.requiringFresh()
 	have = slices.DeleteFunc(have, func(row int64) bool { return !rows[row] })
 	switch couldBeFlags := rule.Name == "" && len(rule.Repositories) == 0 && !hasOwners; {

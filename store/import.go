@@ -23,8 +23,9 @@ type Change struct {
 	Label string
 	// Optional skips a release that is revoked or would be a rollback, instead of refusing it.
 	Optional bool
-	// KeepDeleted leaves out the values of this release that the store's admin has deleted.
-	KeepDeleted bool
+	// Listed is for an optional release that a repository offers and no one has named. It is
+	// skipped also for a conflict, and the values that the store's admin has deleted stay so.
+	Listed bool
 }
 
 // ImportOptions adjust one import.
@@ -46,7 +47,7 @@ type importer struct {
 	options ImportOptions
 	events  []Event
 	skipped []Event
-	visited []*Repository
+	visited []visited
 
 	known  map[evidenceKey]*Evidence
 	merges map[[2]*Evidence]*Evidence
@@ -249,8 +250,8 @@ func (im *importer) note(action Action, cause string, evidence *Evidence, r Reco
 
 // finish writes the evidence, bars and history of the events that no later change undid.
 func (im *importer) finish() ([]Event, error) {
-	for _, r := range im.visited { // only now, so that a revocation's own bundle gives the reason
-		if err := im.retire(r); err != nil {
+	for _, v := range im.visited {
+		if err := im.leave(v); err != nil {
 			return nil, err
 		}
 	}

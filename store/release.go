@@ -114,7 +114,7 @@ func versionKey(version string) string {
 
 // putOne stores a value in r, which is zero if the publisher has no record of it.
 func (im *importer) putOne(c claim, value manifest.Value, r Record) error {
-	if c.KeepDeleted && r.withdrawn == Deleted {
+	if c.Listed && r.withdrawn == Deleted {
 		return nil
 	}
 	stored := r

@@ -37,7 +37,8 @@ type Repository struct {
 	Sequence        int64
 	Issued, Expires time.Time
 	Payload, Bundle string
-	// FreshUntil is the expiry of the last index that came with all that it lists.
+	// Complete says that the last index came with all that it lists, and FreshUntil is the expiry of the last that did.
+	Complete   bool
 	FreshUntil time.Time
 	// Revoked has each payload that an index has listed as revoked, in order.
 	Revoked []string
@@ -46,6 +47,8 @@ type Repository struct {
 
 	id, publisherRow int64
 	marks            []mark
+	// doubtful is set from when an index's signers leave the policy until a newer index has come.
+	doubtful bool
 }
 
 // A mark is the last index that one signer signed. Numbers are kept by signer, so
@@ -61,6 +64,8 @@ type repositoryState struct {
 	Marks       []mark           `json:"marks"`
 	Revoked     []string         `json:"revoked"`
 	Superseding map[string]int64 `json:"superseding"`
+	Complete    bool             `json:"complete"`
+	Doubtful    bool             `json:"doubtful"`
 }
 
 func (t *tx) loadRepositories() ([]*Repository, error) {
@@ -90,6 +95,7 @@ func (t *tx) loadRepositories() ([]*Repository, error) {
 		r := &row.Repository
 		r.Publisher, r.PublisherID = publishers.rows[r.publisherRow].label(), publishers.firstRow(r.publisherRow)
 		r.marks, r.Revoked, r.Superseding = state.Marks, state.Revoked, map[string]*Evidence{}
+		r.Complete, r.doubtful = state.Complete, state.Doubtful
 		for id, evidence := range state.Superseding {
 			if r.Superseding[id], err = t.evidenceByID(evidence); err != nil {
 				return nil, err
@@ -103,7 +109,7 @@ func (t *tx) loadRepositories() ([]*Repository, error) {
 const repositoryColumns = `repository, publisher, sequence, issued, expires, fresh_until, payload, bundle, state`
 
 func (t *tx) saveRepository(r *Repository) error {
-	state := repositoryState{r.marks, r.Revoked, map[string]int64{}}
+	state := repositoryState{r.marks, r.Revoked, map[string]int64{}, r.Complete, r.doubtful}
 	for id, e := range r.Superseding {
 		state.Superseding[id] = e.id
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/versions"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -27,7 +28,9 @@ type Visit struct {
 	Superseding []*verify.Selection
 	// Replaced is the admin's word that the location now holds another repository.
 	Replaced bool
-	// Notes are kept for the next visit.
+	// Reset is the admin's word that what the index no longer lists as superseding or revoked was a mistake.
+	Reset bool
+	// Notes are kept for the next visit, unless a listed release is skipped as a conflict.
 	Notes string
 }
 
@@ -52,12 +55,27 @@ func (im *importer) visit(v Visit) error {
 	case v.Complete && r != nil:
 		return fault.Refuse("index-missing", "it has no index, and had number %d before; if that is meant, sync once with --accept-new-repository", r.Sequence)
 	}
-	var row int64
-	if r != nil {
-		row = r.id
+	im.visited = append(im.visited, visited{v, r})
+	return nil
+}
+
+type visited struct {
+	Visit
+	repository *Repository
+}
+
+// leave comes after the import's changes, so that a revocation's own bundle gives the reason for what it withdraws.
+func (im *importer) leave(v visited) error {
+	if v.Index != nil {
+		if err := im.retire(v.repository); err != nil {
+			return err
+		}
+	}
+	if slices.ContainsFunc(im.skipped, func(e Event) bool { return e.Reason == "conflict" }) {
+		v.Notes = ""
 	}
 	return im.exec(`INSERT INTO sources VALUES ($1, $2, 0, '', $3)
-		ON CONFLICT (location) DO UPDATE SET repository = $2, notes = $3 WHERE sources.repository <> $2 OR sources.notes <> $3`, v.Location, row, v.Notes)
+		ON CONFLICT (location) DO UPDATE SET repository = $2, notes = $3 WHERE sources.repository <> $2 OR sources.notes <> $3`, v.Location, cmp.Or(v.repository, &Repository{}).id, v.Notes)
 }
 
 // repositoryOf finds or adds the record of the index's repository. last is that of the location, or nil.
@@ -66,7 +84,7 @@ func (im *importer) repositoryOf(v Visit, last *Repository) (r *Repository, err 
 	if index == nil || v.Index.Policy() != v.Policy {
 		return nil, errors.New("store: a visit needs an index that was verified under its policy")
 	}
-	voucher := v.Index.Vouchers()[0]
+	voucher := v.voucher()
 	owner := im.publishers.same(voucher.Publisher)
 	switch i := slices.IndexFunc(im.repositories, func(r *Repository) bool { return r.ID == index.Repository && owner[r.publisherRow] }); {
 	case i >= 0 && (last == nil || last == im.repositories[i]):
@@ -87,6 +105,15 @@ func (im *importer) repositoryOf(v Visit, last *Repository) (r *Repository, err 
 	return r, err
 }
 
+// voucher returns the index's publisher. Of several who share its signer, that is the one with this repository.
+func (v Visit) voucher() verify.Voucher {
+	vouchers := v.Index.Vouchers()
+	i := slices.IndexFunc(vouchers, func(voucher verify.Voucher) bool {
+		return slices.Contains(voucher.Publisher.Rule().Repositories, v.Location)
+	})
+	return vouchers[max(i, 0)]
+}
+
 func accepts(policy *verify.Policy, signer member) bool {
 	return policy != nil && slices.ContainsFunc(policy.Publishers(), func(p *verify.Publisher) bool { return p.Accepts(signer.Signer, signer.Job) })
 }
@@ -96,14 +123,22 @@ func (r *Repository) isTrusted(policy *verify.Policy) bool {
 	return slices.ContainsFunc(r.marks, func(m mark) bool { return m.Payload == r.Payload && accepts(policy, m.Signer) })
 }
 
-// forgetDistrusted drops what only signers said who have since left the policy.
+// forgetDistrusted drops what only signers said who have since left the policy. What their
+// index has withdrawn stays so until a newer one says otherwise, or a replay could bring it back.
 func (r *Repository) forgetDistrusted(policy *verify.Policy) {
 	if !r.isTrusted(policy) {
-		r.Revoked, r.Superseding, r.FreshUntil = nil, map[string]*Evidence{}, never
+		r.doubtful, r.Complete, r.FreshUntil = true, false, never
 	}
 	maps.DeleteFunc(r.Superseding, func(_ string, e *Evidence) bool {
 		return !slices.ContainsFunc(e.Signers, func(a verify.Attestation) bool { return accepts(policy, member{a.Signer, a.Job}) })
 	})
+}
+
+// YieldsTo reports whether an index takes the place of all that the earlier ones said, as the
+// first new one does after their signers have left the policy. Any other only adds to it.
+func (r *Repository) YieldsTo(index *verify.Verified) bool {
+	seen := slices.ContainsFunc(r.marks, func(m mark) bool { return m.Payload == index.Digest() })
+	return !seen && (r.doubtful || !r.isTrusted(index.Policy()))
 }
 
 // checkOrder refuses an index that is not the last one, or a later one, by the signers who still count.
@@ -127,7 +162,13 @@ func (im *importer) takeIndex(r *Repository, v Visit) error {
 	}
 	r.forgetDistrusted(v.Policy)
 	index := v.Index.Index()
-	for _, a := range v.Index.Vouchers()[0].Signers {
+	if v.Reset || r.YieldsTo(v.Index) {
+		supersedes := superseding(index)
+		maps.DeleteFunc(r.Superseding, func(_ string, e *Evidence) bool { return !supersedes[e.Payload] })
+		r.Revoked, r.doubtful = nil, false
+	}
+	r.Complete = v.Complete || r.Complete && r.Payload == v.Index.Digest()
+	for _, a := range v.voucher().Signers {
 		signer := member{a.Signer, a.Job}
 		r.marks = append(slices.DeleteFunc(r.marks, func(m mark) bool { return m.Signer == signer }), mark{signer, index.Sequence, v.Index.Digest()})
 	}
@@ -146,7 +187,6 @@ func (im *importer) takeIndex(r *Repository, v Visit) error {
 	if err := im.keepIndex(r, v.Index); err != nil {
 		return err
 	}
-	im.visited = append(im.visited, r)
 	return im.saveRepository(r)
 }
 
@@ -164,13 +204,18 @@ func (im *importer) keepIndex(r *Repository, v *verify.Verified) error {
 	return im.saveBundle(content)
 }
 
+func superseding(index *manifest.Index) map[string]bool {
+	payloads := map[string]bool{}
+	for _, listed := range index.Releases {
+		payloads[listed.Payload] = listed.Supersedes
+	}
+	return payloads
+}
+
 // raiseFloors takes a release's word for its version, and the index's only for that it supersedes.
 // So an index cannot retire a release in favour of one that its publisher's signers have not agreed on.
 func (im *importer) raiseFloors(r *Repository, v Visit) error {
-	supersedes := map[string]bool{}
-	for _, listed := range v.Index.Index().Releases {
-		supersedes[listed.Payload] = listed.Supersedes
-	}
+	supersedes := superseding(v.Index.Index())
 	for _, selection := range v.Superseding {
 		claims, err := im.claims(Change{Selection: selection})
 		if err != nil {

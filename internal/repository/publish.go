@@ -25,12 +25,14 @@ const (
 	claimArtifact   = indexArtifact + ".claim"
 	droppedArtifact = indexArtifact + ".dropped"
 
-	// firstPatience is how long a job waits for another's claim before it takes that job for dead.
-	firstPatience = 10 * time.Second
-	maxWait       = 15 * time.Minute
-	maxClaims     = 100 // of one job
-	pollInterval  = 200 * time.Millisecond
+	tagPatience  = 10 * time.Second // for a registry to list a tag, or to take a dropped claim
+	maxWait      = 15 * time.Minute
+	maxClaims    = 100 // of one job
+	pollInterval = 200 * time.Millisecond
 )
+
+// firstPatience is how long a job waits for another's claim before it takes that job for dead. Tests shorten it.
+var firstPatience = 10 * time.Second
 
 // A Publisher adds to one repository. It serves one goroutine.
 //
@@ -47,7 +49,9 @@ type Publisher struct {
 	Vouch func(*manifest.Bundle) error
 	// Strict builds only on an index that Vouch takes. Otherwise another's gets a warning.
 	Strict bool
-	Warn   func(message string)
+	// Rebuild is Strict that does without an earlier index. It drops the releases that are gone, and lets revoked ones supersede nothing.
+	Rebuild bool
+	Warn    func(message string)
 
 	indexes map[string]*signedIndex // by the digest of their manifests
 	warned  []string
@@ -90,6 +94,17 @@ func (p *Publisher) Check(ctx context.Context, e Entry) error {
 
 // Publish pushes an entry, and the next index unless the last lists it already.
 func (p *Publisher) Publish(ctx context.Context, e Entry) (Published, error) {
+	if e.Revokes != "" { // sites look for its tag, so it need not wait for an index, or depend on one
+		if _, _, err := p.Repository.Describe(ctx, e.Tag()); IsAbsent(err) {
+			document, err := join([]*manifest.Bundle{e.Bundle})
+			if err == nil {
+				_, err = p.Repository.Push(ctx, e.Tag(), document)
+			}
+			if err != nil {
+				return Published{}, err
+			}
+		}
+	}
 	return p.run(ctx, &job{entries: []Entry{e}})
 }
 
@@ -103,6 +118,9 @@ type job struct {
 	entries  []Entry
 	expires  time.Time
 	mustSign bool
+	// strays are the publisher's bundles that the index lacks, and gone the listed manifests that the repository lacks.
+	strays []Entry
+	gone   map[string]bool
 
 	// signed is the digest of the last index that the job signed.
 	signed string
@@ -121,13 +139,12 @@ func (p *Publisher) run(ctx context.Context, j *job) (result Published, err erro
 	if j.mustSign && len(v.tags) == 0 {
 		p.warn("%s held nothing, so its first index lists nothing; check the name", p.Repository)
 	}
-	strays, err := p.strays(ctx, v, j.mustSign || v.base == nil)
-	if err != nil {
+	if err := p.takeStock(ctx, j, v); err != nil {
 		return result, err
 	}
 	j.patience = firstPatience
 	for deadline := time.Now().Add(maxWait); time.Now().Before(deadline) && j.claims < maxClaims; {
-		if result, err = p.step(ctx, j, v, strays); err != nil || result.Index != nil {
+		if result, err = p.step(ctx, j, v); err != nil || result.Index != nil {
 			return result, err
 		}
 		if v, err = p.look(ctx); err != nil {
@@ -138,7 +155,7 @@ func (p *Publisher) run(ctx context.Context, j *job) (result Published, err erro
 }
 
 // step does the one thing that a view calls for. It returns an index once the job has finished.
-func (p *Publisher) step(ctx context.Context, j *job, v *view, strays []Entry) (result Published, err error) {
+func (p *Publisher) step(ctx context.Context, j *job, v *view) (result Published, err error) {
 	behind := v.base != nil && v.served != v.base.digest && v.served != v.base.document.Digest()
 	serve := func() error {
 		_, err := p.Repository.Push(ctx, IndexTag, v.base.document)
@@ -153,12 +170,15 @@ func (p *Publisher) step(ctx context.Context, j *job, v *view, strays []Entry) (
 	}
 
 	d := newDraft(v.base)
+	if p.Rebuild && j.mustSign {
+		d.dropStale(j.gone, p.warn)
+	}
 	for _, e := range j.entries {
 		if result.Digest, err = d.place(ctx, p.Repository, e); err != nil {
 			return result, err
 		}
 	}
-	for _, e := range strays {
+	for _, e := range j.strays {
 		if _, err := d.place(ctx, p.Repository, e); fault.Reason(err) != "" {
 			p.warn("the index leaves out %s: %v", e.Release, err)
 		} else if err != nil {
@@ -205,7 +225,7 @@ func randomHex(size int) string {
 // advance claims the next number and, if no one else has, signs the draft. The claim holds the
 // payload, so that an auditor can explain its log entry even if the job dies after logging.
 func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err error) {
-	d.Repository, d.Sequence, d.Issued = cmp.Or(d.Repository, randomHex(16)), v.next, time.Now().UTC().Truncate(time.Second)
+	d.Repository, d.Sequence, d.Issued = cmp.Or(d.Repository, v.id, randomHex(16)), v.next, time.Now().UTC().Truncate(time.Second)
 	d.Expires = cmp.Or(j.expires, d.Issued.Add(DefaultLife)).UTC().Add(time.Second - 1).Truncate(time.Second)
 	payload, err := d.Marshal()
 	if err != nil {
@@ -223,7 +243,7 @@ func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err
 	}
 	if !won || err != nil {
 		claim.ArtifactType = droppedArtifact
-		dropping, cancel := context.WithTimeout(context.WithoutCancel(ctx), firstPatience)
+		dropping, cancel := context.WithTimeout(context.WithoutCancel(ctx), tagPatience)
 		defer cancel()
 		_, dropErr := p.Repository.Push(dropping, tag, claim)
 		return cmp.Or(err, dropErr, pause(ctx))
@@ -239,7 +259,7 @@ func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err
 
 // wins reports whether a claim is the only open one from its number up, and its base still the newest.
 func (p *Publisher) wins(ctx context.Context, tag string, before *view) (bool, error) {
-	for start := time.Now(); time.Since(start) < firstPatience; {
+	for start := time.Now(); time.Since(start) < tagPatience; {
 		now, err := p.look(ctx)
 		if err != nil {
 			return false, err
@@ -268,31 +288,4 @@ func (p *Publisher) sign(ctx context.Context, d *draft, payload []byte) (oci.Doc
 	}
 	file, err := signed.MarshalSigstore(signed.Signatures[0]) // half the size of our own shape
 	return Document(manifest.IndexType, file), err
-}
-
-// strays returns the publisher's bundles that the index lacks: those of jobs that died, and those
-// pushed to a tag of the user's choice. Unless all is set, it looks only for revocations.
-func (p *Publisher) strays(ctx context.Context, v *view, all bool) (strays []Entry, err error) {
-	listed := ListedTags(&newDraft(v.base).Index)
-	tags := slices.DeleteFunc(slices.Clone(v.tags), func(tag string) bool { return listed[tag] || IsIndexTag(tag) || !all && Revoked(tag) == "" })
-	found, err := Scan(ctx, p.Repository, tags, Anything)
-	if fault.Status(err) == fault.StatusUnfinished {
-		return nil, err
-	} else if err != nil {
-		p.warn("the index leaves out what cannot be read: %v", err)
-	}
-	for _, tagged := range found {
-		for _, b := range tagged.Bundles {
-			e, err := NewEntry(b)
-			if err != nil || listed[e.Tag()] || len(b.Entries()) == 0 {
-				continue
-			}
-			if err := p.Vouch(b); err != nil {
-				p.warn("the index leaves out the tag %s: %v; if it is the publisher's, name its signer with --trust or --key", tagged.Tag, err)
-				continue
-			}
-			strays = append(strays, e)
-		}
-	}
-	return strays, nil
 }

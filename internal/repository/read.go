@@ -108,6 +108,25 @@ func Revocations(ctx context.Context, r *oci.Repository, tags []string, want fun
 	return found, err
 }
 
+// readServed returns the index that a repository serves, unverified, or nil if it cannot be read.
+func readServed(ctx context.Context, r *oci.Repository) *manifest.Index {
+	document, _ := r.Pull(ctx, IndexTag)
+	b, err := manifest.ParseBundle(document.Data)
+	if err != nil || b.PayloadType != manifest.IndexType {
+		return nil
+	}
+	index, _ := manifest.ParseIndex(b.Payload)
+	return index
+}
+
+// TagsInIndex returns those of a repository's tags that it says its index lists. That only spares a look at each.
+func TagsInIndex(ctx context.Context, r *oci.Repository, tags []string) map[string]bool {
+	if !slices.Contains(tags, IndexTag) {
+		return nil
+	}
+	return ListedTags(cmp.Or(readServed(ctx, r), &manifest.Index{}))
+}
+
 // Find returns the release with an id and a version.
 func Find(ctx context.Context, r *oci.Repository, id, version string) (*manifest.Bundle, error) {
 	find := func(tags []string) (all []*manifest.Bundle, err error) {

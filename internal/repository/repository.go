@@ -152,11 +152,6 @@ func numberOf(tag string) (number int64) {
 // IsIndexTag reports whether a tag is for the index or an earlier one.
 func IsIndexTag(tag string) bool { return tag == IndexTag || numberOf(tag) > 0 }
 
-// IsReleaseTag reports whether a tag has the form that releases are given.
-func IsReleaseTag(tag string) bool {
-	return strings.Contains(tag, "_") || strings.HasPrefix(tag, "release-")
-}
-
 // ListedTags returns the tags of all that an index lists.
 func ListedTags(x *manifest.Index) map[string]bool {
 	tags := map[string]bool{}

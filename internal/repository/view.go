@@ -31,6 +31,8 @@ type view struct {
 	tags []string
 	// base is the newest index that can be built on, or nil.
 	base *signedIndex
+	// id is that of the repository, even where no index can be built on.
+	id string
 	// served is the digest of what sites are given.
 	served string
 	// next is the first number that no one has claimed, and claims are the open ones above the base.
@@ -63,6 +65,9 @@ func (p *Publisher) look(ctx context.Context) (v *view, err error) {
 		if err != nil {
 			return "", false, err
 		}
+		if x.Index != nil {
+			v.id = cmp.Or(v.id, x.Repository)
+		}
 		if refusal = cmp.Or(refusal, x.refusal); x.refusal == nil && (v.base == nil || x.Sequence > v.base.Sequence) {
 			v.base = x
 		}
@@ -81,8 +86,8 @@ func (p *Publisher) look(ctx context.Context) (v *view, err error) {
 			v.claims = append(v.claims, tag)
 		}
 	}
-	if v.base == nil && refusal != nil {
-		return nil, fmt.Errorf("%s has no index to build on: %w", p.Repository, refusal)
+	if v.base == nil && refusal != nil && !p.Rebuild {
+		return nil, fmt.Errorf("%s has no index to build on: %w\nIf its signer is no longer to be trusted, start the list afresh with `rvctl index --rebuild`", p.Repository, refusal)
 	}
 	v.number(history)
 	return v, nil
@@ -134,7 +139,7 @@ func (p *Publisher) judge(x *signedIndex) error {
 	switch x.doubt = p.Vouch(b); {
 	case x.doubt == nil:
 		return nil
-	case p.Strict:
+	case p.Strict || p.Rebuild:
 		return x.doubt
 	case !isIntact(b):
 		return fault.Refuse("bad-signature", "its signature does not verify; the index was edited")

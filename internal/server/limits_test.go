@@ -98,7 +98,11 @@ func TestAListFetchesOnlySoMuch(t *testing.T) {
 	release := s.release("1.0", "proxy", "one")
 	name := s.file(release)
 	s.adjust = func(server *Server) {
-		server.apis[0].(*rvpsapi.Service).MaxFetched = int64(2 * len(testbundle.File(release)))
+		for _, a := range server.apis {
+			if service, ok := a.(*rvpsapi.Service); ok {
+				service.MaxFetched = int64(2 * len(testbundle.File(release)))
+			}
+		}
 	}
 	r := s.start().asAdmin()
 	item := func(prefix string) string { return listItem("proxy", "1.0", "add", "file", prefix+name) }

@@ -45,6 +45,10 @@ func (im *Import) Commit(ctx context.Context, s *store.Store) (result Imported, 
 	}
 	if failure == nil {
 		im.addPacksTo(&result)
+		if len(im.packs) > 0 {
+			err = im.checkLeftOver(ctx, s, result.Events, problems)
+		}
+		err = cmp.Or(conflictIn(result.Events), err)
 	} else if ctx.Err() == nil {
 		im.changes = nil
 		result.Events, err = im.salvage(ctx, s)
@@ -53,13 +57,25 @@ func (im *Import) Commit(ctx context.Context, s *store.Store) (result Imported, 
 	if im.Warn != nil && (failure == nil || len(result.Events) > 0) {
 		im.warnOfOutcome(ctx, s, result.Events)
 	}
+	failure = cmp.Or(failure, err)
+	noted := maps.Clone(im.lacked)
 	for _, location := range slices.Sorted(maps.Keys(problems)) {
-		problem := cmp.Or(failure, problems[location])
-		if err = fault.Worst(err, problem); !im.Store.DryRun {
+		noted[location], err = cmp.Or(failure, problems[location]), fault.Worst(err, problems[location])
+	}
+	for location, problem := range noted {
+		if !im.Store.DryRun {
 			err = cmp.Or(err, s.NoteAttempt(ctx, location, problem == nil, textOf(problem)))
 		}
 	}
 	return result, cmp.Or(failure, err)
+}
+
+// conflictIn refuses a listed release that was skipped for other content under its version.
+func conflictIn(events []store.Event) error {
+	if i := slices.IndexFunc(events, func(e store.Event) bool { return e.Reason == "conflict" }); i >= 0 {
+		return fault.Refuse("conflict", "the rest was taken, but not %s: %s", events[i].Evidence.Release(), events[i].Cause)
+	}
+	return nil
 }
 
 func textOf(err error) string {
@@ -76,6 +92,7 @@ func (im *Import) unpackAll(ctx context.Context, s *store.Store) (map[string]err
 	}
 	sources, err := s.Sources(ctx)
 	problems := map[string]error{}
+	im.lacked = map[string]error{}
 	for i := 0; i < len(im.packs) && err == nil; i++ {
 		var more map[string]error
 		more, err = im.unpack(im.packs[i], sources)
@@ -95,7 +112,7 @@ func (im *Import) store(ctx context.Context, s *store.Store, changes []store.Cha
 	events, err := s.Import(ctx, changes, o)
 	asked := map[string]bool{}
 	for _, change := range im.changes {
-		asked[change.Selection.Source().Digest()] = !change.KeepDeleted || len(im.packs) > 0
+		asked[change.Selection.Source().Digest()] = !change.Listed || len(im.packs) > 0
 	}
 	for _, payload := range im.shown {
 		asked[payload] = true

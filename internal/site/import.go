@@ -38,6 +38,8 @@ type Import struct {
 	notesOnFailure string
 	// shown are the revocations that are reported even if the store has them.
 	shown []string
+	// lacked has, by location, the indexes that a pack of named bundles came without.
+	lacked map[string]error
 	// unlooked warns of repositories that could not be searched. It is moot if their sources cannot be read either.
 	unlooked []string
 }
@@ -79,7 +81,7 @@ func (im *Import) verifyBytes(data []byte) ([]*verify.Verified, error) {
 func (im *Import) AddSources(ctx context.Context, sources []string, refresh bool) error {
 	failure := im.lookForRevocations(ctx, sources)
 	for i, source := range sources {
-		if slices.Contains(sources[:i], source) || failure != nil && oci.IsReference(source) { // a later file may be a pack
+		if slices.Contains(sources[:i], source) || verify.Retryable(failure) && oci.IsReference(source) { // a later source may bring a revocation
 			continue
 		}
 		data, err := im.Fetch(ctx, source)
@@ -98,9 +100,21 @@ func (im *Import) addBytes(label string, data []byte, refresh bool) error {
 	}
 	verified, err := im.verifyBytes(data)
 	for i := 0; i < len(verified) && err == nil; i++ {
-		err = im.add(verified[i], store.Change{Refresh: refresh, Label: label})
+		if !oci.IsReference(label) || !im.addFound(label, verified[i]) {
+			err = im.add(verified[i], store.Change{Refresh: refresh, Label: label})
+		}
 	}
 	return input.FileError(label, err)
+}
+
+// addFound reports whether a bundle from a repository or a pack is a revocation, and adds it if so.
+func (im *Import) addFound(label string, v *verify.Verified) bool {
+	if v.Revocation() == nil {
+		return false
+	}
+	selection, _ := v.All() // which has no name to refuse
+	im.revocations, im.shown = append(im.revocations, store.Change{Selection: selection, Label: label}), append(im.shown, v.Digest())
+	return true
 }
 
 // AddBundle adds one bundle.

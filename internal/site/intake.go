@@ -42,12 +42,17 @@ type intake struct {
 	warnings    []string
 	// dropped are warnings that hold for as long as the index does.
 	dropped []string
-	failure error
+	// disputed are the manifests of releases that the store holds to be withdrawn, and this index does not.
+	disputed []string
+	// unproven are superseding releases that a pack has left out.
+	unproven []manifest.Release
+	failure  error
 }
 
 // An outcome is what became of a bundle. It has no Reason if the bundle was taken.
 type outcome struct {
 	Release manifest.Release `json:"release,omitzero"`
+	Payload string           `json:"payload,omitempty"`
 	Reason  string           `json:"reason,omitempty"`
 	Detail  string           `json:"detail,omitempty"`
 }
@@ -91,7 +96,7 @@ func (in *intake) settle(digest string, o outcome, to *[]store.Change, selection
 		in.outcomes = map[string]outcome{}
 	}
 	if in.outcomes[digest] = o; selection != nil {
-		*to = append(*to, store.Change{Selection: selection, Optional: true, KeepDeleted: true})
+		*to = append(*to, store.Change{Selection: selection, Optional: true, Listed: true})
 	}
 }
 
@@ -126,10 +131,14 @@ func (in *intake) openIndex(data []byte) *verify.Verified {
 	case expired:
 		in.fail(errExpired(v.Index().Sequence, v.Index().Expires))
 	}
-	in.publishers = nil
-	for _, voucher := range v.Vouchers() {
-		in.publishers = append(in.publishers, voucher.Publisher)
+	if in.publishers == nil {
+		for _, voucher := range v.Vouchers() {
+			in.publishers = append(in.publishers, voucher.Publisher)
+		}
 	}
+	in.publishers = slices.DeleteFunc(in.publishers, func(p *verify.Publisher) bool {
+		return !slices.ContainsFunc(v.Vouchers(), func(voucher verify.Voucher) bool { return voucher.Publisher == p })
+	})
 	return v
 }
 
@@ -143,24 +152,15 @@ func (in *intake) speaksFor(vouchers []verify.Voucher) bool {
 }
 
 // takeListed takes what an index lists. held is what the store knows of the repository, or nil.
-func (in *intake) takeListed(index *manifest.Index, held *store.Repository) {
-	revoked := map[string]bool{}
+func (in *intake) takeListed(v *verify.Verified, held *store.Repository) {
+	index, revoked := v.Index(), map[string]bool{}
 	for _, listed := range index.Revocations {
 		revoked[listed.Revokes] = true
 	}
 	in.fail(repository.Each(index.Revocations, in.takeListedRevocation))
 	floors := map[string]string{}
-	if held != nil && held.ID == index.Repository {
-		for _, payload := range held.Revoked {
-			if !revoked[payload] && index.Sequence >= held.Sequence {
-				in.dropped = append(in.dropped, fmt.Sprintf("its index %d has dropped the revocation of %s, which the store keeps; ask its publisher who signed that index", index.Sequence, payload))
-			}
-		}
-		for id, e := range held.Superseding {
-			if in.settled != nil { // else the policy may be another, and each is proved again
-				floors[id] = e.Version
-			}
-		}
+	if held != nil && held.ID == index.Repository && !held.YieldsTo(v) {
+		floors = in.compare(index, held, revoked)
 	}
 	if in.failure != nil {
 		return
@@ -182,9 +182,50 @@ func (in *intake) takeListed(index *manifest.Index, held *store.Repository) {
 				return err
 			}
 		}
-		in.takeRelease(l.Bundle, l.Release, checked)
+		in.takeRelease(l, checked)
 		return nil
 	}))
+}
+
+// compare finds what an index has dropped of what the store holds, and returns the floors that need no new proof.
+func (in *intake) compare(index *manifest.Index, held *store.Repository, revoked map[string]bool) (floors map[string]string) {
+	drop := func(what, remedy string) {
+		if index.Sequence >= held.Sequence {
+			in.dropped = append(in.dropped, fmt.Sprintf("its index %d has dropped %s, which the store keeps; %s", index.Sequence, what, remedy))
+		}
+	}
+	for _, payload := range held.Revoked {
+		if !revoked[payload] {
+			drop("the revocation of "+payload, "ask its publisher who signed that index")
+		}
+	}
+	floors, listed := map[string]string{}, map[string]bool{}
+	for _, l := range index.Releases {
+		listed[l.Payload] = l.Supersedes
+	}
+	for id, e := range held.Superseding {
+		if !trusts(in.policy, e) {
+			continue
+		} else if listed[e.Payload] {
+			floors[id] = e.Version
+		} else {
+			drop("that "+e.Release()+" supersedes", "if its publisher meant that, sync once with --allow-rollback")
+		}
+	}
+	for _, l := range index.Releases {
+		floor := held.Superseding[l.Release.ID]
+		if _, isRevoked := slices.BinarySearch(held.Revoked, l.Payload); isRevoked || floor != nil && versions.Compare(l.Release.Version, floor.Version) < 0 {
+			in.disputed = append(in.disputed, l.Bundle)
+		}
+	}
+	return floors
+}
+
+// trusts reports whether a policy still lists one of the signers on record.
+func trusts(policy *verify.Policy, e *store.Evidence) bool {
+	return slices.ContainsFunc(policy.Publishers(), func(p *verify.Publisher) bool {
+		return slices.ContainsFunc(e.Signers, func(a verify.Attestation) bool { return p.Accepts(a.Signer, a.Job) })
+	})
 }
 
 func withheld(what string, err error) error {
@@ -276,12 +317,13 @@ func (in *intake) check(b *manifest.Bundle) (checked checkedRelease) {
 	return checked
 }
 
-func (in *intake) takeRelease(digest string, release manifest.Release, checked checkedRelease) {
+func (in *intake) takeRelease(l manifest.ListedRelease, checked checkedRelease) {
+	digest, release := l.Bundle, l.Release
 	switch o := (outcome{Release: manifest.Release{ID: release.ID, Version: release.Version}}); {
 	case checked.expired:
 		in.settle(digest, outcome{}, nil, nil)
 	case checked.refusal != nil:
-		o.Reason, o.Detail = cmp.Or(fault.Reason(checked.refusal), "bad-release"), checked.refusal.Error()
+		o.Payload, o.Reason, o.Detail = l.Payload, cmp.Or(fault.Reason(checked.refusal), "bad-release"), checked.refusal.Error()
 		in.warn("left out %s: %s", cmp.Or(release.String(), digest), o.Detail)
 		in.settle(digest, o, nil, nil)
 	default:
@@ -310,6 +352,8 @@ func (in *intake) proveFloors(index *manifest.Index, floors map[string]string) m
 			in.mu.Lock()
 			if proven[l.Bundle] = checked; checked.selection != nil {
 				floors[l.Release.ID], in.superseding = l.Release.Version, append(in.superseding, checked.selection)
+			} else if errors.Is(checked.refusal, errLeftOut) {
+				in.unproven = append(in.unproven, l.Release)
 			}
 			in.mu.Unlock()
 			if checked.selection != nil {

@@ -3,6 +3,7 @@ package site
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"sync/atomic"
 
@@ -10,6 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -32,6 +34,11 @@ func (im *Import) AddList(ctx context.Context, items []rvlist.Item) error {
 
 func (im *Import) addItems(ctx context.Context, items []rvlist.Item) error {
 	sources := im.verifySources(ctx, items)
+	for _, name := range slices.Sorted(maps.Keys(sources)) {
+		if source := sources[name]; oci.IsReference(name) && len(source.bundles) == 1 { // a revocation may have taken a release's tag
+			im.addFound(name, source.bundles[0])
+		}
+	}
 	for _, item := range items {
 		selections, err := im.selections(ctx, item, sources[item.Source])
 		if err != nil {

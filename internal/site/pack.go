@@ -28,6 +28,8 @@ type labelledPack struct {
 	*audit.Pack
 	label   string
 	refresh bool
+	// unproven has, by location, the superseding releases that it leaves out.
+	unproven map[string][]manifest.Release
 }
 
 // addPack keeps the revocations of a pack that fails.
@@ -35,21 +37,19 @@ func (im *Import) addPack(label string, data []byte, refresh bool) error {
 	pack, err := im.Auditor.OpenPack(data)
 	if err != nil {
 		for _, v := range im.Auditor.PackedRevocations(data) {
-			if selection, err := v.All(); err == nil {
-				im.revocations = append(im.revocations, store.Change{Selection: selection, Label: label})
-			}
+			im.addFound(label, v)
 		}
 		return input.FileError(label, err)
 	}
-	im.packs, im.Store.Packs = append(im.packs, labelledPack{pack, label, refresh}), append(im.Store.Packs, pack)
+	im.packs, im.Store.Packs = append(im.packs, labelledPack{pack, label, refresh, map[string][]manifest.Release{}}), append(im.Store.Packs, pack)
 	if len(pack.Checkpoints()) == 0 {
 		im.warn("%s was made without reading a log, so each bundle is verified by itself, and no log's history is checked", label)
 	}
+	for _, r := range pack.Distrusted {
+		im.warn("%s: a revocation of %s is not kept, because the trust policy does not cover its signer or its log", label, cmp.Or(r.Release.String(), r.Revokes))
+	}
 	for _, v := range pack.Bundles {
-		if selection, err := v.All(); v.Revocation() != nil && err == nil {
-			im.revocations = append(im.revocations, store.Change{Selection: selection, Label: label})
-			im.shown = append(im.shown, v.Digest())
-		}
+		im.addFound(label, v)
 	}
 	return nil
 }
@@ -72,15 +72,16 @@ func (im *Import) unpack(pack labelledPack, sources []store.Source) (problems ma
 		}
 		location := PackLocation + ":" + index.Index().Repository
 		var held *store.Repository
-		if i := slices.IndexFunc(sources, func(s store.Source) bool { return s.Location == location }); i >= 0 {
+		if i := slices.IndexFunc(sources, func(s store.Source) bool { return s.Location == location }); i >= 0 && !im.Store.AllowRollback {
 			held = sources[i].Repository
 		}
 		if packed.Incomplete {
 			in.fail(fault.Refuse("withheld", "the machine that made the pack did not get all that index %d lists; sync there, and make another", index.Index().Sequence))
 		}
-		in.takeListed(index.Index(), held)
+		in.takeListed(index, held)
 		in.revocations = nil // the import has all of the pack's
-		in.addTo(im, store.Visit{Location: location, Policy: im.Policy, Index: index})
+		in.addTo(im, store.Visit{Location: location, Policy: im.Policy, Index: index, Reset: im.Store.AllowRollback})
+		pack.unproven[location] = in.unproven
 		for _, l := range index.Index().Releases {
 			listed[l.Payload] = true
 		}
@@ -135,7 +136,8 @@ func (im *Import) intakeOf(pack labelledPack, packed audit.PackedIndex) *intake 
 	in := &intake{policy: im.Policy, at: cmp.Or(im.Options.At, time.Now())}
 	in.fetch = func(digest, payload string) ([]*manifest.Bundle, error) {
 		bundles := slices.Clone(byPayload[payload])
-		if leftOut[digest] && !slices.ContainsFunc(bundles, func(b *manifest.Bundle) bool { return b.Digest() == payload }) {
+		distrusted := slices.ContainsFunc(pack.Distrusted, func(r manifest.Revocation) bool { return r.Revokes == payload })
+		if (leftOut[digest] || distrusted) && !slices.ContainsFunc(bundles, func(b *manifest.Bundle) bool { return b.Digest() == payload }) {
 			return nil, errLeftOut
 		}
 		return bundles, errNotPacked
@@ -169,12 +171,42 @@ func (im *Import) checkCarried(pack labelledPack, sources []store.Source, carrie
 		}
 		err := fault.Refuse("index-missing", "it lacks the index of %s, which earlier packs had; if that is meant, run: rvctl sync --forget %s",
 			printable.Line(source.Repository.Publisher), source.Location)
-		if pack.OfStore && speaksOf[source.Repository.Publisher] {
+		if speaksOf[source.Repository.Publisher] && pack.OfStore {
 			return err
+		} else if speaksOf[source.Repository.Publisher] { // the pack's word is no proof, so `rvctl status` keeps it in view
+			im.lacked[source.Location] = fmt.Errorf("%s: %w", pack.label, err)
 		}
 		im.warn("%s: %v", pack.label, err)
 	}
 	return nil
+}
+
+// checkLeftOver looks in the store, after the import, for what is live here and no longer on the far side.
+func (im *Import) checkLeftOver(ctx context.Context, s *store.Store, events []store.Event, problems map[string]error) error {
+	live, err := listAfter(ctx, s, store.Query{}, events)
+	slices.SortFunc(live, func(a, b store.Record) int { return CompareReleases(a.Evidence, b.Evidence) })
+	live = slices.CompactFunc(slices.DeleteFunc(live, func(r store.Record) bool { return r.State != store.Live }), func(a, b store.Record) bool { return a.Evidence.Payload == b.Evidence.Payload })
+	for _, pack := range im.packs {
+		replaced := map[string]bool{}
+		for _, payload := range pack.Replaced {
+			replaced[payload] = true
+		}
+		for _, r := range live {
+			e := r.Evidence
+			if replaced[e.Payload] {
+				im.warn("%s is live here, and was replaced where %s was made; to follow, import its successor with --operation refresh, and --allow-rollback if that is older", e.Release(), pack.label)
+			}
+			for location, releases := range pack.unproven {
+				if i := slices.IndexFunc(releases, func(s manifest.Release) bool {
+					return s.ID == e.ReleaseID && versions.Compare(e.Version, s.Version) < 0
+				}); i >= 0 {
+					problems[location] = cmp.Or(problems[location], fault.Refuse("withheld", "%s leaves out %s, which supersedes %s, and so that stays live; sync where the pack is made, and make another",
+						pack.label, releases[i], e.Release()))
+				}
+			}
+		}
+	}
+	return err
 }
 
 // FillPack adds a store's indexes to a pack, and says which of its live releases have replaced others.
@@ -192,7 +224,7 @@ func FillPack(ctx context.Context, s *store.Store, o *audit.PackOptions, warn fu
 			continue
 		}
 		seen = append(seen, r.Bundle)
-		packed := audit.PackedIndex{Incomplete: !r.FreshUntil.Equal(r.Expires)}
+		packed := audit.PackedIndex{Incomplete: !r.Complete}
 		packed.Bundle, err = s.Bundle(ctx, r.Bundle)
 		for _, id := range slices.Sorted(maps.Keys(r.Superseding)) {
 			bundle, bundleErr := s.Bundle(ctx, r.Superseding[id].Bundle)
@@ -206,6 +238,13 @@ func FillPack(ctx context.Context, s *store.Store, o *audit.PackOptions, warn fu
 		}
 	}
 	o.Refreshed = refreshers(records, limits.Floors)
+	isLive := map[string]bool{}
+	for _, r := range records {
+		if r.State == store.Live || r.State == store.Replaced {
+			isLive[r.Evidence.Payload] = isLive[r.Evidence.Payload] || r.State == store.Live
+		}
+	}
+	o.Replaced = slices.DeleteFunc(slices.Sorted(maps.Keys(isLive)), func(payload string) bool { return isLive[payload] })
 	return nil
 }
 

@@ -44,12 +44,12 @@ func (im *Import) lookIn(ctx context.Context, r *oci.Repository, isRead func(tag
 	if err != nil {
 		return err
 	}
-	indexed, others := slices.Contains(tags, repository.IndexTag), 0
+	listed, others := repository.TagsInIndex(ctx, r, tags), 0
 	tags = slices.DeleteFunc(tags, func(tag string) bool {
 		if repository.Revoked(tag) != "" {
-			return false
+			return isRead(tag)
 		}
-		if isRead(tag) || repository.IsIndexTag(tag) || indexed && repository.IsReleaseTag(tag) {
+		if isRead(tag) || repository.IsIndexTag(tag) || listed[tag] {
 			return true
 		}
 		others++

@@ -44,6 +44,8 @@ type Sync struct {
 	DryRun       bool
 	// AcceptNew is the admin's word that a location now holds another repository, or one with no index.
 	AcceptNew bool
+	// AllowRollback lets the store forget that a release supersedes, if the index no longer says so.
+	AllowRollback bool
 	// At is the time for validity checks. Zero means now.
 	At time.Time
 }
@@ -123,7 +125,7 @@ func (s *Sync) From(ctx context.Context, from *oci.Repository) Synced {
 	}
 	im.failure = input.FileError(result.Location, y.failure)
 	imported, failure := im.Commit(ctx, s.Store)
-	result.Events, result.Err = imported.Events, cmp.Or(failure, input.FileError(result.Location, missing(y.outcomes)))
+	result.Events, result.Err = imported.Events, cmp.Or(failure, input.FileError(result.Location, cmp.Or(y.lingering(ctx), missing(y.outcomes))))
 	result.Warnings = slices.Compact(slices.Sorted(slices.Values(append(y.warnings, y.dropped...))))
 
 	if result.Repository = y.source.Repository; index != nil && failure == nil {
@@ -140,7 +142,7 @@ func (y *syncer) prepare(ctx context.Context) error {
 		y.source = sources[i]
 	}
 	under := sum(y.Policy.Digest(), y.Only)
-	if input.JSON([]byte(y.source.Notes), &y.last) != nil || y.last.Under != under || y.at.Sub(y.last.Since).Abs() > notesLife || y.AcceptNew {
+	if input.JSON([]byte(y.source.Notes), &y.last) != nil || y.last.Under != under || y.at.Sub(y.last.Since).Abs() > notesLife || y.AcceptNew || y.AllowRollback {
 		y.last = notes{Under: under, Since: y.at.UTC()}
 	}
 	for _, publisher := range y.Policy.Publishers() {
@@ -161,7 +163,7 @@ func (y *syncer) prepare(ctx context.Context) error {
 
 // gather fills the import. It returns the index, if it had to read one.
 func (y *syncer) gather(ctx context.Context, im *Import) (index *verify.Verified) {
-	visit := store.Visit{Policy: y.Policy, Replaced: y.AcceptNew}
+	visit := store.Visit{Policy: y.Policy, Replaced: y.AcceptNew, Reset: y.AllowRollback}
 	if y.source.Location != "" || y.publishers != nil { // a mistyped name leaves no record
 		visit.Location = y.from.String()
 	}
@@ -193,7 +195,10 @@ func (y *syncer) gather(ctx context.Context, im *Import) (index *verify.Verified
 	failed := y.last
 	failed.Served = ""
 	im.notesOnFailure = marshalNotes(failed)
-	if next.Outcomes, visit.Index, visit.Notes = y.outcomes, index, im.notesOnFailure; y.failure == nil {
+	if next.Outcomes, visit.Index, visit.Notes = maps.Clone(y.outcomes), index, im.notesOnFailure; y.failure == nil {
+		for _, digest := range y.disputed { // the store may skip them now, and take them later
+			delete(next.Outcomes, digest)
+		}
 		visit.Notes = marshalNotes(next)
 	}
 	if index != nil || y.failure == nil {
@@ -239,7 +244,11 @@ func (y *syncer) takeIndexed(ctx context.Context, digest string, next *notes) *v
 		return nil
 	}
 	index := v.Index()
-	y.takeListed(index, y.source.Repository)
+	if y.AllowRollback {
+		y.takeListed(v, nil)
+	} else {
+		y.takeListed(v, y.source.Repository)
+	}
 	for _, c := range y.Only {
 		if !slices.ContainsFunc(index.Releases, func(l manifest.ListedRelease) bool { return c.takes(l.Release) }) {
 			y.warn("it has no release that fits --only %s", c)
@@ -292,11 +301,29 @@ func (y *syncer) takeTagged(ctx context.Context, tags []string) error {
 			case len(b.Entries()) == 0:
 				y.warn("left out the tag %s, which has no log entry", tagged.Tag)
 			default:
-				y.takeRelease(tagged.Digest, e.Release, y.check(b))
+				y.takeRelease(manifest.ListedRelease{Release: e.Release, Payload: b.Digest(), Bundle: tagged.Digest}, y.check(b))
 			}
 		}
 		return nil
 	}))
+}
+
+// lingering finds a release that is live from before its signer left the policy. Only the admin may withdraw that.
+func (y *syncer) lingering(ctx context.Context) error {
+	var q store.Query
+	for _, o := range y.outcomes {
+		if o.Reason != "" {
+			q.Payloads = append(q.Payloads, o.Payload)
+		}
+	}
+	if len(q.Payloads) == 0 {
+		return nil
+	}
+	live, err := y.Store.List(ctx, q)
+	if i := slices.IndexFunc(live, func(r store.Record) bool { return r.Evidence.Insecure == "" && !trusts(y.Policy, r.Evidence) }); i >= 0 {
+		return fault.Refuse("untrusted-signer", "%s is still live, though the trust policy no longer lists its signer; withdraw it with `rvctl values recheck --prune`", live[i].Evidence.Release())
+	}
+	return err
 }
 
 func (y *syncer) noteAttempt(ctx context.Context, heard bool, problem error) error {

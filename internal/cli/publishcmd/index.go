@@ -16,6 +16,7 @@ import (
 func (a *app) indexCommand() *cobra.Command {
 	f := publishFlags{part: string(release.WholeBundle), operation: "add"}
 	var life string
+	var rebuild bool
 	cmd := &cobra.Command{
 		Use:   "index --push REPOSITORY",
 		Short: "Sign, log and publish a repository's index again",
@@ -50,6 +51,7 @@ It also lists the publisher's bundles that were pushed there in another way.`,
 				return err
 			}
 			expires, _ = indexExpiry(life) // counted from now, after any prompt
+			to.Rebuild = rebuild
 			published, err := to.Renew(ctx, expires)
 			if err != nil {
 				return err
@@ -61,6 +63,7 @@ It also lists the publisher's bundles that were pushed there in another way.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.repository, "push", "", "publish the index of `REPOSITORY`: oci://REGISTRY/REPO or oci-layout://DIR")
 	flags.StringVar(&life, "expires", "30d", "the index expires at this `TIME`, or after this long")
+	flags.BoolVar(&rebuild, "rebuild", false, "trust no other signer's index, and drop releases that are gone, and let revoked ones supersede nothing")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "check the flags; sign, write and contact nothing")
 	f.sign.register(cmd)
 	f.into.Trust.Register(cmd)

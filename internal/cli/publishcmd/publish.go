@@ -257,6 +257,11 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 func (p *publication) push(ctx context.Context, to *repository.Publisher, entry repository.Entry, result *publishResult) (err error) {
 	if to != nil {
 		pushed, err := to.Publish(ctx, entry)
+		if err != nil && entry.Revokes != "" {
+			if _, _, absent := p.repository.Describe(ctx, entry.Tag()); absent == nil {
+				p.Warn("sites will find the revocation at the tag %s, though no index lists it yet", entry.Tag())
+			}
+		}
 		if err != nil {
 			return err
 		}

@@ -113,7 +113,7 @@ func (p *publication) checkRepository(ctx context.Context, to *repository.Publis
 			return fmt.Errorf("nothing was logged, because the repository's %s is not the publisher's: %w", e.Release, err)
 		}
 	}
-	if err := to.Check(ctx, e); err != nil {
+	if err := to.Check(ctx, e); err != nil && e.Revokes == "" { // a revocation gets as far as it can
 		return fmt.Errorf("nothing was logged, because --push would fail: %w", err)
 	}
 	return nil

@@ -79,6 +79,7 @@ Good revocations are applied even then.`,
 	flags.BoolVar(&f.sync.DryRun, "dry-run", false, "print what would change, and change nothing")
 	flags.StringVar(&f.watch, "watch", "", "sync again every `INTERVAL`, such as 5m, until interrupted")
 	flags.BoolVar(&f.sync.AcceptNew, "accept-new-repository", false, "take it as meant that the REPOSITORY is now another one, or has no index any more")
+	flags.BoolVar(&f.sync.AllowRollback, "allow-rollback", false, "take back the versions that the index no longer says are superseded")
 	flags.StringVar(&f.forget, "forget", "", "only stop expecting to hear from this `SOURCE`, as rvctl status names it")
 	f.store.Register(cmd)
 	f.trust.Register(cmd)
@@ -88,8 +89,8 @@ Good revocations are applied even then.`,
 
 func (f *syncFlags) read(operands []string) (err error) {
 	switch {
-	case f.watch != "" && f.sync.DryRun:
-		return errors.New("--watch cannot go with --dry-run")
+	case f.watch != "" && (f.sync.DryRun || f.sync.AllowRollback):
+		return errors.New("--watch cannot go with --dry-run or --allow-rollback")
 	case f.sync.AcceptNew && (len(operands) != 1 || f.watch != ""):
 		return errors.New("--accept-new-repository is for one sync of one REPOSITORY; name it, and leave out --watch")
 	}
@@ -191,7 +192,7 @@ func (a *app) printSynced(result site.Synced, dryRun bool) {
 }
 
 func (a *app) forget(cmd *cobra.Command, f *syncFlags, operands []string) error {
-	if len(operands)+len(f.only) > 0 || f.watch != "" || f.sync.DryRun || f.sync.AcceptNew || f.targets.Any() {
+	if len(operands)+len(f.only) > 0 || f.watch != "" || f.sync.DryRun || f.sync.AcceptNew || f.sync.AllowRollback || f.targets.Any() {
 		return errors.New("--forget syncs nothing, so it goes only with --store")
 	}
 	location := f.forget
