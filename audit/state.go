@@ -117,6 +117,15 @@ func parseState(text []byte) (*state, error) {
 	return s, nil
 }
 
+// Remembered returns the checkpoints in a state file, unverified. It returns none if there is no file.
+func Remembered(stateFile string) ([]string, error) {
+	s, err := readState(stateFile)
+	if err != nil {
+		return nil, err
+	}
+	return s.checkpoints(), nil
+}
+
 func scriptStateFile(dir, origin string) string {
 	return filepath.Join(dir, strings.ReplaceAll(origin, "/", "_")+".json")
 }

@@ -2,6 +2,7 @@ package rekor
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/ed25519"
@@ -11,46 +12,79 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
-	"sync"
+	"strings"
+	"sync/atomic"
+	"syscall"
 	"time"
 
-	"github.com/go-logr/logr"
 	"github.com/gofrs/flock"
 	"github.com/gowebpki/jcs"
 	commonpb "github.com/sigstore/protobuf-specs/gen/pb-go/common/v1"
 	rekornote "github.com/sigstore/rekor-tiles/v2/pkg/note"
 	"github.com/sigstore/rekor-tiles/v2/pkg/types/hashedrekord"
 	"github.com/sigstore/sigstore/pkg/signature"
-	"github.com/transparency-dev/merkle/rfc6962"
 	"github.com/transparency-dev/tessera"
 	"github.com/transparency-dev/tessera/api/layout"
-	"github.com/transparency-dev/tessera/storage/posix"
 	"google.golang.org/protobuf/encoding/protojson"
-	"k8s.io/klog/v2"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
+	"github.com/rvctl/rvctl/internal/web"
 )
 
 const (
-	checkpointInterval = 100 * time.Millisecond // the least that Tessera allows
-	embeddedPoll       = 2 * time.Millisecond
-	embeddedPatience   = 30 * time.Second
+	maxOriginLength = 255
+	lockPoll        = 2 * time.Millisecond
+	lockPatience    = 5 * time.Minute
 )
 
 // Embedded is a log in a local folder, which any static web server can publish.
 // Any number of processes may append to it at once.
+//
+// Anyone can prove a fork for ever, so it signs a checkpoint only for a tree
+// that extends every earlier checkpoint that it can find.
 type Embedded struct {
-	dir string
-	key ed25519.PrivateKey
-	log *Log
+	dir, origin string
+	key         ed25519.PrivateKey
+	log         *Log
+
+	memory    string // the file with the last checkpoint signed, if any
+	earlier   func() ([]string, error)
+	published *tiles
+	witnesses *tessera.WitnessGroup
+	// isNew is set once the log was found empty and unpublished, which it stays for this run.
+	isNew atomic.Bool
+}
+
+// EmbeddedOptions describe an embedded log. Dir and Key are required.
+type EmbeddedOptions struct {
+	Dir string
+	// Key signs the checkpoints. It must be Ed25519, and serve no other log.
+	Key crypto.Signer
+	// Origin names a new log: the address at which it is served, without
+	// "https://". A log keeps its name. The default is made from the key.
+	Origin string
+	// MemoryDir keeps the last checkpoint that was signed, and must outlast Dir.
+	MemoryDir string
+	// Earlier, if set, gives checkpoints that were kept elsewhere, of any logs.
+	// It is called only while MemoryDir holds none of this one.
+	Earlier func() ([]string, error)
+	// Published is the URL or folder of the copy that others read.
+	Published string
+	// Witnesses is a witness policy in Sigsum's format, with a verifier key and a URL
+	// for each witness. A checkpoint is published only once its quorum has cosigned.
+	Witnesses []byte
 }
 
 // OpenEmbedded returns the log in dir, whose checkpoints the key in keyFile
-// signs. It generates that key for a log that does not exist yet.
+// signs. It generates that key for a log that does not exist yet. The key's
+// folder, if it can be written, is the [EmbeddedOptions.MemoryDir].
 func OpenEmbedded(dir, keyFile string) (*Embedded, error) {
-	signer, _, err := pki.EnsureKey(keyFile, func() (crypto.Signer, error) {
+	key, _, err := pki.EnsureKey(keyFile, func() (crypto.Signer, error) {
 		// The key is looked for again, as another process may just have made both.
 		if exists(filepath.Join(dir, layout.CheckpointPath)) && !exists(keyFile) {
 			return nil, fmt.Errorf("the log in %s has lost its key %s; restore the key, or move the log away to start another", dir, keyFile)
@@ -61,19 +95,79 @@ func OpenEmbedded(dir, keyFile string) (*Embedded, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, ok := signer.(ed25519.PrivateKey)
-	if !ok {
-		return nil, fmt.Errorf("%s: the embedded log's key must be Ed25519", keyFile)
+	o := EmbeddedOptions{Dir: dir, Key: key}
+	const writable = 2 // W_OK
+	if syscall.Access(filepath.Dir(keyFile), writable) == nil {
+		o.MemoryDir = filepath.Dir(keyFile)
 	}
-	// The origin follows from the key, so no two logs share one, and .invalid never resolves.
+	return NewEmbedded(o)
+}
+
+// NewEmbedded returns the log that o describes, which need not exist yet. It writes nothing.
+func NewEmbedded(o EmbeddedOptions) (e *Embedded, err error) {
+	key, ok := o.Key.(ed25519.PrivateKey)
+	if !ok {
+		return nil, errors.New("the log's key must be Ed25519; `openssl genpkey -algorithm ed25519` makes one")
+	} else if o.Dir == "" {
+		return nil, errors.New("the log needs a folder")
+	}
+	e = &Embedded{dir: o.Dir, key: key, earlier: o.Earlier}
 	sum := sha256.Sum256(key.Public().(ed25519.PublicKey))
-	origin := fmt.Sprintf("log-%x.rvctl.invalid", sum[:6])
-	_, id, err := rekornote.KeyHash(origin, key.Public())
-	if err != nil {
+	label := fmt.Sprintf("log-%x", sum[:6])
+	if o.MemoryDir != "" {
+		e.memory = filepath.Join(o.MemoryDir, label+".checkpoint")
+	}
+	if e.origin, err = e.findOrigin(o.Origin); err != nil {
 		return nil, err
 	}
-	return &Embedded{dir, key, &Log{URL: "https://" + origin, ID: id, Key: key.Public(), ValidFrom: time.Unix(0, 0)}}, nil
+	// No two logs share the default origin, and .invalid never resolves.
+	e.origin = cmp.Or(e.origin, label+".rvctl.invalid")
+	if e.log, err = logOf(e.origin, key.Public()); err != nil {
+		return nil, err
+	}
+	if o.Published != "" {
+		if e.published, err = newTiles(o.Published); err != nil {
+			return nil, err
+		}
+	}
+	if o.Witnesses != nil {
+		if e.witnesses, err = parseWitnesses(o.Witnesses); err != nil {
+			return nil, fmt.Errorf("the witness policy: %w", err)
+		}
+	}
+	return e, nil
 }
+
+func logOf(origin string, key crypto.PublicKey) (*Log, error) {
+	_, id, err := rekornote.KeyHash(origin, key)
+	return &Log{URL: "https://" + origin, ID: id, Key: key, ValidFrom: time.Unix(0, 0)}, err
+}
+
+var hostAndPath = regexp.MustCompile(`^[A-Za-z0-9][\w.-]*(:\d+)?(/[\w.~-]+)*$`)
+
+// findOrigin returns the name under which the key has signed before, or else the one asked for.
+func (e *Embedded) findOrigin(asked string) (string, error) {
+	origin := strings.TrimRight(strings.TrimPrefix(strings.TrimPrefix(asked, "https://"), "http://"), "/")
+	if asked != "" && (len(origin) > maxOriginLength || !hostAndPath.MatchString(origin)) {
+		return "", fmt.Errorf("%.80q cannot name a log; give the address at which it is served, such as log.example.com or example.com/log", web.Redact(asked))
+	}
+	for _, path := range []string{e.memory, e.path(layout.CheckpointPath)} {
+		text, _ := input.ReadFile(path) // what is wrong with either file comes out before anything is signed
+		have := rekorapi.Origin(string(text))
+		log, err := logOf(have, e.key.Public())
+		if err == nil {
+			_, err = log.OpenCheckpoint(string(text))
+		}
+		if err == nil && origin != "" && origin != have {
+			return "", fmt.Errorf("this key signs the log %s (see %s), which cannot be renamed to %s; a new log needs a new key and folder", have, path, origin)
+		} else if err == nil {
+			return have, nil
+		}
+	}
+	return origin, nil
+}
+
+func (e *Embedded) path(name string) string { return filepath.Join(e.dir, filepath.FromSlash(name)) }
 
 func exists(path string) bool {
 	_, err := os.Stat(path)
@@ -84,7 +178,7 @@ func exists(path string) bool {
 func (e *Embedded) Log() *Log { return e.log }
 
 // Name returns the log's origin.
-func (e *Embedded) Name() string { return e.log.Name() }
+func (e *Embedded) Name() string { return e.origin }
 
 // Version returns 2, whose entries and tiles the embedded log has.
 func (e *Embedded) Version() int { return 2 }
@@ -97,36 +191,89 @@ func (e *Embedded) CheckListed(_ context.Context, trusted []*Log) error {
 	return nil
 }
 
+// Prepare does all that [Embedded.Append] does before it adds an entry. It
+// refuses a folder that is damaged or out of date, finishes what a killed
+// process began, and gives a new log its first checkpoint.
+func (e *Embedded) Prepare(ctx context.Context) error {
+	return e.withTree(ctx, func(*appender) error { return nil })
+}
+
 // Append implements [Writer].
-func (e *Embedded) Append(ctx context.Context, s Submission) (*Entry, error) {
+func (e *Embedded) Append(ctx context.Context, s Submission) (entry *Entry, err error) {
 	body, err := canonicalBody(s)
 	if err != nil {
 		return nil, err
 	}
-	if err := os.MkdirAll(e.dir, 0o755); err != nil {
-		return nil, err
-	}
-	// Tessera's own locks make it panic when several processes share a log.
-	lock := flock.New(e.dir, flock.SetFlag(os.O_RDONLY))
-	if _, err := lock.TryLockContext(ctx, embeddedPoll); err != nil {
-		return nil, fault.Unfinished(fmt.Errorf("cannot lock the log in %s: %w", e.dir, err))
-	}
-	defer func() { _ = lock.Unlock() }()
-
-	// Without its state Tessera would start again from nothing, which forks the log.
-	if exists(filepath.Join(e.dir, layout.CheckpointPath)) && !exists(filepath.Join(e.dir, ".state", "treeState")) {
-		return nil, fmt.Errorf("the log in %s lacks its hidden folder .state; restore it from where the log was copied", e.dir)
-	}
-	index, checkpoint, err := e.sequence(ctx, body)
-	if err != nil {
-		return nil, fault.Unfinished(fmt.Errorf("the log in %s: %w", e.dir, err))
-	}
-	entry, err := tilesInFolder(e.dir).provenEntry(ctx, checkpoint, index)
+	err = e.withTree(ctx, func(a *appender) error {
+		index, err := a.addOnce(ctx, body)
+		if err == nil {
+			entry, err = tilesInFolder(e.dir).provenEntry(ctx, a.tree, index)
+		}
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
 	entry.LogId.KeyId = e.log.ID
 	return entry, nil
+}
+
+// withTree runs work on the log once that is locked, checked and published.
+func (e *Embedded) withTree(ctx context.Context, work func(*appender) error) error {
+	unlock, err := e.lock(ctx)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	found, err := e.inspect(ctx)
+	if err != nil {
+		return err
+	}
+	// Tessera never answers for an entry once its context has ended.
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	a := &appender{Embedded: e, tree: found.tree}
+	if err := a.open(running); err != nil {
+		return a.unfinished(err)
+	}
+	if err := a.resume(ctx, found); err != nil {
+		return err
+	}
+	return work(a)
+}
+
+// lock keeps others out of the folder, since Tessera's own locks make it panic when
+// processes share a log. It locks the memory too, for one home may have two copies of the folder.
+func (e *Embedded) lock(ctx context.Context) (unlock func(), err error) {
+	ctx, stop := context.WithTimeout(ctx, lockPatience)
+	defer stop()
+	take := func(lock *flock.Flock, dir string) error {
+		if err := os.MkdirAll(dir, 0o755); err != nil {
+			return fmt.Errorf("cannot create a folder for the log: %w", err)
+		}
+		if _, err := lock.TryLockContext(ctx, lockPoll); err != nil {
+			return fault.Unfinished(fmt.Errorf("cannot lock %s: %w", lock.Path(), err))
+		}
+		return nil
+	}
+	memory, folder := flock.New(e.memory+".lock"), flock.New(e.dir, flock.SetFlag(os.O_RDONLY))
+	if e.memory != "" {
+		if err := take(memory, filepath.Dir(e.memory)); err != nil {
+			return nil, err
+		}
+	}
+	wasThere := exists(e.dir)
+	unlock = func() {
+		if !wasThere {
+			_ = os.Remove(e.dir) // only if it is still empty, so that a backup can take its place
+		}
+		_, _ = folder.Close(), memory.Close()
+	}
+	if err := take(folder, e.dir); err != nil {
+		unlock()
+		return nil, err
+	}
+	return unlock, nil
 }
 
 // canonicalBody checks s and builds its entry with Rekor v2's own code.
@@ -148,87 +295,4 @@ func canonicalBody(s Submission) ([]byte, error) {
 		return nil, err
 	}
 	return jcs.Transform(data)
-}
-
-var silenceTessera = sync.OnceFunc(func() { klog.SetLogger(logr.Discard()) })
-
-// sequence puts body in the log unless it is there, and waits for a checkpoint that covers it.
-func (e *Embedded) sequence(ctx context.Context, body []byte) (uint64, *Checkpoint, error) {
-	ctx, stop := context.WithTimeout(ctx, embeddedPatience)
-	defer stop() // ends Tessera's goroutines
-	appender, reader, err := e.openTessera(ctx)
-	if err != nil {
-		return 0, nil, err
-	}
-	index, found, err := findLeaf(ctx, reader, rfc6962.DefaultHasher.HashLeaf(body))
-	if err != nil {
-		return 0, nil, err
-	}
-	// Tessera publishes no checkpoint while the last one's file is young, or from the future.
-	old := time.Now().Add(-2 * checkpointInterval)
-	_ = os.Chtimes(filepath.Join(e.dir, layout.CheckpointPath), old, old)
-	if !found {
-		assigned, err := appender.Add(ctx, tessera.NewEntry(body))()
-		if err != nil {
-			return 0, nil, err
-		}
-		index = assigned.Index
-	}
-	for ; ctx.Err() == nil; time.Sleep(embeddedPoll) {
-		text, err := reader.ReadCheckpoint(ctx)
-		if errors.Is(err, fs.ErrNotExist) {
-			continue
-		} else if err != nil {
-			return 0, nil, err
-		}
-		if checkpoint, err := e.log.OpenCheckpoint(string(text)); err != nil || checkpoint.Size > index {
-			return index, checkpoint, err
-		}
-	}
-	return 0, nil, fmt.Errorf("no checkpoint was written; is the disk full? (%w)", ctx.Err())
-}
-
-func (e *Embedded) openTessera(ctx context.Context) (*tessera.Appender, tessera.LogReader, error) {
-	silenceTessera()
-	key, err := signature.LoadED25519Signer(e.key)
-	if err != nil {
-		return nil, nil, err
-	}
-	signer, err := rekornote.NewNoteSigner(ctx, e.Name(), key)
-	if err != nil {
-		return nil, nil, err
-	}
-	driver, err := posix.New(ctx, posix.Config{Path: e.dir})
-	if err != nil {
-		return nil, nil, err
-	}
-	appender, _, reader, err := tessera.NewAppender(ctx, driver, tessera.NewAppendOptions().
-		WithCheckpointSigner(signer).
-		WithCheckpointInterval(checkpointInterval).
-		WithBatching(1, time.Millisecond).
-		WithGarbageCollectionInterval(0))
-	return appender, reader, err
-}
-
-// findLeaf searches the tree, newest first. That includes entries that a killed
-// process left with no checkpoint yet. Tessera keeps no index of its own.
-func findLeaf(ctx context.Context, reader tessera.LogReader, leaf []byte) (index uint64, found bool, err error) {
-	size, err := reader.IntegratedSize(ctx)
-	if err != nil {
-		return 0, false, err
-	}
-	for _, span := range slices.Backward(slices.Collect(layout.Range(0, size, size))) {
-		tile, err := reader.ReadTile(ctx, 0, span.Index, span.Partial)
-		if err != nil {
-			return 0, false, err
-		}
-		index = span.Index * layout.TileWidth
-		for hash := range slices.Chunk(tile, sha256.Size) {
-			if index < size && bytes.Equal(hash, leaf) {
-				return index, true, nil
-			}
-			index++
-		}
-	}
-	return 0, false, nil
 }

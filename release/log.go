@@ -67,7 +67,9 @@ func sameEntry(a, b *rekor.Entry) bool {
 func (p *Publisher) checkEntry(log rekor.Writer, s rekor.Submission, entry *rekor.Entry) error {
 	trusted := p.TrustedLogs
 	if embedded, ok := log.(*rekor.Embedded); ok {
-		trusted = []*rekor.Log{embedded.Log()}
+		if trusted = []*rekor.Log{embedded.Log()}; !embedded.Cosigned(entry) {
+			return fault.Refuse("witnesses", "the entry's checkpoint lacks the cosignatures of the log's witnesses")
+		}
 	}
 	if err := s.Check(entry); err != nil || len(trusted) == 0 {
 		return err

@@ -87,7 +87,7 @@ func (p *Policy) countLogs(publisher *Publisher, b *manifest.Bundle, c *candidat
 	var entries []LogEntry
 	var shortfall error
 	for _, proven := range c.entries {
-		if err := cmp.Or(proven.CheckValidity(stamped, at), p.CheckWitnesses(proven.Checkpoint)); err != nil {
+		if err := cmp.Or(proven.CheckValidity(stamped, at), publisher.CheckWitnesses(proven.Checkpoint)); err != nil {
 			shortfall = cmp.Or(shortfall, err)
 		} else if !slices.ContainsFunc(entries, func(e LogEntry) bool { return pki.SameKey(e.proven.Log.Key, proven.Log.Key) }) {
 			entries = append(entries, LogEntry{Log: proven.Log.Name(), Index: proven.Index, Time: proven.Time, proven: proven})

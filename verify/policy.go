@@ -11,7 +11,6 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/sigstore/sigstore-go/pkg/root"
-	"golang.org/x/mod/sumdb/note"
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
@@ -60,6 +59,8 @@ type PublisherRule struct {
 	Repositories []string `yaml:"repositories" json:"repositories,omitempty"`
 	// RequireFresh keeps its values live only while the store holds unexpired indexes of its repositories.
 	RequireFresh bool `yaml:"requireFresh" json:"requireFresh,omitzero"`
+	// Witnesses, if set, apply to this publisher in place of the policy's. With an empty list of keys it needs none.
+	Witnesses *WitnessRule `yaml:"witnesses" json:"witnesses,omitzero"`
 }
 
 // An IdentityRule trusts a keyless signer. Each pattern is a regular expression
@@ -88,11 +89,10 @@ type WitnessRule struct {
 
 // A Policy says whom to trust. It is safe for concurrent use.
 type Policy struct {
-	publishers       []*Publisher
-	roots            roots
-	witnesses        []note.Verifier
-	witnessThreshold int
-	owners           []trustedKey
+	publishers []*Publisher
+	roots      roots
+	witnesses  witnesses
+	owners     []trustedKey
 
 	text   []byte
 	digest string
@@ -178,7 +178,7 @@ func compile(file PolicyFile, dir string, read readFunc) (p *Policy, err error) 
 	if p.owners, file.Owners, err = read.keys(file.Owners); err != nil {
 		return nil, fmt.Errorf("owners: %w", err)
 	}
-	if err := p.setWitnesses(&file.Witnesses); err != nil {
+	if p.witnesses, err = newWitnesses(&file.Witnesses); err != nil {
 		return nil, fmt.Errorf("witnesses: %w", err)
 	}
 	for i := range file.Publishers {
@@ -186,7 +186,7 @@ func compile(file PolicyFile, dir string, read readFunc) (p *Policy, err error) 
 		if rule.Name != "" && slices.ContainsFunc(p.publishers, func(other *Publisher) bool { return other.rule.Name == rule.Name }) {
 			return nil, fmt.Errorf("two publishers are named %q; join them, or rename one", rule.Name)
 		}
-		publisher, err := newPublisher(rule, p.roots, dir, read)
+		publisher, err := newPublisher(rule, p, dir, read)
 		if err != nil && rule.Name != "" {
 			return nil, fmt.Errorf("publisher %q: %w", rule.Name, err)
 		} else if err != nil {

@@ -26,6 +26,7 @@ type Publisher struct {
 	names      *regexp.Regexp
 	roots      roots
 	logs       []*rekor.Log
+	witnesses  witnesses
 }
 
 type trustedKey struct {
@@ -67,6 +68,7 @@ func (r PublisherRule) clone() PublisherRule {
 	r.Keys, r.Identities, r.Names, r.TrustedRoots = slices.Clone(r.Keys), slices.Clone(r.Identities), slices.Clone(r.Names), slices.Clone(r.TrustedRoots)
 	r.Repositories = slices.Clone(r.Repositories)
 	r.Threshold, r.LogThreshold = new(*r.Threshold), new(*r.LogThreshold)
+	r.Witnesses = r.Witnesses.clone()
 	return r
 }
 
@@ -107,7 +109,7 @@ func (p *Publisher) MaySet(name string) bool {
 }
 
 // newPublisher also fills in rule's keys, roots and defaults.
-func newPublisher(rule *PublisherRule, shared roots, dir string, read readFunc) (p *Publisher, err error) {
+func newPublisher(rule *PublisherRule, policy *Policy, dir string, read readFunc) (p *Publisher, err error) {
 	listed := len(rule.Keys) + len(rule.Identities)
 	if listed == 0 {
 		return nil, errors.New("a publisher needs keys or identities")
@@ -117,7 +119,7 @@ func newPublisher(rule *PublisherRule, shared roots, dir string, read readFunc) 
 			return nil, err
 		}
 	}
-	p = &Publisher{roots: shared}
+	p = &Publisher{roots: policy.roots, witnesses: policy.witnesses}
 	if p.keys, rule.Keys, err = read.keys(rule.Keys); err != nil {
 		return nil, err
 	}
@@ -133,6 +135,9 @@ func newPublisher(rule *PublisherRule, shared roots, dir string, read readFunc) 
 		}
 	}
 	p.logs = p.roots.logs()
+	if err := p.setWitnesses(rule); err != nil {
+		return nil, fmt.Errorf("witnesses: %w", err)
+	}
 	if rule.Threshold, err = threshold(rule.Threshold, 1, listed, "keys and identities"); err != nil {
 		return nil, err
 	}

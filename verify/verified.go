@@ -152,7 +152,7 @@ func (v *Verified) Checks() []string {
 		{"signed entry timestamp", some(func(a Attestation) bool {
 			return slices.ContainsFunc(a.Entries, func(e LogEntry) bool { return !e.Time.IsZero() })
 		})},
-		{"witnesses", logged && v.policy.witnessThreshold > 0},
+		{"witnesses", logged && slices.ContainsFunc(v.vouchers, Voucher.witnessed)},
 		{"expiry", v.revocation == nil && !v.Release().Expires.IsZero()},
 	} {
 		if check.ran {

@@ -111,7 +111,7 @@ func TestKilledReleasesAreFinished(t *testing.T) {
 				"--provenance-store-uri", fmt.Sprint("oci-layout://layout:v", i))...)
 		}
 		start := time.Now()
-		newRunner(t).ok(command(0)...)
+		r.ok(command(0)...)
 		took := time.Since(start)
 		// Others' entries come between a kill and its repeat.
 		for i := range releases * killsEach {

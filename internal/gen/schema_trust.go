@@ -10,15 +10,16 @@ const (
 
 func trustSchema() schema {
 	pathOrText := nonEmptyText("")
+	witnesses := properties{
+		"keys":      list("Verifier keys, as NAME+HASH+BASE64.", 0, schema{Type: []string{"string"}, Pattern: `^[^+]+\+[0-9a-fA-F]{8}\+.`}),
+		"threshold": count("How many must cosign; by default all."),
+	}
 	s := object("Whom rvctl trusts to set which reference values. Paths are relative to the file.", properties{
 		"version":      {Description: "The version of this format.", Enum: []any{1}},
 		"trustedRoots": list("Sigstore trusted roots, as paths or inline JSON: logs, certificate and timestamp authorities.", 0, pathOrText),
 		"publishers":   list("Who may publish.", 1, ref("publisher")),
 		"owners":       list("Public keys that may replace this policy once a store has pinned it.", 0, pathOrText),
-		"witnesses": object("Witnesses that must cosign the logs' checkpoints.", properties{
-			"keys":      list("Verifier keys, as NAME+HASH+BASE64.", 0, schema{Type: []string{"string"}, Pattern: `^[^+]+\+[0-9a-fA-F]{8}\+.`}),
-			"threshold": count("How many must cosign; by default all."),
-		}),
+		"witnesses":    object("Witnesses that must cosign the logs' checkpoints.", witnesses),
 	}, "publishers")
 	s.Title = "rvctl trust policy"
 
@@ -33,6 +34,7 @@ func trustSchema() schema {
 		"trustedRoots": list("Trusted roots that vouch for this publisher in place of the policy's.", 1, pathOrText),
 		"repositories": list("Where it publishes, for rvctl sync: oci://REGISTRY/REPO, oci-layout://DIR or https://HOST/PATH.", 0, nonEmptyText("")),
 		"requireFresh": {Description: "Its values are live only while the store holds an unexpired index of each of its repositories.", Type: []string{"boolean"}},
+		"witnesses":    object("Witnesses for this publisher in place of the policy's; with no keys it needs none.", witnesses, "keys"),
 	})
 	for _, key := range []string{"keys", "identities"} {
 		publisher.AnyOf = append(publisher.AnyOf, schema{Required: []string{key}, Properties: properties{key: {MinItems: 1}}})

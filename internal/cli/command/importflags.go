@@ -58,7 +58,7 @@ func (a *Env) Commit(ctx context.Context, where *StoreFlag, im *site.Import) (re
 // HomeAuditor returns an auditor with the home's log and state. It is of use even with the error that there is no home.
 func (a *Env) HomeAuditor(policy *verify.Policy) (*audit.Auditor, error) {
 	dir, err := a.Home()
-	auditor := &audit.Auditor{Policy: policy, StateFile: filepath.Join(dir.Audits(), "state.json")}
+	auditor := &audit.Auditor{Policy: policy, StateFile: dir.AuditState()}
 	if err == nil && !Missing(filepath.Join(dir.Log(), "checkpoint")) {
 		auditor.OwnLog = dir.Log()
 	}

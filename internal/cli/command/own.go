@@ -5,33 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/pki"
-	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/release"
 )
-
-// OwnLog opens the home's log, and first creates the home and the log's key.
-func (a *Env) OwnLog() (home.Dir, *rekor.Embedded, error) {
-	dir, err := a.Home()
-	if err != nil {
-		return "", nil, err
-	}
-	if err := dir.Make(); err != nil {
-		return "", nil, err
-	}
-	if Missing(dir.LogKey()) { // the folder comes first, so a key without one has lost its log
-		if err := os.MkdirAll(dir.Log(), 0o755); err != nil {
-			return "", nil, err
-		}
-	}
-	log, err := rekor.OpenEmbedded(dir.Log(), dir.LogKey())
-	return dir, log, err
-}
 
 // OwnSigner returns the home's signing key, which it makes on first use.
 func (a *Env) OwnSigner(dir home.Dir) (*release.Signer, error) {
@@ -40,7 +20,7 @@ func (a *Env) OwnSigner(dir home.Dir) (*release.Signer, error) {
 		return nil, err
 	}
 	if created {
-		a.Hint("Created the signing key %s; keep it safe.", dir.SigningKey())
+		a.Say("", fmt.Sprintf("Created the signing key %s; keep it safe.", dir.SigningKey()))
 	}
 	return release.NewSigner(key)
 }

@@ -59,6 +59,9 @@ func (d Dir) TrustPolicy() string { return d.Path("trust.yaml") }
 // Store is the default reference store.
 func (d Dir) Store() string { return d.Path("store.db") }
 
+// AuditState holds the checkpoints that audits have seen.
+func (d Dir) AuditState() string { return d.Path(filepath.Join("audit", "state.json")) }
+
 // TrustedRoot is where `trust update` keeps the root that it fetched.
 func (d Dir) TrustedRoot() string { return d.Path("trusted_root.json") }
 

@@ -159,7 +159,7 @@ func (p *publication) connect(ctx context.Context) (err error) {
 	for _, server := range p.services.logs {
 		var log rekor.Writer
 		if server.URL == command.EmbeddedLog {
-			log, err = p.useEmbeddedLog()
+			log, err = p.useEmbeddedLog(ctx, server)
 		} else {
 			log, err = rekor.NewWriter(ctx, server)
 		}
@@ -172,28 +172,6 @@ func (p *publication) connect(ctx context.Context) (err error) {
 		p.publisher.Signer, err = p.keylessSigner(ctx, p.services.fulcioURL, p.flags.sign.identityToken)
 	}
 	return err
-}
-
-func (p *publication) useEmbeddedLog() (rekor.Writer, error) {
-	if dir, err := p.Home(); err == nil && !command.Missing(dir.LogKey()) && command.Missing(dir.Log()) {
-		p.Warn("the home has %s and no log; if that key has signed a log before, auditors will see a fork, so restore %s", dir.LogKey(), dir.Log())
-	}
-	dir, log, err := p.OwnLog()
-	if err != nil {
-		return nil, err
-	}
-	root, err := trustroot.ForLog(log.Log())
-	if err != nil {
-		return nil, err
-	}
-	p.roots = append(p.roots, string(root))
-	if p.publisher.Signer != nil || p.services.fulcioURL != "" {
-		return log, nil
-	}
-	if p.publisher.Signer, err = p.OwnSigner(dir); err != nil {
-		return nil, err
-	}
-	return log, p.EnsureOwnPolicy(dir, p.publisher.Signer, root)
 }
 
 // run signs and logs b, writes it to path, and pushes and imports it if asked.

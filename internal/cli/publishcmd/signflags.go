@@ -27,6 +27,7 @@ type signFlags struct {
 	identityToken, fulcioURL      string
 	timestampURLs                 []string
 	signingConfig                 string
+	ownLog                        ownLogFlags
 }
 
 func (f *signFlags) register(cmd *cobra.Command) {
@@ -34,11 +35,12 @@ func (f *signFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+command.EmbeddedLog+", the home's own log)")
 	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "the API's `VERSION`: 1 or 2, once or for each --rekor-url (default what the server says)")
-	flags.StringArrayVar(&f.readURLs, "rekor-read-url", nil, "the `URL|DIR` of a Rekor v2 log's tiles, once or for each --rekor-url")
+	flags.StringArrayVar(&f.readURLs, "rekor-read-url", nil, "the `URL|DIR` of a Rekor v2 log's tiles, or of your own log's published copy; once or for each --rekor-url")
 	flags.StringVar(&f.identityToken, "identity-token", "", "sign keyless with this OIDC `TOKEN`, or the one in this file (default the CI job's)")
 	flags.StringVar(&f.fulcioURL, "fulcio-url", "", "sign keyless, with a certificate from the Fulcio at `URL`")
 	flags.StringArrayVar(&f.timestampURLs, "timestamp-url", nil, "have the RFC 3161 authority at `URL` stamp the signature; repeatable")
 	flags.StringVar(&f.signingConfig, "signing-config", "", "take the services that no flag names from this Sigstore `FILE`")
+	f.ownLog.register(flags)
 }
 
 // services are where a signature goes. Working them out contacts nothing.
@@ -69,6 +71,9 @@ func (f *signFlags) services() (*services, error) {
 		if err := f.describeLog(s.logs, i); err != nil {
 			return nil, err
 		}
+	}
+	if err := f.ownLog.check(s.logs); err != nil {
+		return nil, err
 	}
 	switch keyless := s.fulcioURL != "" || f.identityToken != ""; {
 	case keyless && f.key.Reference != "":

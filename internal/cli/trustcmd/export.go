@@ -3,81 +3,157 @@ package trustcmd
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"crypto"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/rekor"
 )
 
+type exportFlags struct {
+	key, publisher string
+	roots          []string
+	log            command.LogFlags
+}
+
+func (f *exportFlags) hasOwnLog() bool { return len(f.roots) == 0 || f.log != command.LogFlags{} }
+
+// exported is what the command prints with --json.
+type exported struct {
+	Key         string `json:"key"`
+	TrustedRoot string `json:"trustedRoot"`
+	Policy      string `json:"policy"`
+	// LogKey is the own log's verifier key, for witnesses.
+	LogKey string `json:"logKey,omitempty"`
+}
+
 func (a *app) trustExportCommand() *cobra.Command {
-	var keyFile, publisher string
+	var f exportFlags
 	cmd := &cobra.Command{
 		Use:   "export DIR",
-		Short: "Write what a verifier needs to trust this home's key and log",
-		Long: `Write trust.yaml, signer.pub and trusted_root.json for this home's own key and log.
+		Short: "Write what a verifier needs to trust your key and log",
+		Long: `Write trust.yaml, signer.pub and trusted_root.json for a publisher's key and log.
+By default those are this home's own, which a new home first creates.
 
 They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
-		Example: "  rvctl trust export trust/\n  rvctl trust export trust/ --key release.pub --publisher platform",
+		Example: "  rvctl trust export trust/\n  rvctl trust export trust/ --key release.pub --publisher platform --trusted-root trusted_root.json",
 		Args:    command.Operands(1, 1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			public, err := a.exportedKey(keyFile)
-			if err != nil {
-				return err
-			}
-			_, log, err := a.OwnLog()
-			if err != nil {
-				return err
-			}
-			key, keyErr := pki.PublicPEM(public)
-			fingerprint, fingerprintErr := pki.Fingerprint(public)
-			root, rootErr := trustroot.ForLog(log.Log())
-			if err := cmp.Or(keyErr, fingerprintErr, rootErr); err != nil {
-				return err
-			}
-			name := command.PublisherOfKey(fingerprint)
-			if publisher != "" {
-				name = strconv.Quote(publisher) // YAML has Go's escapes
-			}
-			paths, err := writeNewFiles(args[0], []namedFile{
-				{"signer.pub", key},
-				{"trusted_root.json", root},
-				{"trust.yaml", command.OwnPolicy(name, "signer.pub", "trusted_root.json")},
-			})
+		RunE: func(cmd *cobra.Command, args []string) error {
+			result, paths, err := a.export(cmd.Context(), &f, args[0])
 			switch {
 			case err != nil:
 				return err
 			case a.JSON:
-				return a.PrintJSON(map[string]string{"key": paths[0], "trustedRoot": paths[1], "policy": paths[2]})
+				return a.PrintJSON(result)
 			}
 			for _, path := range paths {
 				a.Line("%s", path)
 			}
-			a.Hint("On the verifier: rvctl import --trust %s BUNDLE", printable.ShellWord(paths[2]))
+			if f.log != (command.LogFlags{}) {
+				a.Hint("Witnesses know the log by the key %s", result.LogKey)
+			}
+			a.Hint("On the verifier: rvctl import --trust %s BUNDLE", printable.ShellWord(result.Policy))
 			return nil
 		},
 	}
-	cmd.Flags().StringVar(&keyFile, "key", "", "export the public key in this `PEM` file, in place of the home's")
-	cmd.Flags().StringVar(&publisher, "publisher", "", "the publisher's `NAME`, which must outlast a change of key (default from the key)")
+	flags := cmd.Flags()
+	flags.StringVar(&f.key, "key", "", "export the public key in this `PEM` file, in place of the home's")
+	flags.StringVar(&f.publisher, "publisher", "", "the publisher's `NAME`, which must outlast a change of key (default from the key)")
+	flags.StringArrayVar(&f.roots, "trusted-root", nil, "export the logs in this Sigstore `FILE`, in place of the home's; repeatable")
+	f.log.Register(flags)
 	return cmd
 }
 
+func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exported, paths []string, err error) {
+	dir, err := a.Home()
+	if err != nil {
+		return result, nil, err
+	}
+	if err := f.checkNewKeys(dir); err != nil {
+		return result, nil, err
+	}
+	roots, err := readRoots(f.roots)
+	if err != nil {
+		return result, nil, err
+	}
+	public, err := a.exportedKey(dir, f.key)
+	if err != nil {
+		return result, nil, err
+	}
+	if f.hasOwnLog() {
+		log, err := a.exportedLog(ctx, dir, f.log)
+		if err != nil {
+			return result, nil, err
+		}
+		own, err := trustroot.ForLog(log.Log())
+		if err != nil {
+			return result, nil, err
+		}
+		roots, result.LogKey = slices.Insert(roots, 0, own), log.VerifierKey()
+	}
+	files, err := trustFiles(f.publisher, public, roots)
+	if err != nil {
+		return result, nil, err
+	}
+	if paths, err = writeNewFiles(to, files); err != nil {
+		return result, nil, err
+	}
+	result.Key, result.TrustedRoot, result.Policy = paths[0], paths[1], paths[len(paths)-1]
+	return result, paths, nil
+}
+
+// checkNewKeys refuses to make a key where the user cannot have meant one: it would verify nothing that they have.
+func (f *exportFlags) checkNewKeys(dir home.Dir) error {
+	newSigner, newLog := f.key == "" && command.Missing(dir.SigningKey()), f.hasOwnLog() && f.log.NeedsNewKey(dir)
+	verifies := !command.Missing(dir.Store()) || !command.Missing(dir.TrustPolicy()) || !command.Missing(dir.AuditState())
+	onlyVerifies := verifies && command.Missing(dir.SigningKey()) && command.Missing(dir.LogKey())
+	switch {
+	case onlyVerifies && (newSigner || newLog) && f.log == command.LogFlags{}:
+		return fmt.Errorf("the home %s has only imported or audited, and has no key or log of its own to export.\n"+
+			"Pass on the files that the publisher exported, or give the publisher's --key and --trusted-root", dir)
+	case newSigner && (len(f.roots) > 0 || hasEntries(f.log.Folder(dir))):
+		return errors.New("this home has no signing key, and a new one would verify no release; give the signer's public key with --key")
+	}
+	return nil
+}
+
+func hasEntries(log string) bool { return !command.Missing(filepath.Join(log, "tile")) }
+
+func readRoots(paths []string) (texts [][]byte, err error) {
+	for _, path := range paths {
+		text, err := input.ReadText(path)
+		if err != nil {
+			return nil, err
+		}
+		if _, err := trustroot.Parse(text); err != nil {
+			return nil, input.FileError(path, err)
+		}
+		texts = append(texts, text)
+	}
+	return texts, nil
+}
+
 // exportedKey is the key in a file, or else the home's own.
-func (a *app) exportedKey(path string) (crypto.PublicKey, error) {
+func (a *app) exportedKey(dir home.Dir, path string) (crypto.PublicKey, error) {
 	if path != "" {
 		return input.ParseFile(path, pki.ParsePublic)
 	}
-	dir, _, err := a.OwnLog()
-	if err != nil {
+	if err := dir.Make(); err != nil {
 		return nil, err
 	}
 	signer, err := a.OwnSigner(dir)
@@ -85,6 +161,37 @@ func (a *app) exportedKey(path string) (crypto.PublicKey, error) {
 		return nil, err
 	}
 	return signer.PublicKey(), nil
+}
+
+// exportedLog starts a log that the user means to be new, so that its name is fixed.
+func (a *app) exportedLog(ctx context.Context, dir home.Dir, f command.LogFlags) (*rekor.Embedded, error) {
+	starts := f.IsNew(dir) && (f.NeedsNewKey(dir) || f.Dir != "" || f.Origin != "")
+	log, err := a.OwnLog(ctx, dir, f, rekor.EmbeddedOptions{})
+	if err != nil || !starts {
+		return log, err
+	}
+	return log, a.PrepareLog(ctx, dir, f, log)
+}
+
+// trustFiles returns the key, the roots and the policy, in that order.
+func trustFiles(publisher string, public crypto.PublicKey, roots [][]byte) ([]namedFile, error) {
+	key, keyErr := pki.PublicPEM(public)
+	fingerprint, fingerprintErr := pki.Fingerprint(public)
+	if err := cmp.Or(keyErr, fingerprintErr); err != nil {
+		return nil, err
+	}
+	name := command.PublisherOfKey(fingerprint)
+	if publisher != "" {
+		name = strconv.Quote(publisher) // YAML has Go's escapes
+	}
+	files, rootNames := []namedFile{{"signer.pub", key}}, make([]string, len(roots))
+	for i, root := range roots {
+		if rootNames[i] = "trusted_root.json"; i > 0 {
+			rootNames[i] = fmt.Sprintf("trusted_root_%d.json", i+1)
+		}
+		files = append(files, namedFile{rootNames[i], root})
+	}
+	return append(files, namedFile{"trust.yaml", command.OwnPolicy(name, "signer.pub", strings.Join(rootNames, "\n  - "))}), nil
 }
 
 type namedFile struct {

@@ -135,10 +135,7 @@ func (a *app) printPolicy(pin *store.Pin) error {
 	if len(file.Owners) == 0 && !pin.Time.IsZero() {
 		rows = append(rows, []string{"  owner", "none, so it is final"})
 	}
-	for _, witness := range file.Witnesses.Keys {
-		name, _, _ := strings.Cut(witness, "+")
-		rows = append(rows, []string{"  witness", fmt.Sprintf("%s (%d must cosign)", name, *file.Witnesses.Threshold)})
-	}
+	rows = append(rows, witnessRows(&file.Witnesses)...)
 	for _, publisher := range pin.Policy.Publishers() {
 		rule := publisher.Rule()
 		rows = append(append(rows, []string{"Publisher", publisher.String()}), keyRows("  key", rule.Keys)...)
@@ -155,6 +152,9 @@ func (a *app) printPolicy(pin *store.Pin) error {
 		for _, log := range publisher.Logs() {
 			rows = append(rows, []string{"  log", fmt.Sprintf("%s (ID %.8x)", log.Name(), log.ID)})
 		}
+		if rows = append(rows, witnessRows(rule.Witnesses)...); rule.Witnesses != nil && len(rule.Witnesses.Keys) == 0 {
+			rows = append(rows, []string{"  witness", "none"})
+		}
 		rows = append(rows,
 			[]string{"  needs", printable.Count(*rule.Threshold, "signer") + ", each in " + printable.Count(*rule.LogThreshold, "log")},
 			[]string{"  names", strings.Join(rule.Names, ", ")})
@@ -170,6 +170,14 @@ func (a *app) printPolicy(pin *store.Pin) error {
 	}
 	a.Table(rows)
 	return nil
+}
+
+func witnessRows(rule *verify.WitnessRule) (rows [][]string) {
+	for _, witness := range cmp.Or(rule, &verify.WitnessRule{}).Keys {
+		name, _, _ := strings.Cut(witness, "+")
+		rows = append(rows, []string{"  witness", fmt.Sprintf("%s (%d must cosign)", name, *rule.Threshold)})
+	}
+	return rows
 }
 
 // keyRows shows keys that a policy has already checked.

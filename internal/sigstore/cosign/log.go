@@ -64,7 +64,7 @@ func (b *Bundle) checkLogs(c claim, signed subject, p Policy) (*evidence, error)
 		if err := b.checkBinding(proven, c, signed); err != nil {
 			return nil, err
 		}
-		if err := cmp.Or(proven.CheckValidity(e.stamps, cmp.Or(p.At, time.Now())), p.trust.CheckWitnesses(proven.Checkpoint)); err != nil {
+		if err := cmp.Or(proven.CheckValidity(e.stamps, cmp.Or(p.At, time.Now())), c.publisher.CheckWitnesses(proven.Checkpoint)); err != nil {
 			shortfall = err
 		} else if err := e.add(entry, proven.Inclusion); err != nil {
 			return nil, err

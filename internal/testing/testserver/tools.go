@@ -41,7 +41,7 @@ var (
 // BuildTools builds every server that is not in the cache yet, so that no test
 // spends its time limit on that.
 func BuildTools() error {
-	for _, m := range []toolModule{rekorV2Tools, rekorV2OldTools, rekorV1Tools, sigstoreTools, grpcurlTools} {
+	for _, m := range []toolModule{rekorV2Tools, rekorV2OldTools, rekorV1Tools, sigstoreTools, grpcurlTools, witnessTools} {
 		if _, err := m.build(); err != nil {
 			return err
 		}
