@@ -25,7 +25,6 @@ import (
 	rekornote "github.com/sigstore/rekor-tiles/v2/pkg/note"
 	"github.com/sigstore/rekor-tiles/v2/pkg/types/hashedrekord"
 	"github.com/sigstore/sigstore/pkg/signature"
-	"github.com/transparency-dev/tessera"
 	"github.com/transparency-dev/tessera/api/layout"
 	"google.golang.org/protobuf/encoding/protojson"
 
@@ -53,9 +52,8 @@ type Embedded struct {
 	log         *Log
 
 	memory    string // the file with the last checkpoint signed, if any
-	earlier   func() ([]string, error)
 	published *tiles
-	witnesses *tessera.WitnessGroup
+	witnesses *Witnesses
 	// isNew is set once the log was found empty and unpublished, which it stays for this run.
 	isNew atomic.Bool
 }
@@ -70,14 +68,10 @@ type EmbeddedOptions struct {
 	Origin string
 	// MemoryDir keeps the last checkpoint that was signed, and must outlast Dir.
 	MemoryDir string
-	// Earlier, if set, gives checkpoints that were kept elsewhere, of any logs.
-	// It is called only while MemoryDir holds none of this one.
-	Earlier func() ([]string, error)
 	// Published is the URL or folder of the copy that others read.
 	Published string
-	// Witnesses is a witness policy in Sigsum's format, with a verifier key and a URL
-	// for each witness. A checkpoint is published only once its quorum has cosigned.
-	Witnesses []byte
+	// Witnesses, if set, must cosign a checkpoint before it is published.
+	Witnesses *Witnesses
 }
 
 // OpenEmbedded returns the log in dir, whose checkpoints the key in keyFile
@@ -111,7 +105,7 @@ func NewEmbedded(o EmbeddedOptions) (e *Embedded, err error) {
 	} else if o.Dir == "" {
 		return nil, errors.New("the log needs a folder")
 	}
-	e = &Embedded{dir: o.Dir, key: key, earlier: o.Earlier}
+	e = &Embedded{dir: o.Dir, key: key, witnesses: o.Witnesses}
 	sum := sha256.Sum256(key.Public().(ed25519.PublicKey))
 	label := fmt.Sprintf("log-%x", sum[:6])
 	if o.MemoryDir != "" {
@@ -128,11 +122,6 @@ func NewEmbedded(o EmbeddedOptions) (e *Embedded, err error) {
 	if o.Published != "" {
 		if e.published, err = newTiles(o.Published); err != nil {
 			return nil, err
-		}
-	}
-	if o.Witnesses != nil {
-		if e.witnesses, err = parseWitnesses(o.Witnesses); err != nil {
-			return nil, fmt.Errorf("the witness policy: %w", err)
 		}
 	}
 	return e, nil
@@ -153,18 +142,26 @@ func (e *Embedded) findOrigin(asked string) (string, error) {
 	}
 	for _, path := range []string{e.memory, e.path(layout.CheckpointPath)} {
 		text, _ := input.ReadFile(path) // what is wrong with either file comes out before anything is signed
-		have := rekorapi.Origin(string(text))
-		log, err := logOf(have, e.key.Public())
-		if err == nil {
-			_, err = log.OpenCheckpoint(string(text))
-		}
-		if err == nil && origin != "" && origin != have {
-			return "", fmt.Errorf("this key signs the log %s (see %s), which cannot be renamed to %s; a new log needs a new key and folder", have, path, origin)
-		} else if err == nil {
-			return have, nil
+		if c := e.signedByKey(string(text)); c != nil && origin != "" && origin != c.Origin {
+			return "", fmt.Errorf("this key signs the log %s (see %s), which cannot be renamed to %s; a new log needs a new key and folder", c.Origin, path, origin)
+		} else if c != nil {
+			return c.Origin, nil
 		}
 	}
 	return origin, nil
+}
+
+// signedByKey returns a checkpoint that the log's key signed under any name, or else nil.
+func (e *Embedded) signedByKey(text string) *Checkpoint {
+	log, err := logOf(rekorapi.Origin(text), e.key.Public())
+	if err != nil {
+		return nil
+	}
+	c, err := log.OpenCheckpoint(text)
+	if err != nil {
+		return nil
+	}
+	return c
 }
 
 func (e *Embedded) path(name string) string { return filepath.Join(e.dir, filepath.FromSlash(name)) }
@@ -198,6 +195,28 @@ func (e *Embedded) Prepare(ctx context.Context) error {
 	return e.withTree(ctx, func(*appender) error { return nil })
 }
 
+// CheckExtends refuses a folder that lacks what one of these checkpoints covers. It passes
+// over those of other keys, and changes nothing in the folder. holder says where they were found.
+func (e *Embedded) CheckExtends(ctx context.Context, holder string, checkpoints []string) error {
+	var own []*Checkpoint
+	for _, text := range checkpoints {
+		if c := e.signedByKey(text); c != nil {
+			own = append(own, c)
+		}
+	}
+	if len(own) == 0 {
+		return nil
+	}
+	return e.withInspection(ctx, func(found inspection) error {
+		for _, c := range own {
+			if err := e.extends(ctx, found.tree, c, holder); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
 // Append implements [Writer].
 func (e *Embedded) Append(ctx context.Context, s Submission) (entry *Entry, err error) {
 	body, err := canonicalBody(s)
@@ -218,8 +237,8 @@ func (e *Embedded) Append(ctx context.Context, s Submission) (entry *Entry, err 
 	return entry, nil
 }
 
-// withTree runs work on the log once that is locked, checked and published.
-func (e *Embedded) withTree(ctx context.Context, work func(*appender) error) error {
+// withInspection runs work on the log once that is locked and checked.
+func (e *Embedded) withInspection(ctx context.Context, work func(inspection) error) error {
 	unlock, err := e.lock(ctx)
 	if err != nil {
 		return err
@@ -229,17 +248,24 @@ func (e *Embedded) withTree(ctx context.Context, work func(*appender) error) err
 	if err != nil {
 		return err
 	}
-	// Tessera never answers for an entry once its context has ended.
-	running, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	a := &appender{Embedded: e, tree: found.tree}
-	if err := a.open(running); err != nil {
-		return a.unfinished(err)
-	}
-	if err := a.resume(ctx, found); err != nil {
-		return err
-	}
-	return work(a)
+	return work(found)
+}
+
+// withTree also has Tessera open the log, and publishes the tree that was found.
+func (e *Embedded) withTree(ctx context.Context, work func(*appender) error) error {
+	return e.withInspection(ctx, func(found inspection) error {
+		// Tessera never answers for an entry once its context has ended.
+		running, stop := context.WithCancel(context.WithoutCancel(ctx))
+		defer stop()
+		a := &appender{Embedded: e, tree: found.tree}
+		if err := a.open(running); err != nil {
+			return a.unfinished(err)
+		}
+		if err := a.resume(ctx, found); err != nil {
+			return err
+		}
+		return work(a)
+	})
 }
 
 // lock keeps others out of the folder, since Tessera's own locks make it panic when

@@ -147,7 +147,7 @@ func (a *appender) integrate(ctx context.Context, body []byte) error {
 	if _, err := a.add(ctx, tessera.NewEntry(body))(); err != nil {
 		return a.unfinished(err)
 	}
-	grown, err := a.readState(ctx, tilesInFolder(a.dir), a.tree)
+	grown, err := a.readState(ctx, a.tree)
 	if err == nil {
 		a.tree = grown
 	}

@@ -22,6 +22,7 @@ import (
 const (
 	statePath = ".state/treeState"
 	restore   = "restore the folder from its published copy or its latest backup"
+	remedy    = "Adding to it would fork the log; " + restore
 )
 
 // treeState is Tessera's record of the tree. Tessera builds on it, and on the
@@ -53,28 +54,20 @@ func (e *Embedded) inspect(ctx context.Context) (found inspection, err error) {
 	if err != nil {
 		return found, err
 	}
-	remembered, err := e.remembered()
-	if err != nil {
+	if err := e.checkLastTiles(ctx, found.signed); err != nil {
 		return found, err
 	}
-	folder := tilesInFolder(e.dir)
-	if err := e.checkLastTiles(ctx, folder, found.signed); err != nil {
-		return found, err
-	}
-	tree, stateErr := e.readState(ctx, folder, found.signed)
+	tree, stateErr := e.readState(ctx, found.signed)
 	if found.tree = tree; stateErr != nil {
 		found.tree = found.signed
 	}
-
 	if published != nil {
-		if err := e.extends(ctx, folder, found.tree, published, "the copy at "+web.Redact(e.published.location)); err != nil {
+		if err := e.extends(ctx, found.tree, published, "the copy at "+web.Redact(e.published.location)); err != nil {
 			return found, err
 		}
 	}
-	for _, c := range remembered {
-		if err := e.extends(ctx, folder, found.tree, c, "a checkpoint that was signed here"); err != nil {
-			return found, e.withWayToForget(err)
-		}
+	if err := e.checkMemory(ctx, found.tree); err != nil {
+		return found, err
 	}
 	// The state follows from the checkpoint, but only the published copy shows that to be the latest.
 	if stateErr != nil && published == nil {
@@ -123,44 +116,30 @@ func (e *Embedded) readPublished(ctx context.Context, own *Checkpoint) (*Checkpo
 	return c, nil
 }
 
-// remembered returns the last checkpoint that was signed here, or else those that were kept elsewhere.
-func (e *Embedded) remembered() (all []*Checkpoint, err error) {
-	if e.memory != "" && exists(e.memory) {
-		c, err := e.readCheckpoint(e.memory)
-		if err != nil {
-			return nil, fmt.Errorf("%w\nReplace it with a copy of the log's latest checkpoint", err)
-		}
-		return []*Checkpoint{c}, nil
+// checkMemory compares a tree with the last checkpoint that was signed here.
+func (e *Embedded) checkMemory(ctx context.Context, tree *Checkpoint) error {
+	if e.memory == "" {
+		return nil
 	}
-	if e.earlier == nil {
-		return nil, nil
+	last, err := e.readCheckpoint(e.memory)
+	if err != nil {
+		return fmt.Errorf("%w\nReplace it with a copy of the log's latest checkpoint", err)
 	}
-	texts, err := e.earlier()
-	for _, text := range texts {
-		if c, err := e.log.OpenCheckpoint(text); err == nil {
-			all = append(all, c)
-		}
+	if err := e.extends(ctx, tree, last, "the last checkpoint that was signed here"); err != nil {
+		return fmt.Errorf("%w\nThat checkpoint is %s. Delete it only if neither it nor a bundle that holds it has left this machine", err, e.memory)
 	}
-	return all, err
-}
-
-func (e *Embedded) withWayToForget(err error) error {
-	if e.memory == "" || !exists(e.memory) {
-		return err
-	}
-	return fmt.Errorf("%w\nThat checkpoint is %s. Delete it only if neither it nor a bundle that holds it has left this machine", err, e.memory)
+	return nil
 }
 
 // extends refuses a tree that does not start with an earlier checkpoint.
-func (e *Embedded) extends(ctx context.Context, folder *tiles, tree, earlier *Checkpoint, holder string) error {
-	const remedy = "Adding to it would fork the log, so nothing was logged; " + restore
+func (e *Embedded) extends(ctx context.Context, tree, earlier *Checkpoint, holder string) error {
 	if earlier.Size == 0 {
 		return nil
 	}
 	if earlier.Size > tree.Size {
 		return fault.Refuse("rollback", "the log in %s is lost or out of date: it has size %d, and %s has size %d.\n%s", e.dir, tree.Size, holder, earlier.Size, remedy)
 	}
-	prefix, err := folder.Prefix(ctx, tree, earlier.Size)
+	prefix, err := tilesInFolder(e.dir).Prefix(ctx, tree, earlier.Size)
 	if err == nil && !bytes.Equal(prefix.Root, earlier.Root[:]) {
 		return fault.Refuse("fork", "the log in %s has another history than %s, of size %d.\n%s", e.dir, holder, earlier.Size, remedy)
 	}
@@ -168,11 +147,11 @@ func (e *Embedded) extends(ctx context.Context, folder *tiles, tree, earlier *Ch
 }
 
 // checkLastTiles authenticates the tiles that the next entry extends.
-func (e *Embedded) checkLastTiles(ctx context.Context, folder *tiles, tree *Checkpoint) error {
+func (e *Embedded) checkLastTiles(ctx context.Context, tree *Checkpoint) error {
 	if tree.Size == 0 {
 		return nil
 	}
-	_, err := folder.Body(ctx, tree, tree.Size-1)
+	_, err := tilesInFolder(e.dir).Body(ctx, tree, tree.Size-1)
 	return e.damaged(err)
 }
 
@@ -180,11 +159,11 @@ func (e *Embedded) damaged(err error) error {
 	if !errors.Is(err, fs.ErrNotExist) && fault.Reason(err) == "" {
 		return err
 	}
-	return fault.Refuse("bad-tile", "the log in %s has a damaged or missing tile, so nothing was logged; %s", e.dir, restore)
+	return fault.Refuse("bad-tile", "the log in %s has a damaged or missing tile; %s", e.dir, restore)
 }
 
 // readState returns the tree that Tessera would add to, if that extends the checkpoint.
-func (e *Embedded) readState(ctx context.Context, folder *tiles, signed *Checkpoint) (*Checkpoint, error) {
+func (e *Embedded) readState(ctx context.Context, signed *Checkpoint) (*Checkpoint, error) {
 	data, err := input.ReadFile(e.path(statePath))
 	switch absent := errors.Is(err, fs.ErrNotExist); {
 	case absent && signed.Size == 0:
@@ -197,7 +176,7 @@ func (e *Embedded) readState(ctx context.Context, folder *tiles, signed *Checkpo
 	var state treeState
 	if input.JSON(data, &state) == nil && len(state.Root) == sha256.Size {
 		tree := &Checkpoint{Origin: e.origin, Size: state.Size, Root: [sha256.Size]byte(state.Root)}
-		if e.checkLastTiles(ctx, folder, tree) == nil && e.extends(ctx, folder, tree, signed, "") == nil {
+		if e.checkLastTiles(ctx, tree) == nil && e.extends(ctx, tree, signed, "") == nil {
 			return tree, nil
 		}
 	}
@@ -212,8 +191,7 @@ func (e *Embedded) pendingEntry(size uint64) ([]byte, error) {
 	case reach <= size:
 		return nil, nil
 	case reach > size+1:
-		return nil, fault.Refuse("rollback", "the log in %s is out of date: it has size %d, and tiles of size %d.\n"+
-			"Adding to it would fork the log, so nothing was logged; %s", e.dir, size, reach, restore)
+		return nil, fault.Refuse("rollback", "the log in %s is out of date: it has size %d, and tiles of size %d.\n%s", e.dir, size, reach, remedy)
 	}
 	n, width := size/tileWidth, int(size%tileWidth)+1
 	entries, entriesErr := input.ReadFile(e.path(layout.EntriesPath(n, uint8(width%tileWidth))))

@@ -216,11 +216,10 @@ func TestEmbeddedDoesNotForkAfterAMishap(t *testing.T) {
 		"lost tiles":         {remove("tile"), "bad-tile"},
 		"damaged checkpoint": {flip("checkpoint"), "bad-checkpoint"},
 	} {
-		// Each of the three records of the log's past is enough by itself.
+		// Either record of the log's past is enough by itself.
 		for _, o := range []rekor.EmbeddedOptions{
 			{MemoryDir: filepath.Dir(l.keyFile)},
 			{Published: backups[3]},
-			{Earlier: func() ([]string, error) { return []string{"other", l.files(backups[3])["/checkpoint"]}, nil }},
 		} {
 			t.Log(name)
 			l.replaceWith(backups[3])
@@ -229,6 +228,10 @@ func TestEmbeddedDoesNotForkAfterAMishap(t *testing.T) {
 			if err := l.refuses(c.reason); !strings.Contains(err.Error(), "restore the folder") {
 				t.Errorf("no way to recover in: %v", err)
 			}
+		}
+		l.reopen(rekor.EmbeddedOptions{})
+		if err := l.CheckExtends(t.Context(), "a bundle", []string{"other", l.files(backups[3])["/checkpoint"]}); fault.Reason(err) != c.reason {
+			t.Errorf("%s, beside a bundle: got %v, want %s", name, err, c.reason)
 		}
 	}
 	l.replaceWith(backups[3])

@@ -18,7 +18,16 @@ import (
 
 const witnessPatience = 25 * time.Second
 
-func parseWitnesses(policy []byte) (*tessera.WitnessGroup, error) {
+// Witnesses are those whom an embedded log asks to cosign, and how many of them must.
+type Witnesses struct{ group tessera.WitnessGroup }
+
+// ParseWitnesses reads a policy in Sigsum's format, with a verifier key and a URL for each witness:
+//
+//	witness a witness-a.example+d3188955+BPn… https://witness-a.example
+//	witness b witness-b.example+0a1f64c2+BKq… https://witness-b.example
+//	group both all a b
+//	quorum both
+func ParseWitnesses(policy []byte) (*Witnesses, error) {
 	group, err := tessera.NewWitnessGroupFromPolicy(policy)
 	if err != nil {
 		return nil, fmt.Errorf("%w; write lines such as `witness NAME VERIFIER-KEY URL` and `quorum NAME`", err)
@@ -28,7 +37,7 @@ func parseWitnesses(policy []byte) (*tessera.WitnessGroup, error) {
 			return nil, err
 		}
 	}
-	return &group, nil
+	return &Witnesses{group}, nil
 }
 
 // VerifierKey returns the log's key as witnesses take it, NAME+HASH+BASE64.
@@ -40,7 +49,7 @@ func (e *Embedded) VerifierKey() string {
 // Cosigned reports whether the checkpoint in entry has the cosignatures that the
 // log now collects. If not, [Embedded.Append] gives the entry again with one that has.
 func (e *Embedded) Cosigned(entry *Entry) bool {
-	return e.witnesses == nil || e.witnesses.Satisfied([]byte(entry.GetInclusionProof().GetCheckpoint().GetEnvelope()))
+	return e.witnesses == nil || e.witnesses.group.Satisfied([]byte(entry.GetInclusionProof().GetCheckpoint().GetEnvelope()))
 }
 
 // checkWitnessesAreNamed catches a job that forgets them, whose revocation no site would take.
@@ -59,7 +68,7 @@ func (a *appender) cosigned(ctx context.Context) ([]byte, error) {
 	replies := &witnessReplies{RoundTripper: web.Transport(ctx)}
 	cosign := tessera.NewAppendOptions().
 		WithCheckpointSigner(a.signer).
-		WithWitnesses(*a.witnesses, &tessera.WitnessOptions{Timeout: witnessPatience}).
+		WithWitnesses(a.witnesses.group, &tessera.WitnessOptions{Timeout: witnessPatience}).
 		CheckpointPublisher(a.reader, &http.Client{Transport: replies, CheckRedirect: noRedirect})
 	text, err := cosign(ctx, a.tree.Size, a.tree.Root[:])
 	switch {
@@ -83,7 +92,7 @@ type witnessReplies struct {
 
 func (w *witnessReplies) RoundTrip(request *http.Request) (*http.Response, error) {
 	reply, err := w.RoundTripper.RoundTrip(request)
-	if err != nil {
+	if err != nil || reply.StatusCode == http.StatusTooManyRequests || reply.StatusCode >= http.StatusInternalServerError {
 		w.unanswered.Store(true)
 	} else if reply.StatusCode == http.StatusNotFound || reply.StatusCode == http.StatusForbidden {
 		w.unknownLog.Store(true)

@@ -15,6 +15,9 @@ import (
 
 // logOnce gives the job's signature an entry in log, unless an earlier run has.
 func (p *Publisher) logOnce(ctx context.Context, j *job, log rekor.Writer) (err error) {
+	if err := j.checkNotAhead(ctx, log); err != nil {
+		return err
+	}
 	own := j.signature
 	s := rekor.Submission{
 		PayloadType: j.bundle.PayloadType, Payload: j.bundle.Payload, Signature: own.Bytes,
@@ -50,6 +53,16 @@ func (p *Publisher) logOnce(ctx context.Context, j *job, log rekor.Writer) (err 
 	}
 	j.entries[log.Name()] = entry
 	return j.save()
+}
+
+// checkNotAhead refuses an embedded log that lacks the job's earlier entries: they are from another copy of it.
+func (j *job) checkNotAhead(ctx context.Context, log rekor.Writer) error {
+	embedded, ok := log.(*rekor.Embedded)
+	if !ok {
+		return nil
+	}
+	entries := slices.AppendSeq(j.bundle.Entries(), maps.Values(j.entries))
+	return embedded.CheckExtends(ctx, "the checkpoint in this bundle or its progress file", rekorapi.Checkpoints(entries))
 }
 
 // isPlaced reports whether it is known which log gave an entry. Another log

@@ -27,8 +27,10 @@ func TestCommandsInTheManual(t *testing.T) {
 			for _, block := range shellBlock.FindAllSubmatch(orFatal(os.ReadFile(page))(t), -1) {
 				script += string(block[1])
 			}
-			if strings.Contains(script, "openssl") {
-				testkit.Tool(t, "openssl")
+			for _, tool := range []string{"openssl", "git"} {
+				if strings.Contains(script, tool+" ") {
+					testkit.Tool(t, tool)
+				}
 			}
 			// This test is what "go test" runs, and its binary is what the other two build.
 			script = strings.NewReplacer("go run ./cmd/rvctl", "rvctl", "go test ./...\n", "", "go install ./cmd/rvctl\n", "").Replace(script)

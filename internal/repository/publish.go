@@ -48,6 +48,8 @@ type Publisher struct {
 	// Strict builds only on an index that Vouch takes. Otherwise another's gets a warning.
 	Strict bool
 	Warn   func(message string)
+	// CheckBase, if set, sees the last index once it is the job's turn, before any bundle is pushed.
+	CheckBase func(context.Context, oci.Document) error
 
 	indexes map[string]*signedIndex // by the digest of their manifests
 	warned  []string
@@ -218,7 +220,10 @@ func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err
 	}
 	won, err := p.wins(ctx, tag, v)
 	var signed oci.Document
-	if won {
+	if won && v.base != nil && p.CheckBase != nil {
+		err = p.CheckBase(ctx, v.base.document)
+	}
+	if won && err == nil {
 		signed, err = p.sign(ctx, d, payload)
 	}
 	if !won || err != nil {

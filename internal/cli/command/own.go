@@ -15,6 +15,9 @@ import (
 
 // OwnSigner returns the home's signing key, which it makes on first use.
 func (a *Env) OwnSigner(dir home.Dir) (*release.Signer, error) {
+	if err := dir.Make(); err != nil {
+		return nil, err
+	}
 	key, created, err := pki.EnsureKey(dir.SigningKey(), pki.NewP256)
 	if err != nil {
 		return nil, err

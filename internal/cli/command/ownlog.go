@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -17,19 +18,25 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/store"
 )
 
-// LogFlags say where the user's own log is, if not in the home.
-type LogFlags struct{ Dir, Key, Origin string }
+// LogFlags describe the user's own log, which by default is the home's.
+type LogFlags struct{ Dir, Key, Origin, Witnesses string }
 
-// Register adds the flags.
+// Register adds the flags that say which log it is.
 func (f *LogFlags) Register(flags *pflag.FlagSet) {
-	flags.StringVar(&f.Dir, "log-dir", "", "keep your own log in `DIR` (default log in the home)")
-	flags.StringVar(&f.Key, "log-key", "", "sign that log with the Ed25519 `KEY`: a PEM file or env://NAME (default log.key in the home)")
-	flags.StringVar(&f.Origin, "log-origin", "", "give a new log the `NAME` at which it is served, such as example.com/log")
+	flags.Var((*filled)(&f.Dir), "log-dir", "keep your own log in `DIR` (default log in the home)")
+	flags.Var((*filled)(&f.Key), "log-key", "sign that log with the Ed25519 `KEY`: a PEM file or env://NAME (default log.key in the home)")
+	flags.Var((*filled)(&f.Origin), "log-origin", "start the log if it is new, under the `NAME` at which it is served, such as example.com/log")
+}
+
+// RegisterWitnesses is for commands that add to the log.
+func (f *LogFlags) RegisterWitnesses(flags *pflag.FlagSet) {
+	flags.Var((*filled)(&f.Witnesses), "log-witnesses", "have that log cosigned by the witnesses in this policy `FILE`")
 }
 
 // Folder returns the log's folder.
@@ -43,34 +50,66 @@ func (f LogFlags) IsNew(dir home.Dir) bool {
 	return Missing(filepath.Join(f.Folder(dir), "checkpoint"))
 }
 
-// OwnLog opens the user's log, and first creates the home and, if need be, the
-// log's key. Of o it takes the published copy and the witnesses.
-func (a *Env) OwnLog(ctx context.Context, dir home.Dir, f LogFlags, o rekor.EmbeddedOptions) (log *rekor.Embedded, err error) {
-	if err := dir.Make(); err != nil {
-		return nil, err
-	}
-	if o.Key, err = a.logKey(ctx, dir, f); err != nil {
-		return nil, err
-	}
-	o.Dir, o.Origin, o.MemoryDir = f.Folder(dir), f.Origin, string(dir)
-	keyIsAlone := f.Key == "" && Missing(o.Dir) && Missing(dir.Log())
-	o.Earlier = func() ([]string, error) {
-		if keyIsAlone {
-			return nil, fault.Refuse("rollback", "the home has %s and no log, and to start again under that key would fork the log; "+
-				"restore %s, or move the key away to start another log", dir.LogKey(), f.Folder(dir))
-		}
-		return checkpointsInHome(ctx, dir)
-	}
-	return rekor.NewEmbedded(o)
+// RelativePath returns the way from a folder to a path, through links. Neither need exist.
+func RelativePath(dir, path string) string {
+	relative, _ := filepath.Rel(resolve(dir), resolve(path))
+	return relative
 }
 
-func (a *Env) logKey(ctx context.Context, dir home.Dir, f LogFlags) (crypto.Signer, error) {
+func resolve(path string) string {
+	path, _ = filepath.Abs(path)
+	if target, err := filepath.EvalSymlinks(path); err == nil || path == filepath.Dir(path) {
+		return target
+	}
+	return filepath.Join(resolve(filepath.Dir(path)), filepath.Base(path))
+}
+
+// check comes before a key or a folder is made.
+func (f LogFlags) check(dir home.Dir) error {
+	folder := f.Folder(dir)
+	isPublic := func(path string) bool { return !Missing(path) && filepath.IsLocal(RelativePath(folder, path)) }
+	switch {
+	case filepath.IsLocal(RelativePath(folder, string(dir))) || f.Key != "" && isPublic(strings.TrimPrefix(f.Key, "file://")):
+		return fmt.Errorf("all of the log's folder %s is public, so it must hold neither the home nor the log's key; give the log a folder of its own", folder)
+	case f.Key != "" && f.Origin == "" && f.IsNew(dir):
+		// Nothing else tells a fresh runner that the key has signed before.
+		return fault.Refuse("rollback", "there is no log in %s, and to start again under a key that has signed one would fork it.\n"+
+			"Give the log's latest copy as --log-dir or, if the key is new, name the new log with --log-origin", folder)
+	}
+	return nil
+}
+
+// OwnLog opens the user's log, and first creates the home and, if need be, the
+// log's key. published is the copy that others read, or empty.
+func (a *Env) OwnLog(dir home.Dir, f LogFlags, published string) (log *rekor.Embedded, err error) {
+	if err := f.check(dir); err != nil {
+		return nil, err
+	}
+	o := rekor.EmbeddedOptions{Dir: f.Folder(dir), Origin: f.Origin, MemoryDir: string(dir), Published: published}
+	if f.Witnesses != "" {
+		if o.Witnesses, err = input.ParseText(f.Witnesses, rekor.ParseWitnesses); err != nil {
+			return nil, err
+		}
+	}
+	if o.Key, err = a.logKey(dir, f); err != nil {
+		return nil, err
+	}
+	if log, err = rekor.NewEmbedded(o); err != nil {
+		return nil, err
+	}
+	return log, dir.Make()
+}
+
+func (a *Env) logKey(dir home.Dir, f LogFlags) (crypto.Signer, error) {
 	if f.Key != "" {
-		key, err := pki.LoadKey(f.Key, a.KeyPassword(ctx, &KeyFlags{}))
+		key, err := pki.LoadKey(f.Key, func() ([]byte, error) { return nil, errors.New("is encrypted; the log's key must be plain PEM") })
 		if err != nil {
 			return nil, fmt.Errorf("--log-key: %w", err)
 		}
 		return key, nil
+	}
+	if err := dir.Make(); err != nil {
+		return nil, err
 	}
 	key, created, err := pki.EnsureKey(dir.LogKey(), func() (crypto.Signer, error) {
 		// The key is looked for again, as another process may just have made both.
@@ -93,6 +132,11 @@ func (a *Env) logKey(ctx context.Context, dir home.Dir, f LogFlags) (crypto.Sign
 // PrepareLog checks the log before anything is signed, and says so if it starts a new one.
 func (a *Env) PrepareLog(ctx context.Context, dir home.Dir, f LogFlags, log *rekor.Embedded) error {
 	isNew := f.IsNew(dir)
+	if f.Key == "" && !dir.RemembersLog() {
+		if err := a.checkOlderHome(ctx, dir, f, log); err != nil {
+			return err
+		}
+	}
 	if err := log.Prepare(ctx); err != nil {
 		return err
 	}
@@ -102,30 +146,40 @@ func (a *Env) PrepareLog(ctx context.Context, dir home.Dir, f LogFlags, log *rek
 	return nil
 }
 
-// checkpointsInHome stands in for the record of the last checkpoint, which the
-// first release of rvctl did not keep: the home's log, audits and store hold others.
-func checkpointsInHome(ctx context.Context, dir home.Dir) (texts []string, err error) {
-	if texts, err = audit.Remembered(dir.AuditState()); err != nil {
-		return nil, err
+// checkOlderHome stands in for the record of the last checkpoint, which the first release of rvctl did not keep.
+func (a *Env) checkOlderHome(ctx context.Context, dir home.Dir, f LogFlags, log *rekor.Embedded) error {
+	if Missing(f.Folder(dir)) && Missing(dir.Log()) {
+		return fault.Refuse("rollback", "the home has %s and no log, and to start again under that key would fork the log; "+
+			"restore %s, or move the key away to start another log", dir.LogKey(), f.Folder(dir))
 	}
+	texts, err := checkpointsInHome(ctx, dir)
+	if err != nil {
+		a.Warn("the log was not compared with the home's audits and store: %v", err)
+	}
+	return log.CheckExtends(ctx, "a checkpoint in the home "+string(dir), texts)
+}
+
+func checkpointsInHome(ctx context.Context, dir home.Dir) (texts []string, err error) {
+	texts, err = audit.Remembered(dir.AuditState())
 	if text, err := input.ReadFile(filepath.Join(dir.Log(), "checkpoint")); err == nil {
 		texts = append(texts, string(text))
 	}
+	if err != nil || Missing(dir.Store()) {
+		return texts, err
+	}
 	s, err := store.Open(ctx, dir.Store(), store.Options{NoCreate: true})
 	if err != nil {
-		return nil, err
+		return texts, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 	digests, err := s.Bundles(ctx)
 	for _, digest := range digests {
 		data, err := s.Bundle(ctx, digest)
 		if err != nil {
-			return nil, err
+			return texts, err
 		}
 		if b, err := manifest.ParseBundle(data); err == nil {
-			for _, entry := range b.Entries() {
-				texts = append(texts, entry.GetInclusionProof().GetCheckpoint().GetEnvelope())
-			}
+			texts = append(texts, rekorapi.Checkpoints(b.Entries())...)
 		}
 	}
 	return texts, err

@@ -4,6 +4,7 @@ package home
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -52,6 +53,12 @@ func (d Dir) Log() string { return d.Path("log") }
 
 // LogKey is the key that signs the embedded log's checkpoints.
 func (d Dir) LogKey() string { return d.Path("log.key") }
+
+// RemembersLog reports whether the home has a record of the last checkpoint that it signed.
+func (d Dir) RemembersLog() bool {
+	records, _ := fs.Glob(os.DirFS(string(d)), "log-*.checkpoint")
+	return len(records) > 0
+}
 
 // TrustPolicy is the policy of commands that are given no other.
 func (d Dir) TrustPolicy() string { return d.Path("trust.yaml") }

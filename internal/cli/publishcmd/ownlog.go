@@ -4,33 +4,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
-
-	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/repository"
+	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
+	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/rekor"
 )
 
-// ownLogFlags describe the publisher's own log.
-type ownLogFlags struct {
-	command.LogFlags
-	witnesses string
-}
-
-func (f *ownLogFlags) register(flags *pflag.FlagSet) {
-	f.Register(flags)
-	flags.StringVar(&f.witnesses, "log-witnesses", "", "have that log cosigned by the witnesses in this policy `FILE`")
-}
-
-// check keeps the flags from being ignored.
-func (f *ownLogFlags) check(logs []rekor.Server) error {
-	if *f != (ownLogFlags{}) && !slices.ContainsFunc(logs, func(log rekor.Server) bool { return log.URL == command.EmbeddedLog }) {
+// checkLogFlags keeps the flags from being ignored.
+func checkLogFlags(f command.LogFlags, logs []rekor.Server) error {
+	if f != (command.LogFlags{}) && !slices.ContainsFunc(logs, func(log rekor.Server) bool { return log.URL == command.EmbeddedLog }) {
 		return errors.New("the --log-* flags are for your own log; to use it beside another, add --rekor-url " + command.EmbeddedLog)
 	}
 	return nil
@@ -42,8 +31,14 @@ func (p *publication) useEmbeddedLog(ctx context.Context, server rekor.Server) (
 	if err != nil {
 		return nil, err
 	}
-	log, err := p.openOwnLog(ctx, dir, server)
-	if err != nil {
+	if err := p.openOwnLog(ctx, dir, server); err != nil {
+		return nil, err
+	}
+	if err := p.checkOwnLogAgainstBundles(ctx); err != nil {
+		return nil, err
+	}
+	log := p.ownLog
+	if err := p.PrepareLog(ctx, dir, p.flags.sign.ownLog, log); err != nil {
 		return nil, err
 	}
 	root, err := trustroot.ForLog(log.Log())
@@ -60,39 +55,53 @@ func (p *publication) useEmbeddedLog(ctx context.Context, server rekor.Server) (
 	return log, p.EnsureOwnPolicy(dir, p.publisher.Signer, root)
 }
 
-func (p *publication) openOwnLog(ctx context.Context, dir home.Dir, server rekor.Server) (log *rekor.Embedded, err error) {
+func (p *publication) openOwnLog(ctx context.Context, dir home.Dir, server rekor.Server) (err error) {
 	f, trusted := p.flags.sign.ownLog, p.publisher.TrustedLogs
-	var o rekor.EmbeddedOptions
-	if len(p.flags.sign.readURLs) == len(p.services.logs) { // one for several logs is a server's
-		o.Published = server.ReadURL
+	if len(p.flags.sign.readURLs) != len(p.services.logs) {
+		server.ReadURL = "" // one for several logs is a server's
 	}
-	if f.witnesses != "" {
-		if o.Witnesses, err = input.ReadText(f.witnesses); err != nil {
-			return nil, err
-		}
-		o.Witnesses = append(o.Witnesses, '\n') // an empty file is a mistake, and must not pass for none
-	}
-	if len(trusted) > 0 && f.NeedsNewKey(dir) {
-		return nil, fault.Refuse("unknown-log", "nothing was logged, because this would start a new log, which --trusted-root cannot list; "+
+	switch {
+	case p.flags.out != "" && command.RelativePath(f.Folder(dir), p.flags.out) == ".":
+		return errors.New("--out is the log's own folder; give the bundle another")
+	case len(trusted) > 0 && f.NeedsNewKey(dir):
+		return fault.Refuse("unknown-log", "nothing was logged, because this would start a new log, which --trusted-root cannot list; "+
 			"name the log with --rekor-url, or with --log-dir and --log-key")
+	case len(trusted) > 0 && f.Key != "" && f.IsNew(dir):
+		return fault.Refuse("rollback", "there is no log in %s, and to start again one that --trusted-root lists would fork it; "+
+			"give its latest copy as --log-dir", f.Folder(dir))
 	}
-	if log, err = p.OwnLog(ctx, dir, f.LogFlags, o); err != nil {
-		return nil, err
+	if p.ownLog, err = p.OwnLog(dir, f, server.ReadURL); err != nil {
+		return err
 	}
-	if err := log.CheckListed(ctx, trusted); len(trusted) > 0 && err != nil {
-		return nil, fmt.Errorf("nothing was logged, because %w", err)
+	if err := p.ownLog.CheckListed(ctx, trusted); len(trusted) > 0 && err != nil {
+		return fmt.Errorf("nothing was logged, because %w", err)
 	}
-	if err := p.PrepareLog(ctx, dir, f.LogFlags, log); err != nil {
-		return nil, err
-	}
-	if sameFolder(p.flags.out, f.Folder(dir)) {
-		return nil, errors.New("--out is the log's own folder; give the bundle another")
-	}
-	return log, nil
+	return nil
 }
 
-func sameFolder(a, b string) bool {
-	first, _ := os.Stat(a)
-	second, _ := os.Stat(b)
-	return os.SameFile(first, second)
+// checkOwnLogAgainstBundles uses what a fresh runner has of the log's past: the revoked release and the last index.
+func (p *publication) checkOwnLogAgainstBundles(ctx context.Context) error {
+	if p.revokes != nil {
+		if err := p.ownLog.CheckExtends(ctx, "the checkpoint in the release", rekorapi.Checkpoints(p.revokes.Entries())); err != nil {
+			return err
+		}
+	}
+	if p.repository == nil {
+		return nil
+	}
+	index, err := p.repository.Pull(ctx, repository.IndexTag)
+	if err == nil {
+		return p.checkOwnLogAgainst(ctx, index)
+	} else if !repository.IsAbsent(err) && fault.Status(err) == fault.StatusUnfinished {
+		return err
+	}
+	return nil // the push says what is wrong with an index
+}
+
+// checkOwnLogAgainst is asked again at the job's turn, so of jobs that have each added to a copy of the log only one pushes.
+func (p *publication) checkOwnLogAgainst(ctx context.Context, index oci.Document) error {
+	if b, err := manifest.ParseBundle(index.Data); err == nil && p.ownLog != nil {
+		return p.ownLog.CheckExtends(ctx, "the checkpoint in the index of "+p.repository.String(), rekorapi.Checkpoints(b.Entries()))
+	}
+	return nil
 }

@@ -77,6 +77,8 @@ type publication struct {
 	roots     []string // trusted roots where there is no policy
 	// repository is that of --push, or nil.
 	repository *oci.Repository
+	// ownLog is the embedded log, once it is open.
+	ownLog *rekor.Embedded
 
 	revokes           *manifest.Bundle
 	foundInRepository bool

@@ -59,7 +59,7 @@ func (p *publication) repositoryPublisher() (_ *repository.Publisher, err error)
 		policies = append([]*verify.Policy{own}, policies...)
 	}
 	return &repository.Publisher{
-		Repository: p.repository, Sign: p.signIndex, Strict: named, Warn: func(message string) { p.Warn("%s", message) },
+		Repository: p.repository, Sign: p.signIndex, CheckBase: p.checkOwnLogAgainst, Strict: named, Warn: func(message string) { p.Warn("%s", message) },
 		Vouch: func(b *manifest.Bundle) error { return vouch(b, p.publisher.Signer.PublicKey(), policies) },
 	}, nil
 }

@@ -74,6 +74,9 @@ func (p *publication) flagsToVerify() (flags string) {
 	for _, root := range p.flags.into.Trust.Roots {
 		flags += " --trusted-root " + printable.ShellWord(root)
 	}
+	if p.flags.sign.ownLog.Key != "" && len(p.flags.into.Trust.Roots) == 0 {
+		flags += " --trusted-root TRUSTED-ROOT"
+	}
 	return flags
 }
 

@@ -27,7 +27,7 @@ type signFlags struct {
 	identityToken, fulcioURL      string
 	timestampURLs                 []string
 	signingConfig                 string
-	ownLog                        ownLogFlags
+	ownLog                        command.LogFlags
 }
 
 func (f *signFlags) register(cmd *cobra.Command) {
@@ -40,7 +40,8 @@ func (f *signFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.fulcioURL, "fulcio-url", "", "sign keyless, with a certificate from the Fulcio at `URL`")
 	flags.StringArrayVar(&f.timestampURLs, "timestamp-url", nil, "have the RFC 3161 authority at `URL` stamp the signature; repeatable")
 	flags.StringVar(&f.signingConfig, "signing-config", "", "take the services that no flag names from this Sigstore `FILE`")
-	f.ownLog.register(flags)
+	f.ownLog.Register(flags)
+	f.ownLog.RegisterWitnesses(flags)
 }
 
 // services are where a signature goes. Working them out contacts nothing.
@@ -72,7 +73,7 @@ func (f *signFlags) services() (*services, error) {
 			return nil, err
 		}
 	}
-	if err := f.ownLog.check(s.logs); err != nil {
+	if err := checkLogFlags(f.ownLog, s.logs); err != nil {
 		return nil, err
 	}
 	switch keyless := s.fulcioURL != "" || f.identityToken != ""; {

@@ -18,6 +18,7 @@ import (
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/cli/home"
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
@@ -91,9 +92,11 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 	if err != nil {
 		return result, nil, err
 	}
-	public, err := a.exportedKey(dir, f.key)
-	if err != nil {
-		return result, nil, err
+	var public crypto.PublicKey
+	if f.key != "" {
+		if public, err = input.ParseFile(f.key, pki.ParsePublic); err != nil {
+			return result, nil, err
+		}
 	}
 	if f.hasOwnLog() {
 		log, err := a.exportedLog(ctx, dir, f.log)
@@ -105,6 +108,13 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 			return result, nil, err
 		}
 		roots, result.LogKey = slices.Insert(roots, 0, own), log.VerifierKey()
+	}
+	if public == nil { // last, so that no mistake in the flags leaves a new key behind
+		signer, err := a.OwnSigner(dir)
+		if err != nil {
+			return result, nil, err
+		}
+		public = signer.PublicKey()
 	}
 	files, err := trustFiles(f.publisher, public, roots)
 	if err != nil {
@@ -123,9 +133,9 @@ func (f *exportFlags) checkNewKeys(dir home.Dir) error {
 	verifies := !command.Missing(dir.Store()) || !command.Missing(dir.TrustPolicy()) || !command.Missing(dir.AuditState())
 	onlyVerifies := verifies && command.Missing(dir.SigningKey()) && command.Missing(dir.LogKey())
 	switch {
-	case onlyVerifies && (newSigner || newLog) && f.log == command.LogFlags{}:
+	case onlyVerifies && (newSigner || newLog):
 		return fmt.Errorf("the home %s has only imported or audited, and has no key or log of its own to export.\n"+
-			"Pass on the files that the publisher exported, or give the publisher's --key and --trusted-root", dir)
+			"Pass on the files that the publisher exported, or give the publisher's --key and --trusted-root; for new keys, use another --home", dir)
 	case newSigner && (len(f.roots) > 0 || hasEntries(f.log.Folder(dir))):
 		return errors.New("this home has no signing key, and a new one would verify no release; give the signer's public key with --key")
 	}
@@ -148,29 +158,22 @@ func readRoots(paths []string) (texts [][]byte, err error) {
 	return texts, nil
 }
 
-// exportedKey is the key in a file, or else the home's own.
-func (a *app) exportedKey(dir home.Dir, path string) (crypto.PublicKey, error) {
-	if path != "" {
-		return input.ParseFile(path, pki.ParsePublic)
-	}
-	if err := dir.Make(); err != nil {
-		return nil, err
-	}
-	signer, err := a.OwnSigner(dir)
+// exportedLog starts a log that the user means to be new, so that its name is fixed.
+func (a *app) exportedLog(ctx context.Context, dir home.Dir, f command.LogFlags) (*rekor.Embedded, error) {
+	meant := f.NeedsNewKey(dir) || f.Dir != "" || f.Key == "" && f.Origin != ""
+	log, err := a.OwnLog(dir, f, "")
 	if err != nil {
 		return nil, err
 	}
-	return signer.PublicKey(), nil
-}
-
-// exportedLog starts a log that the user means to be new, so that its name is fixed.
-func (a *app) exportedLog(ctx context.Context, dir home.Dir, f command.LogFlags) (*rekor.Embedded, error) {
-	starts := f.IsNew(dir) && (f.NeedsNewKey(dir) || f.Dir != "" || f.Origin != "")
-	log, err := a.OwnLog(ctx, dir, f, rekor.EmbeddedOptions{})
-	if err != nil || !starts {
-		return log, err
+	path := filepath.Join(f.Folder(dir), "checkpoint")
+	if text, err := input.ReadFile(path); err == nil {
+		if _, err := log.Log().OpenCheckpoint(string(text)); err != nil {
+			return nil, fault.Refuse("bad-checkpoint", "%s is damaged, or not signed by this log key; give the key of that log with --log-key", path)
+		}
+	} else if meant {
+		return log, a.PrepareLog(ctx, dir, f, log)
 	}
-	return log, a.PrepareLog(ctx, dir, f, log)
+	return log, nil
 }
 
 // trustFiles returns the key, the roots and the policy, in that order.

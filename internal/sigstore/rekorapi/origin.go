@@ -21,6 +21,14 @@ func OriginOf(entry *rekorpb.TransparencyLogEntry) string {
 	return Origin(entry.GetInclusionProof().GetCheckpoint().GetEnvelope())
 }
 
+// Checkpoints returns the text of the checkpoint that came with each entry.
+func Checkpoints(entries []*rekorpb.TransparencyLogEntry) (texts []string) {
+	for _, entry := range entries {
+		texts = append(texts, entry.GetInclusionProof().GetCheckpoint().GetEnvelope())
+	}
+	return texts
+}
+
 // SplitV1 reads the origin of a Rekor v1 tree, "HOST - TREE". Any other origin is all host.
 func SplitV1(origin string) (host string, tree uint64, ok bool) {
 	host, number, _ := strings.Cut(origin, " - ")
