@@ -54,7 +54,7 @@ type Embedded struct {
 	memory    string // the file with the last checkpoint signed, if any
 	published *tiles
 	witnesses *Witnesses
-	// isNew is set once the log was found empty and unpublished, which it stays for this run.
+	// isNew is set once the log was found absent and unpublished, which it stays for this run.
 	isNew atomic.Bool
 }
 
@@ -207,6 +207,8 @@ func (e *Embedded) CheckExtends(ctx context.Context, holder string, checkpoints 
 	if len(own) == 0 {
 		return nil
 	}
+	// A refusal then names the size that a restored copy must have.
+	slices.SortFunc(own, func(a, b *Checkpoint) int { return cmp.Compare(b.Size, a.Size) })
 	return e.withInspection(ctx, func(found inspection) error {
 		for _, c := range own {
 			if err := e.extends(ctx, found.tree, c, holder); err != nil {

@@ -93,7 +93,7 @@ func (e *Embedded) readCheckpoint(path string) (*Checkpoint, error) {
 	return c, nil
 }
 
-// readPublished returns nil if no copy is named, or if a new log has none yet.
+// readPublished returns nil if no copy is named, or if this run starts the log, which then has none yet.
 func (e *Embedded) readPublished(ctx context.Context, own *Checkpoint) (*Checkpoint, error) {
 	if e.published == nil {
 		return nil, nil
@@ -101,7 +101,7 @@ func (e *Embedded) readPublished(ctx context.Context, own *Checkpoint) (*Checkpo
 	location := web.Redact(e.published.location)
 	text, err := e.published.checkpoint(ctx)
 	switch absent := errors.Is(err, fs.ErrNotExist); {
-	case absent && (own.Size == 0 || e.isNew.Load()):
+	case absent && (own.Text == "" || e.isNew.Load()):
 		e.isNew.Store(true)
 		return nil, nil
 	case absent:

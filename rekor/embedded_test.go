@@ -286,7 +286,12 @@ func TestEmbeddedNeedsItsPublishedCopy(t *testing.T) {
 	if err := l.refuses(""); !strings.Contains(err.Error(), "there is no log at") {
 		t.Error(err)
 	}
-	other.appendAt(0)
+	// A copy from before the first entry is as old as any other.
+	other.check(other.Prepare(t.Context()))
+	other.reopen(rekor.EmbeddedOptions{Published: t.TempDir()})
+	if err := other.refuses(""); !strings.Contains(err.Error(), "there is no log at") {
+		t.Error(err)
+	}
 	_ = l.refuses("unknown-log")
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -173,6 +174,11 @@ func TestOwnLogIsWitnessed(t *testing.T) {
 	site.fails(1, "refused (witnesses)", "verify", first, policy(both, ""))
 	site.fails(1, "refused (witnesses)", "verify", first, policy("", both))
 	site.ok("verify", first, policy(both, "witnesses: {keys: []}"))
+	site.ok("trust", "set", "trust.yaml", "--final", "--home", "pinned")
+	site.ok("import", first, "--home", "pinned")
+	if shown := site.ok("trust", "show", "--home", "pinned"); !regexp.MustCompile(`witness +none`).MatchString(shown) {
+		t.Errorf("the pinned policy is:\n%s", shown)
+	}
 	site.fails(2, "has no keys", "verify", first, policy(both, "witnesses: {threshold: 1}"))
 
 	r.fails(2, "empty: ", l.release(2, "--log-witnesses", l.owner.path("empty"))...)

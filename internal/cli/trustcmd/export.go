@@ -110,6 +110,9 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 		roots, result.LogKey = slices.Insert(roots, 0, own), log.VerifierKey()
 	}
 	if public == nil { // last, so that no mistake in the flags leaves a new key behind
+		if command.Missing(dir.SigningKey()) && hasEntries(f.log.Folder(dir)) {
+			a.Warn("the home's signing key is new, and verifies none of the releases in the log; give their signer's public key with --key")
+		}
 		signer, err := a.OwnSigner(dir)
 		if err != nil {
 			return result, nil, err
@@ -136,7 +139,7 @@ func (f *exportFlags) checkNewKeys(dir home.Dir) error {
 	case onlyVerifies && (newSigner || newLog):
 		return fmt.Errorf("the home %s has only imported or audited, and has no key or log of its own to export.\n"+
 			"Pass on the files that the publisher exported, or give the publisher's --key and --trusted-root; for new keys, use another --home", dir)
-	case newSigner && (len(f.roots) > 0 || hasEntries(f.log.Folder(dir))):
+	case newSigner && (len(f.roots) > 0 || f.log.Key != "" && hasEntries(f.log.Folder(dir))):
 		return errors.New("this home has no signing key, and a new one would verify no release; give the signer's public key with --key")
 	}
 	return nil
