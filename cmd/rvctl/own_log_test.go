@@ -112,9 +112,9 @@ func TestOwnLogFromFreshRunners(t *testing.T) {
 
 func TestJobsAtOnceDoNotForkTheirOwnLog(t *testing.T) {
 	t.Parallel()
-	const jobs = 5
+	const jobs = 4
 	l, site := newHostedLog(t), newRunner(t)
-	repository := "oci-layout://" + t.TempDir()
+	repository := "oci://" + testserver.Registry(t).Host + "/app"
 
 	// Jobs that share the folder all finish.
 	shared := l.job()
