@@ -52,6 +52,8 @@ type Publisher struct {
 	// Rebuild is Strict that does without an earlier index. It drops the releases that are gone, and lets revoked ones supersede nothing.
 	Rebuild bool
 	Warn    func(message string)
+	// CheckBase, if set, sees the last index once it is the job's turn, before any bundle is pushed.
+	CheckBase func(context.Context, oci.Document) error
 
 	indexes map[string]*signedIndex // by the digest of their manifests
 	warned  []string
@@ -238,7 +240,10 @@ func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err
 	}
 	won, err := p.wins(ctx, tag, v)
 	var signed oci.Document
-	if won {
+	if won && v.base != nil && p.CheckBase != nil {
+		err = p.CheckBase(ctx, v.base.document)
+	}
+	if won && err == nil {
 		signed, err = p.sign(ctx, d, payload)
 	}
 	if !won || err != nil {

@@ -4,6 +4,7 @@ package home
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -53,11 +54,20 @@ func (d Dir) Log() string { return d.Path("log") }
 // LogKey is the key that signs the embedded log's checkpoints.
 func (d Dir) LogKey() string { return d.Path("log.key") }
 
+// RemembersLog reports whether the home has a record of the last checkpoint that it signed.
+func (d Dir) RemembersLog() bool {
+	records, _ := fs.Glob(os.DirFS(string(d)), "log-*.checkpoint")
+	return len(records) > 0
+}
+
 // TrustPolicy is the policy of commands that are given no other.
 func (d Dir) TrustPolicy() string { return d.Path("trust.yaml") }
 
 // Store is the default reference store.
 func (d Dir) Store() string { return d.Path("store.db") }
+
+// AuditState holds the checkpoints that audits have seen.
+func (d Dir) AuditState() string { return d.Path(filepath.Join("audit", "state.json")) }
 
 // TrustedRoot is where `trust update` keeps the root that it fetched.
 func (d Dir) TrustedRoot() string { return d.Path("trusted_root.json") }
