@@ -29,7 +29,7 @@ func openWebLayout(name string) (*Repository, error) {
 		return nil, err
 	}
 	switch u, _ := url.Parse(base); { // BaseURL has parsed it
-	case u.Scheme != "https" && !plainHTTP(u.Host):
+	case u.Scheme != "https" && !allowsPlain(u.Host):
 		return nil, fmt.Errorf("%s is plain HTTP; use https://, or set %s=1", web.Redact(base), insecureVariable)
 	case u.RawQuery != "" || u.Fragment != "":
 		return nil, errors.New("the URL of a layout names its folder, and has no ? or # part")

@@ -8,8 +8,8 @@
 // For reading, DIR may also be an uncompressed tar file of a layout. A [Repository]
 // is the same without a tag, and can also be a layout on a web server.
 //
-// Registries are reached with Docker's logins and credential helpers, over
-// HTTPS unless the host is loopback or TRUSTEE_OCI_INSECURE is 1 or true.
+// Registries are reached with Docker's and podman's logins, over HTTPS. One that
+// has no TLS gets plain HTTP if it is on loopback or TRUSTEE_OCI_INSECURE is 1 or true.
 //
 // The package checks that bytes match their digests. It does not decide whether
 // to trust them. All functions are safe for concurrent use.
@@ -74,32 +74,48 @@ func newBlob(mediaType string, data []byte) blob {
 
 // Push stores doc under the reference's tag and returns the manifest's digest.
 // The manifest holds no time, so the same document always has the same digest.
+//
+// If a registry refuses the document's types, Push falls back to a manifest that has
+// them in annotations, and so another digest. Reading gives the same document for both.
 func Push(ctx context.Context, ref string, doc Document) (string, error) {
 	return call(ctx, "push to", ref, doc.push)
 }
 
-// Digest returns the digest that [Push] would return.
+// Digest returns the digest that [Push] would return, unless it has to fall back.
 func (doc Document) Digest() string {
-	manifest, _ := doc.blobs()
+	manifest, _ := doc.blobs(doc.manifest())
 	return manifest.Digest.String()
 }
 
-func (doc Document) blobs() (manifest blob, parts []blob) {
-	config := newBlob(ocispec.MediaTypeEmptyJSON, []byte("{}"))
-	layer := newBlob(doc.MediaType, doc.Data)
+// HasDigest reports whether [Push] may return this digest for doc, with or without falling back.
+func (doc Document) HasDigest(digest string) bool {
+	m := doc.manifest()
+	usual, _ := doc.blobs(m)
+	fallback, _ := doc.blobs(hideTypes(m))
+	return digest == usual.Digest.String() || digest == fallback.Digest.String()
+}
+
+const emptyConfig = "{}"
+
+func (doc Document) manifest() ocispec.Manifest {
+	layer := content.NewDescriptorFromBytes(doc.MediaType, doc.Data)
 	if doc.Name != "" {
 		layer.Annotations = map[string]string{ocispec.AnnotationTitle: doc.Name}
 	}
-	data, _ := json.Marshal(ocispec.Manifest{ // of texts and numbers, which cannot fail
+	return ocispec.Manifest{
 		Versioned:    specs.Versioned{SchemaVersion: 2},
 		MediaType:    ocispec.MediaTypeImageManifest,
 		ArtifactType: doc.ArtifactType,
-		Config:       config.Descriptor,
-		Layers:       []ocispec.Descriptor{layer.Descriptor},
-	})
+		Config:       content.NewDescriptorFromBytes(ocispec.MediaTypeEmptyJSON, []byte(emptyConfig)),
+		Layers:       []ocispec.Descriptor{layer},
+	}
+}
+
+func (doc Document) blobs(m ocispec.Manifest) (manifest blob, parts []blob) {
+	data, _ := json.Marshal(m) // of texts and numbers, which cannot fail
 	manifest = newBlob(ocispec.MediaTypeImageManifest, data)
-	manifest.ArtifactType = doc.ArtifactType
-	return manifest, []blob{config, layer}
+	manifest.ArtifactType = m.ArtifactType
+	return manifest, []blob{{m.Config, []byte(emptyConfig)}, {m.Layers[0], doc.Data}}
 }
 
 func (doc Document) push(ctx context.Context, r reference) (string, error) {
@@ -112,8 +128,13 @@ func (doc Document) push(ctx context.Context, r reference) (string, error) {
 	case len(doc.Data) > maxDocumentSize:
 		return "", tooLarge("the document", int64(len(doc.Data)), maxDocumentSize)
 	}
-	manifest, parts := doc.blobs()
-	return manifest.Digest.String(), r.store.push(ctx, tag, manifest, parts...)
+	m := doc.manifest()
+	manifest, parts := doc.blobs(m)
+	if err = r.store.push(ctx, tag, manifest, parts...); mayRefuseTypes(err) {
+		manifest, _ = doc.blobs(hideTypes(m))
+		err = r.store.push(ctx, tag, manifest) // its parts are the same bytes, and are there
+	}
+	return manifest.Digest.String(), err
 }
 
 // CheckPush reports what would stop a [Push] to ref, and stores nothing: a bad
@@ -205,6 +226,7 @@ func parseManifest(b blob) (ocispec.Manifest, error) {
 	if m.ArtifactType == "" { // before OCI 1.1 the config's type served
 		m.ArtifactType = m.Config.MediaType
 	}
+	restoreTypes(&m)
 	return m, nil
 }
 

@@ -19,31 +19,33 @@ import (
 	"oras.land/oras-go/v2/registry/remote/errcode"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/web"
 )
 
 // A repository is one repository of a registry, for the length of one call.
 type repository struct {
 	ref   registry.Reference
 	login *login
+	reply *lastReply
 }
 
 func newRepository(ref registry.Reference) repository {
 	ref.Reference = ""
-	return repository{ref, newLogin()}
+	return repository{ref, newLogin(ref), &lastReply{}}
 }
 
-func (r repository) remote() *remote.Repository {
+func (r repository) remote(ctx context.Context) *remote.Repository {
 	return &remote.Repository{
-		Client:               r.login.client(),
+		Client:               r.login.client(r.reply),
 		Reference:            r.ref,
-		PlainHTTP:            plainHTTP(r.ref.Registry),
+		PlainHTTP:            plainHTTP(ctx, r.ref.Host()),
 		MaxMetadataBytes:     maxManifestSize,
 		ReferrerListMaxPages: maxReferrerPages,
 	}
 }
 
 func (r repository) open(ctx context.Context, name string) (ocispec.Descriptor, io.ReadCloser, error) {
-	desc, body, err := r.remote().FetchReference(ctx, name)
+	desc, body, err := r.remote(ctx).FetchReference(ctx, name)
 	if errors.Is(err, errdef.ErrNotFound) {
 		err = fmt.Errorf("%w: the registry has no such repository, tag or digest", errdef.ErrNotFound)
 	}
@@ -51,12 +53,12 @@ func (r repository) open(ctx context.Context, name string) (ocispec.Descriptor, 
 }
 
 func (r repository) openBlob(ctx context.Context, layer ocispec.Descriptor) (io.ReadCloser, error) {
-	return r.remote().Blobs().Fetch(ctx, layer)
+	return r.remote(ctx).Blobs().Fetch(ctx, layer)
 }
 
 func (r repository) tags(ctx context.Context) (all []string, err error) {
 	pages := 0
-	err = r.remote().Tags(ctx, "", func(page []string) error {
+	err = r.remote(ctx).Tags(ctx, "", func(page []string) error {
 		if all, pages = append(all, page...), pages+1; max(len(all), pages) > maxTags {
 			return fmt.Errorf("there are more than the limit of %d", maxTags)
 		}
@@ -74,7 +76,7 @@ func (r repository) tags(ctx context.Context) (all []string, err error) {
 func (r repository) referrers(ctx context.Context, subject digest.Digest) ([]ocispec.Descriptor, error) {
 	var listed []ocispec.Descriptor
 	for _, byAPI := range []bool{true, false} {
-		repo := r.remote()
+		repo := r.remote(ctx)
 		if err := repo.SetReferrersCapability(byAPI); err != nil {
 			return nil, err
 		}
@@ -102,7 +104,7 @@ func lacksAPI(err error) bool {
 func (r repository) checkPush(ctx context.Context) error {
 	ctx = auth.AppendRepositoryScope(ctx, r.ref, auth.ActionPull, auth.ActionPush)
 	uploads := &url.URL{Scheme: "https", Host: r.ref.Host(), Path: "/v2/" + r.ref.Repository + "/blobs/uploads/"}
-	if plainHTTP(r.ref.Registry) {
+	if plainHTTP(ctx, r.ref.Host()) {
 		uploads.Scheme = "http"
 	}
 	status, header, err := r.send(ctx, http.MethodPost, uploads)
@@ -123,7 +125,7 @@ func (r repository) send(ctx context.Context, method string, u *url.URL) (int, h
 	if err != nil {
 		return 0, nil, err
 	}
-	resp, err := r.login.client().Do(req)
+	resp, err := r.login.client(r.reply).Do(req)
 	if err != nil {
 		return 0, nil, err
 	}
@@ -132,10 +134,12 @@ func (r repository) send(ctx context.Context, method string, u *url.URL) (int, h
 
 func (r repository) push(ctx context.Context, tag string, manifest blob, parts ...blob) error {
 	ctx = auth.AppendRepositoryScope(ctx, r.ref, auth.ActionPull, auth.ActionPush)
-	repo := r.remote()
+	repo := r.remote(ctx)
 	for _, part := range parts {
 		exists, err := repo.Blobs().Exists(ctx, part.Descriptor)
-		if err == nil && !exists {
+		// The answer to a HEAD has no body, so a refusal is asked again, for its reason.
+		status := statusOf(err)
+		if err == nil && !exists || status/100 == 4 && status != http.StatusTooManyRequests {
 			err = repo.Blobs().Push(ctx, part.Descriptor, bytes.NewReader(part.data))
 		}
 		if err != nil {
@@ -147,17 +151,24 @@ func (r repository) push(ctx context.Context, tag string, manifest blob, parts .
 
 func (r repository) explain(err error) error {
 	status := statusOf(err)
-	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	_, network := errors.AsType[networkError](err)
+	if network || status == http.StatusBadRequest { // as a TLS server answers plain HTTP
+		forgetPlain(r.ref.Host())
+	}
+	if status != 0 && status == r.reply.status { // they differ if another call fetched the token
+		err = errors.New(r.reply.String())
+	}
 	switch {
 	case status == http.StatusUnauthorized, status == http.StatusForbidden, errors.Is(err, auth.ErrBasicCredentialNotFound):
-		return r.login.refused(r.ref.Registry)
-	case badCertificate:
-		return fmt.Errorf("%w; if the registry has its own CA, name it in SSL_CERT_FILE", err)
-	case notTLS:
+		return r.login.refused(r.reply)
+	case errors.Is(err, errdef.ErrNotFound) && r.reply.reason != "":
+		return fmt.Errorf("%w (%s)", err, r.reply.reason)
+	case notTLS && !allowsPlain(r.ref.Host()):
 		return fmt.Errorf("%s does not speak TLS; set %s=1 to use plain HTTP", r.ref.Registry, insecureVariable)
-	case network, status >= http.StatusInternalServerError, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout,
+	case status == http.StatusTooManyRequests:
+		return web.Throttled(err)
+	case network, status >= http.StatusInternalServerError, status == http.StatusRequestTimeout,
 		errors.Is(err, context.DeadlineExceeded), errors.Is(err, context.Canceled):
 		return fault.Unfinished(err)
 	}

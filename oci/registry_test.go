@@ -155,7 +155,6 @@ func TestLyingAndFailingRegistries(t *testing.T) {
 		reason string
 	}{
 		"5xx":            {"/manifests/", status(503), unfinished, "503"},
-		"429":            {"/blobs/", status(429), unfinished, "429"},
 		"cut short":      {"/blobs/", reply("a", 3, abc), unfinished, "unexpected EOF"},
 		"other layer":    {"/blobs/", reply("abd", 3, abc), unreadable, "does not match its digest"},
 		"other manifest": {"/manifests/", reply("{}", 2, abc), unreadable, "does not match its digest"},
@@ -173,10 +172,14 @@ func TestLyingAndFailingRegistries(t *testing.T) {
 	wantError(t, CheckPush(t.Context(), newFakeRegistry(t, on("/uploads/", status(405))).ref), unreadable, "405")
 }
 
+func useBase(t *testing.T, base http.RoundTripper) {
+	usual := sharedTransport
+	sharedTransport = newTransport(base)
+	t.Cleanup(func() { sharedTransport = usual })
+}
+
 func TestStalledReply(t *testing.T) {
-	usual := httpClient
-	httpClient = newHTTPClient(200 * time.Millisecond)
-	t.Cleanup(func() { httpClient = usual })
+	useBase(t, newBase(200*time.Millisecond))
 	for _, sendHeader := range []bool{false, true} {
 		f := newFakeRegistry(t, on("/blobs/", func(w http.ResponseWriter, r *http.Request) {
 			if sendHeader {
@@ -242,8 +245,8 @@ func TestPlainHTTPOnlyForLoopback(t *testing.T) {
 		"localhost": true, "localhost:5000": true, "127.0.0.1:5000": true, "127.8.9.1": true, "[::1]:5000": true,
 		"localhost.example": false, "127.0.0.1.example:5000": false, "192.0.2.1": false,
 	} {
-		if plainHTTP(host) != want {
-			t.Errorf("plainHTTP(%s) = %v", host, !want)
+		if allowsPlain(host) != want {
+			t.Errorf("allowsPlain(%s) = %v", host, !want)
 		}
 	}
 	// The transport has nothing to dial with: a redirect is refused before that.
@@ -252,7 +255,7 @@ func TestPlainHTTPOnlyForLoopback(t *testing.T) {
 
 	for value, want := range map[string]bool{"1": true, "true": true, "0": false, "false": false} {
 		t.Setenv(insecureVariable, value)
-		if plainHTTP("registry.example") != want {
+		if allowsPlain("registry.example") != want {
 			t.Errorf("%s=%s gives %v", insecureVariable, value, !want)
 		}
 	}

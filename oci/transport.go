@@ -7,9 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/url"
 	"os"
-	"strings"
 	"time"
 
 	"oras.land/oras-go/v2/registry/remote/retry"
@@ -19,19 +17,17 @@ import (
 )
 
 const (
-	insecureVariable = "TRUSTEE_OCI_INSECURE"
-
 	stallTimeout       = 30 * time.Second // without a byte in either direction
 	maxIdleConnections = 32               // to one host
 	maxRetries         = 2
 )
 
-// httpClient is shared, so that many pulls use few connections.
-var httpClient = newHTTPClient(stallTimeout)
+// sharedTransport lets many pulls use few connections.
+var sharedTransport = newTransport(newBase(stallTimeout))
 
-func newHTTPClient(stall time.Duration) *http.Client {
+func newBase(stall time.Duration) http.RoundTripper {
 	dialer := net.Dialer{Timeout: stall}
-	base := &http.Transport{
+	return web.CheckSetup(&http.Transport{
 		Proxy:                  http.ProxyFromEnvironment,
 		ForceAttemptHTTP2:      true,
 		MaxResponseHeaderBytes: web.MaxHeaderSize,
@@ -44,11 +40,17 @@ func newHTTPClient(stall time.Duration) *http.Client {
 			}
 			return stallConn{conn, stall}, nil
 		},
-	}
+	})
+}
+
+func newTransport(base http.RoundTripper) http.RoundTripper {
 	policy := &retry.GenericPolicy{
 		Retryable: func(resp *http.Response, err error) (bool, error) {
 			if err != nil && os.IsTimeout(err) {
 				return false, err // the user has waited long enough
+			}
+			if err == nil && resp.StatusCode == http.StatusTooManyRequests {
+				return false, nil // which is for throttled
 			}
 			return retry.DefaultPredicate(resp, err)
 		},
@@ -56,15 +58,34 @@ func newHTTPClient(stall time.Duration) *http.Client {
 		MaxWait:  3 * time.Second,
 		MaxRetry: maxRetries,
 	}
-	return &http.Client{Transport: transport{&retry.Transport{Base: base, Policy: func() retry.Policy { return policy }}}}
+	return transport{throttled{&retry.Transport{Base: base, Policy: func() retry.Policy { return policy }}}}
 }
 
-// plainHTTP reports whether a host, with or without a port, is spoken to without TLS.
-func plainHTTP(hostPort string) bool {
-	if v := os.Getenv(insecureVariable); v == "1" || strings.EqualFold(v, "true") {
-		return true
+// throttled sends a request again for as long as a 429 is worth waiting out.
+type throttled struct{ base http.RoundTripper }
+
+func (t throttled) RoundTrip(req *http.Request) (*http.Response, error) {
+	var throttle web.Throttle
+	for {
+		resp, err := t.base.RoundTrip(req)
+		hasBody := req.Body != nil && req.Body != http.NoBody
+		if err != nil || resp.StatusCode != http.StatusTooManyRequests || hasBody && req.GetBody == nil {
+			return resp, err
+		}
+		keepErrorBody(resp) // the connection would stall during the wait
+		if !throttle.Wait(req.Context(), resp.Header) {
+			if err := req.Context().Err(); err != nil {
+				return nil, err
+			}
+			return resp, nil
+		}
+		if hasBody {
+			req = req.Clone(req.Context())
+			if req.Body, err = req.GetBody(); err != nil {
+				return nil, err
+			}
+		}
 	}
-	return web.IsLoopback((&url.URL{Host: hostPort}).Hostname())
 }
 
 // A networkError tells a failed connection from a bad answer.
@@ -80,7 +101,7 @@ func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err := allowlist.CheckURL(req.Context(), req.URL); err != nil {
 		return nil, err
 	}
-	if req.URL.Scheme != "https" && !plainHTTP(req.URL.Host) {
+	if req.URL.Scheme != "https" && !allowsPlain(req.URL.Host) {
 		return nil, fmt.Errorf("the registry sent us to %s without TLS; set %s=1 to allow that", req.URL.Host, insecureVariable)
 	}
 	resp, err := t.base.RoundTrip(req)

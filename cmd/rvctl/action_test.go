@@ -251,10 +251,11 @@ func TestGitLabExample(t *testing.T) {
 	const password = `a "pass" $word`
 	r, key := newRunner(t), testbundle.NewKey()
 	log, registry := testserver.RekorV2(t), testserver.RegistryWithLogin(t, "gitlab-ci-token", password)
+	host := registry.LikeGitLab(t)
 	r.write("release key", key.PrivatePEM())
 	r.write("signer.pub", key.PublicPEM())
 	maps.Copy(r.env, map[string]string{
-		"CI_REGISTRY": registry.Host, "CI_REGISTRY_IMAGE": registry.Host + "/team/app", "CI_COMMIT_TAG": "v1.0.0",
+		"CI_REGISTRY": host, "CI_REGISTRY_IMAGE": host + "/team/app", "CI_COMMIT_TAG": "v1.0.0",
 		"CI_REGISTRY_USER": "gitlab-ci-token", "CI_REGISTRY_PASSWORD": password,
 		"RELEASE_KEY": "release key", "REKOR_URL": log.URL, "ROOT": log.TrustedRoot, "TMPDIR": t.TempDir(),
 	})
@@ -263,4 +264,6 @@ func TestGitLabExample(t *testing.T) {
 	r.shell(0, strings.Join(jobs["rv-release"].Script, "\n")+`
 		. ./rv-release.env
 		rvctl verify "oci://$CI_REGISTRY_IMAGE/reference-values@$RV_OCI_DIGEST" --key signer.pub --trusted-root "$ROOT"`)
+	r.shell(0, strings.Join(jobs["rv-index"].Script, "\n")+`
+		rvctl sync "oci://$CI_REGISTRY_IMAGE/reference-values" --key signer.pub --trusted-root "$ROOT" | grep 'index 2 '`)
 }

@@ -16,6 +16,11 @@ import (
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
+func throttleForAnHour(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+	w.Header().Set("Retry-After", "3600")
+	w.WriteHeader(http.StatusTooManyRequests)
+}
+
 func testLogFailures(t *testing.T, log realLog) {
 	type failure struct {
 		mishap            mishap
@@ -29,7 +34,7 @@ func testLogFailures(t *testing.T, log realLog) {
 		"commit then 504":   {onUploads(-1, afterCommit(answer(http.StatusGatewayTimeout))), 3, 1},
 		"commit then junk":  {onUploads(-1, afterCommit(answer(http.StatusOK))), 3, 1},
 		"bare 409":          {onUploads(-1, afterCommit(answer(http.StatusConflict))), 3, 1},
-		"429":               {onUploads(-1, answer(http.StatusTooManyRequests)), 3, 0},
+		"429":               {onUploads(-1, throttleForAnHour), 3, 0},
 		"503":               {onUploads(-1, answer(http.StatusServiceUnavailable)), 3, 0},
 		"down":              {hangUp, 3, 0},
 	}, func(t *testing.T, f failure) {

@@ -128,7 +128,7 @@ func TestPushOverTLS(t *testing.T) {
 	u.write("tls.key", pemText("PRIVATE KEY", orFatal(x509.MarshalPKCS8PrivateKey(server.TLS.Certificates[0].PrivateKey))(t)))
 	u.rejects("no Ed25519 key", "values", "push", "--kbs", server.URL, "--admin-key", "tls.key")
 	push := []string{"values", "push", "--kbs", server.URL, "--admin-key", "admin.key", "--client-cert", "tls.crt", "--client-key", "tls.key"}
-	u.exits(3, "certificate", push...)
+	u.exits(2, "SSL_CERT_FILE", push...)
 	u.succeeds(append(push, "--ca-cert", "tls.crt")...)
 	if provider.Values["app"] != `["`+emptyFileDigest+`"]` {
 		t.Errorf("the target holds %v", provider.Values)

@@ -55,6 +55,20 @@ func Unfinished(err error) error {
 	return unfinished{err}
 }
 
+type lasting struct{ error }
+
+func (l lasting) Unwrap() error { return l.error }
+
+// Lasting marks err as one that only other settings can mend, such as an unknown CA.
+// It is bad input even if a caller, who sees only a failed request, marks it [Unfinished].
+func Lasting(err error) error { return lasting{err} }
+
+// IsLasting reports whether err has the mark of [Lasting].
+func IsLasting(err error) bool {
+	_, marked := errors.AsType[lasting](err)
+	return marked
+}
+
 // Status returns the exit status for err.
 func Status(err error) int {
 	switch {
@@ -62,7 +76,7 @@ func Status(err error) int {
 		return 0
 	case Reason(err) != "":
 		return StatusRefused
-	case isUnfinished(err):
+	case isUnfinished(err) && !IsLasting(err):
 		return StatusUnfinished
 	default:
 		return StatusBadInput

@@ -52,7 +52,7 @@ func (d *draft) place(ctx context.Context, r *oci.Repository, e Entry) (string, 
 	if err != nil {
 		return "", err
 	}
-	if atTag == nil || document.Digest() != *listed {
+	if atTag == nil || inIndex == nil || !document.HasDigest(*listed) {
 		d.pushes[e.Tag()], *listed, d.changed = document, document.Digest(), true
 	}
 	return *listed, nil

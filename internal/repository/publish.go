@@ -139,7 +139,7 @@ func (p *Publisher) run(ctx context.Context, j *job) (result Published, err erro
 
 // step does the one thing that a view calls for. It returns an index once the job has finished.
 func (p *Publisher) step(ctx context.Context, j *job, v *view, strays []Entry) (result Published, err error) {
-	behind := v.base != nil && v.served != v.base.digest && v.served != v.base.document.Digest()
+	behind := v.base != nil && v.served != v.base.digest && !v.base.document.HasDigest(v.served)
 	serve := func() error {
 		_, err := p.Repository.Push(ctx, IndexTag, v.base.document)
 		return err
@@ -219,7 +219,7 @@ func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err
 	won, err := p.wins(ctx, tag, v)
 	var signed oci.Document
 	if won {
-		signed, err = p.sign(ctx, d, payload)
+		signed, err = p.sign(ctx, d, tag, &claim)
 	}
 	if !won || err != nil {
 		claim.ArtifactType = droppedArtifact
@@ -256,13 +256,11 @@ func (p *Publisher) wins(ctx context.Context, tag string, before *view) (bool, e
 }
 
 // sign pushes the bundles first, so that a revocation is found even if no index follows.
-func (p *Publisher) sign(ctx context.Context, d *draft, payload []byte) (oci.Document, error) {
-	for tag, document := range d.pushes {
-		if _, err := p.Repository.Push(ctx, tag, document); err != nil {
-			return oci.Document{}, err
-		}
+func (p *Publisher) sign(ctx context.Context, d *draft, tag string, claim *oci.Document) (oci.Document, error) {
+	if err := p.pushBundles(ctx, d, tag, claim); err != nil {
+		return oci.Document{}, err
 	}
-	signed, err := p.Sign(ctx, &manifest.Bundle{PayloadType: manifest.IndexType, Payload: payload})
+	signed, err := p.Sign(ctx, &manifest.Bundle{PayloadType: manifest.IndexType, Payload: claim.Data})
 	if err != nil {
 		return oci.Document{}, fmt.Errorf("the index: %w", err)
 	}
@@ -276,7 +274,7 @@ func (p *Publisher) strays(ctx context.Context, v *view, all bool) (strays []Ent
 	listed := ListedTags(&newDraft(v.base).Index)
 	tags := slices.DeleteFunc(slices.Clone(v.tags), func(tag string) bool { return listed[tag] || IsIndexTag(tag) || !all && Revoked(tag) == "" })
 	found, err := Scan(ctx, p.Repository, tags, Anything)
-	if fault.Status(err) == fault.StatusUnfinished {
+	if fault.Status(err) == fault.StatusUnfinished || fault.IsLasting(err) {
 		return nil, err
 	} else if err != nil {
 		p.warn("the index leaves out what cannot be read: %v", err)

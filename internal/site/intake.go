@@ -188,7 +188,7 @@ func (in *intake) takeListed(index *manifest.Index, held *store.Repository) {
 }
 
 func withheld(what string, err error) error {
-	if verify.Retryable(err) {
+	if verify.Retryable(err) || fault.IsLasting(err) {
 		return err
 	}
 	return fault.Refuse("withheld", "its index lists %s, which it does not serve as listed: %v", what, err)

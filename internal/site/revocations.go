@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/store"
@@ -30,7 +31,7 @@ func (im *Import) lookForRevocations(ctx context.Context, sources []string) erro
 	}
 	for _, name := range slices.Sorted(maps.Keys(repositories)) {
 		err := im.lookIn(ctx, repositories[name], func(tag string) bool { return read[[2]string{name, tag}] })
-		if verify.Retryable(err) {
+		if verify.Retryable(err) || fault.IsLasting(err) {
 			return fmt.Errorf("cannot look for revocations: %w", err)
 		} else if err != nil && !repository.IsAbsent(err) {
 			im.unlooked = append(im.unlooked, fmt.Sprintf("a revocation in %s may have been missed: %v", name, err))

@@ -4,8 +4,8 @@ package web
 
 import (
 	"bytes"
+	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -13,7 +13,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 
@@ -38,7 +37,7 @@ const (
 	writePatience = 2 * time.Minute
 )
 
-var client = &http.Client{Transport: newTransport(), CheckRedirect: stayOnHost}
+var client = &http.Client{Transport: CheckSetup(newTransport()), CheckRedirect: stayOnHost}
 
 func newTransport() *http.Transport {
 	t := http.DefaultTransport.(*http.Transport).Clone()
@@ -115,8 +114,9 @@ func (r *Reply) transient() bool {
 		r.Status >= 500 && r.Status != http.StatusNotImplemented
 }
 
-// Get fetches a URL. Like [Post], it tries again after a network failure, 429
-// or 5xx, and marks the last such failure as unfinished. Any other status is the caller's to judge.
+// Get fetches a URL. Like [Post], it tries again after a network failure or 5xx,
+// waits out a 429, and marks the last such failure as unfinished.
+// Any other status is the caller's to judge.
 func Get(ctx context.Context, url string, header http.Header) (*Reply, error) {
 	return retry(ctx, readPatience, http.MethodGet, url, header, nil)
 }
@@ -131,7 +131,21 @@ func WithPatience(parent context.Context, patience time.Duration) (context.Conte
 	return context.WithTimeoutCause(parent, patience, fmt.Errorf("no whole answer within the limit of %g seconds", patience.Seconds()))
 }
 
-func retry(parent context.Context, patience time.Duration, method, url string, header http.Header, body []byte) (*Reply, error) {
+// retry gives a request its whole patience again after each 429, since that server is alive.
+func retry(ctx context.Context, patience time.Duration, method, url string, header http.Header, body []byte) (*Reply, error) {
+	var throttle Throttle
+	for {
+		reply, err := retryFailures(ctx, patience, method, url, header, body)
+		if err != nil || reply.Status != http.StatusTooManyRequests {
+			return reply, err
+		}
+		if !throttle.Wait(ctx, reply.Header) {
+			return nil, cmp.Or(ctx.Err(), Throttled(reply.Err()))
+		}
+	}
+}
+
+func retryFailures(parent context.Context, patience time.Duration, method, url string, header http.Header, body []byte) (*Reply, error) {
 	ctx, cancel := WithPatience(parent, patience)
 	defer cancel()
 	backoff := firstBackoff
@@ -142,31 +156,25 @@ func retry(parent context.Context, patience time.Duration, method, url string, h
 			return nil, parent.Err()
 		case isLasting(err):
 			return nil, err
-		case err == nil && !reply.transient():
+		case err == nil && (!reply.transient() || reply.Status == http.StatusTooManyRequests):
 			return reply, nil
 		case err == nil:
 			err = reply.Err()
-			if seconds, _ := strconv.ParseUint(reply.Header.Get("Retry-After"), 10, 16); seconds > 0 {
-				backoff = min(time.Duration(seconds)*time.Second, maxBackoff)
+			if asked := retryAfter(reply.Header); asked > 0 {
+				backoff = min(asked, maxBackoff)
 			}
 		}
-		if attempt == maxAttempts {
+		if attempt == maxAttempts || !sleep(ctx, backoff) {
 			return nil, fault.Unfinished(err)
 		}
-		select {
-		case <-ctx.Done():
-			return nil, fault.Unfinished(err)
-		case <-time.After(backoff):
-			backoff = min(2*backoff, maxBackoff)
-		}
+		backoff = min(2*backoff, maxBackoff)
 	}
 }
 
 // isLasting reports whether another try would fail the same way.
 func isLasting(err error) bool {
-	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
 	longHeaders := err != nil && strings.Contains(err.Error(), "response headers exceeded") // net/http gives it no type
-	return badCertificate || longHeaders || fault.Reason(err) == allowlist.HostNotAllowed ||
+	return fault.IsLasting(err) || longHeaders || fault.Reason(err) == allowlist.HostNotAllowed ||
 		errors.Is(err, errLeftHost) || errors.Is(err, errRedirectLoop) || errors.Is(err, input.ErrTooLarge)
 }
 

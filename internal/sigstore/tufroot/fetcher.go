@@ -48,7 +48,7 @@ func newFetcher(ctx context.Context, location string) (*fetcher, error) {
 	}
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.MaxResponseHeaderBytes = web.MaxHeaderSize
-	return &fetcher{ctx: ctx, server: server, client: &http.Client{Transport: transport}}, nil
+	return &fetcher{ctx: ctx, server: server, client: &http.Client{Transport: web.CheckSetup(transport)}}, nil
 }
 
 func (f *fetcher) String() string {

@@ -76,7 +76,7 @@ func (t *grpcTarget) call(parent context.Context, method string, request, reply 
 	case codes.Unimplemented:
 		return fmt.Errorf("%w; %w", err, errNoRoute)
 	case codes.Unavailable, codes.DeadlineExceeded, codes.ResourceExhausted, codes.Internal:
-		return fault.Unfinished(err)
+		return fault.Unfinished(web.CheckSetupText(err))
 	}
 	return err
 }

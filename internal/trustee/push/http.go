@@ -54,7 +54,7 @@ func newHTTPTarget(address string, routes trustee.Routes, access Access) (Target
 	}
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: access.TLS, MaxIdleConnsPerHost: parallelQueries, MaxResponseHeaderBytes: web.MaxHeaderSize}
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	return &httpTarget{base, routes, &http.Client{Transport: transport, Timeout: requestPatience, CheckRedirect: stay}, access.Token}, nil
+	return &httpTarget{base, routes, &http.Client{Transport: web.CheckSetup(transport), Timeout: requestPatience, CheckRedirect: stay}, access.Token}, nil
 }
 
 func (t *httpTarget) Exposed() bool {

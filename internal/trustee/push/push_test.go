@@ -327,7 +327,7 @@ func TestCredentialsAndConnections(t *testing.T) {
 	defer server.Close()
 	r.target, _ = push.RVPS(server.URL, push.Access{})
 	_, err := r.try(values)
-	wantError(t, errors.Join(err, r.target.Close()), fault.StatusUnfinished, "certificate")
+	wantError(t, errors.Join(err, r.target.Close()), fault.StatusBadInput, "SSL_CERT_FILE")
 	roots := x509.NewCertPool()
 	roots.AddCert(server.Certificate())
 	r.target, _ = push.RVPS(server.URL, push.Access{TLS: &tls.Config{RootCAs: roots}})

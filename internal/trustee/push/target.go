@@ -70,7 +70,7 @@ var errNoRoute = errors.New("check the address and --trustee")
 
 // isFatal tells the failures of the connection from the refusal of one request.
 func isFatal(err error) bool {
-	return fault.Status(err) == fault.StatusUnfinished || fault.Reason(err) == reasonDenied || errors.Is(err, context.Canceled)
+	return fault.Status(err) == fault.StatusUnfinished || fault.IsLasting(err) || fault.Reason(err) == reasonDenied || errors.Is(err, context.Canceled)
 }
 
 func errTLSUnused(address string) error {
