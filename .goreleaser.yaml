@@ -12,7 +12,8 @@ before:
     - sh -c 'git log -1 --no-show-signature --format=%ct >build/timestamp'
 
 builds:
-  - main: ./cmd/rvctl
+  - id: rvctl
+    main: ./cmd/rvctl
     env: [CGO_ENABLED=0]
     goos: [linux, darwin]
     goarch: [amd64, arm64]
@@ -25,12 +26,23 @@ builds:
       - -X github.com/rvctl/rvctl/internal/cli/command.stampDate={{ mustReadFile "build/date" }}
       - -X github.com/rvctl/rvctl/internal/cli/command.stampModified={{ ne (mustReadFile "build/changes") "" }}
     mod_timestamp: '{{ mustReadFile "build/timestamp" }}'
+  # The KMS plugin has packages of its own, since few need it.
+  - id: sigstore-kms-rvctl
+    dir: cmd/sigstore-kms-rvctl
+    binary: sigstore-kms-rvctl
+    env: [CGO_ENABLED=0]
+    goos: [linux, darwin]
+    goarch: [amd64, arm64]
+    flags: [-trimpath, -buildvcs=false]
+    ldflags: [-s -w]
+    mod_timestamp: '{{ mustReadFile "build/timestamp" }}'
 
 snapshot:
   version_template: '{{ incpatch .Version }}-snapshot'
 
 archives:
-  - formats: [tar.gz]
+  - ids: [rvctl]
+    formats: [tar.gz]
     builds_info: &program {owner: root, group: root, mode: 0755, mtime: &date '{{ mustReadFile "build/date" }}'}
     files:
       - {src: build/rv-release-tool, strip_parent: true, info: *program}
@@ -38,9 +50,17 @@ archives:
       - {src: build/completions/*, dst: completions, info: *text}
       - {src: build/man/*, dst: man/man1, info: *text}
       - {src: schemas/*.json, dst: schemas, info: *text}
+  - id: kms
+    ids: [sigstore-kms-rvctl]
+    name_template: "sigstore-kms-rvctl_{{ .Version }}_{{ .Os }}_{{ .Arch }}"
+    formats: [tar.gz]
+    builds_info: *program
+    files:
+      - {src: LICENSE, info: *text}
 
 nfpms:
-  - formats: [deb, rpm]
+  - ids: [rvctl]
+    formats: [deb, rpm]
     file_name_template: "{{ .ProjectName }}_{{ .Version }}_{{ .Os }}_{{ .Arch }}"
     maintainer: The rvctl authors
     license: Apache-2.0
@@ -63,6 +83,22 @@ nfpms:
       - {src: schemas/*.json, dst: /usr/share/rvctl/schemas/, file_info: *file}
       - {src: LICENSE, dst: /usr/share/doc/rvctl/copyright, file_info: *file, packager: deb}
       - {src: LICENSE, dst: /usr/share/licenses/rvctl/LICENSE, file_info: *file, packager: rpm}
+  - id: kms
+    ids: [sigstore-kms-rvctl]
+    package_name: sigstore-kms-rvctl
+    formats: [deb, rpm]
+    file_name_template: "{{ .PackageName }}_{{ .Version }}_{{ .Os }}_{{ .Arch }}"
+    maintainer: The rvctl authors
+    license: Apache-2.0
+    section: utils
+    description: Lets rvctl sign with keys in AWS, Google Cloud, Azure and Vault
+    recommends: [ca-certificates]
+    mtime: *date
+    rpm:
+      buildhost: localhost
+    contents:
+      - {src: LICENSE, dst: /usr/share/doc/sigstore-kms-rvctl/copyright, file_info: *file, packager: deb}
+      - {src: LICENSE, dst: /usr/share/licenses/sigstore-kms-rvctl/LICENSE, file_info: *file, packager: rpm}
 
 checksum:
   name_template: checksums.txt

@@ -1,7 +1,6 @@
 package release
 
 import (
-	"bytes"
 	"context"
 	"crypto"
 	"crypto/ecdsa"
@@ -9,14 +8,8 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/base64"
-	"errors"
 	"fmt"
-	"strings"
 
-	"github.com/sigstore/sigstore/pkg/signature/kms"
-	"github.com/sigstore/sigstore/pkg/signature/options"
-
-	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/signers"
 	"github.com/rvctl/rvctl/manifest"
@@ -64,12 +57,12 @@ func newSigner(key crypto.PublicKey) (*Signer, error) {
 }
 
 // LoadSigner returns the signer for a PEM file, for env://NAME, or for any
-// other SCHEME://…, which the program sigstore-kms-SCHEME serves. password is
+// other SCHEME://…, which the program sigstore-kms-SCHEME serves. For AWS, Google
+// Cloud, Azure and Vault, sigstore-kms-rvctl stands in for that program. password is
 // called only for an encrypted key, and may be nil.
 func LoadSigner(ctx context.Context, reference string, password func() ([]byte, error)) (*Signer, error) {
 	if pki.InKMS(reference) {
-		scheme, _, _ := strings.Cut(reference, "://")
-		return loadKMS(ctx, scheme, reference)
+		return loadKMS(ctx, reference)
 	}
 	key, err := pki.LoadKey(reference, password)
 	if err != nil {
@@ -78,36 +71,6 @@ func LoadSigner(ctx context.Context, reference string, password func() ([]byte, 
 	s, err := NewSigner(key)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", reference, err)
-	}
-	return s, nil
-}
-
-func loadKMS(ctx context.Context, scheme, reference string) (*Signer, error) {
-	remote, err := kms.Get(ctx, reference, crypto.SHA256)
-	if _, missing := errors.AsType[*kms.ProviderNotFoundError](err); missing {
-		return nil, fmt.Errorf("%s: the plugin sigstore-kms-%s is not in $PATH; install it", reference, scheme)
-	} else if err != nil {
-		return nil, fmt.Errorf("%s: %w", reference, err)
-	}
-	key, err := remote.PublicKey(options.WithContext(ctx))
-	if err != nil {
-		return nil, fault.Unfinished(fmt.Errorf("%s: %w", reference, err))
-	}
-	s, err := newSigner(key)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", reference, err)
-	}
-	s.inKMS = true
-	s.sign = func(ctx context.Context, m *pki.Message, hash crypto.Hash) ([]byte, error) {
-		remote, err := kms.Get(ctx, reference, hash) // a plugin learns the hash when it is loaded
-		if err != nil {
-			return nil, err
-		}
-		signature, err := remote.SignMessage(bytes.NewReader(m.Bytes()), options.WithContext(ctx))
-		if err != nil {
-			return nil, fault.Unfinished(fmt.Errorf("%s: %w", reference, err))
-		}
-		return signature, nil
 	}
 	return s, nil
 }

@@ -29,7 +29,7 @@ type Password func() ([]byte, error)
 // InKMS reports whether a reference to a key is one that [LoadKey] cannot read.
 func InKMS(reference string) bool {
 	scheme, _, isURL := strings.Cut(reference, "://")
-	return isURL && scheme != "env" && scheme != "file" && !strings.Contains(reference, "-----BEGIN")
+	return isURL && scheme != "env" && scheme != "file" && !strings.HasPrefix(scheme, "pkcs11:") && !strings.Contains(reference, "-----BEGIN")
 }
 
 // LoadKey reads the private key that a flag names: a PEM file, or env://NAME.
@@ -38,6 +38,8 @@ func LoadKey(reference string, password Password) (crypto.Signer, error) {
 	switch {
 	case strings.Contains(reference, "-----BEGIN"):
 		return nil, errors.New("the signing key is given as text, where others can see it; put it in a file, or in a variable and use env://NAME")
+	case strings.HasPrefix(reference, "pkcs11:"): // not quoted, since it may hold a PIN
+		return nil, errors.New("a pkcs11: key is not supported; give a PEM file, env://NAME, or a key in a KMS such as Vault")
 	case InKMS(reference):
 		return nil, fmt.Errorf("%s: this is not signed in a KMS; give a PEM file or env://NAME", reference)
 	case !inEnv:

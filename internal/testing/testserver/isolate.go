@@ -107,6 +107,6 @@ func requireOnlyLoopback(t testing.TB) {
 		}
 	}
 	if !isolated {
-		t.Fatal("Rekor v1 listens on every interface: begin the test with testserver.Isolate")
+		t.Fatal("this server must have no network but loopback: begin the test with testserver.Isolate")
 	}
 }
