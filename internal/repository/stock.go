@@ -28,7 +28,7 @@ func (p *Publisher) takeStock(ctx context.Context, j *job, v *view) error {
 		tagged.Store(digest, true)
 		return !listed[digest]
 	})
-	if fault.Status(err) == fault.StatusUnfinished {
+	if fault.Status(err) == fault.StatusUnfinished || fault.IsLasting(err) {
 		return err
 	} else if err != nil {
 		p.warn("the index leaves out what cannot be read: %v", err)

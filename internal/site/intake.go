@@ -229,7 +229,7 @@ func trusts(policy *verify.Policy, e *store.Evidence) bool {
 }
 
 func withheld(what string, err error) error {
-	if verify.Retryable(err) {
+	if verify.Retryable(err) || fault.IsLasting(err) {
 		return err
 	}
 	return fault.Refuse("withheld", "its index lists %s, which it does not serve as listed: %v", what, err)
