@@ -38,15 +38,16 @@ type Reader interface {
 	sealed
 }
 
-// A Query says which entries [Reader.Find] looks for. A tiled log is read in
-// full. Rekor v1 is asked through its index, which may leave out any entry.
+// A Query says which entries [Reader.Find] looks for. Every entry from From
+// on is read, unless the query has Keys or Subjects for Rekor v1.
 type Query struct {
 	// From is the first leaf to look at.
 	From uint64
 	// Match has the last word on each entry, and nil takes them all. It is called
 	// from many goroutines.
 	Match func(body []byte) bool
-	// Keys and certificate Subjects are what Rekor v1's index is asked for.
+	// With Keys or certificate Subjects, Rekor v1's search index is asked for
+	// them instead. That is quick, but the server may leave out any entry.
 	Keys     []crypto.PublicKey
 	Subjects []string
 }

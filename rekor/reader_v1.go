@@ -1,7 +1,6 @@
 package rekor
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -9,20 +8,14 @@ import (
 	"fmt"
 	"io/fs"
 	"math/bits"
-	"net/mail"
-	"slices"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
-	"github.com/go-openapi/strfmt"
-	"github.com/sigstore/rekor/pkg/generated/models"
 	"github.com/transparency-dev/merkle/proof"
 	"github.com/transparency-dev/merkle/rfc6962"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
 )
@@ -30,7 +23,7 @@ import (
 const (
 	maxShards      = 256
 	maxProofHashes = 128
-	// A search is a POST, which package web waits for as long as for an upload.
+	// A search or a range of entries is a POST, which package web waits for as long as for an upload.
 	searchPatience = 25 * time.Second
 )
 
@@ -52,7 +45,7 @@ func openReaderV1(ctx context.Context, base string, trace func(string)) (Reader,
 	}
 	r := &readerV1{base: base, trace: trace, hits: map[string][]*Entry{}}
 	if err := r.getJSON(ctx, "/api/v1/log", &info); errors.Is(err, fs.ErrNotExist) {
-		return nil, fault.Unfinished(fmt.Errorf("%s serves neither /checkpoint nor /api/v1/log; "+
+		return nil, fault.Unfinished(fmt.Errorf("%s serves neither /checkpoint, /api/v2/checkpoint nor /api/v1/log; "+
 			"if it is a Rekor v2 server, name the URL or folder of its tiles", web.Redact(base)))
 	} else if err != nil {
 		return nil, err
@@ -176,15 +169,23 @@ func (r *readerV1) Body(ctx context.Context, c *Checkpoint, leaf uint64) ([]byte
 	return entry.GetCanonicalizedBody(), nil
 }
 
-// entryAt fetches a leaf by the server's index, which counts across the shards.
 func (r *readerV1) entryAt(ctx context.Context, c *Checkpoint, leaf uint64) (*Entry, error) {
+	offset, err := r.offset(c)
+	if err != nil {
+		return nil, err
+	}
+	return r.entry(ctx, fmt.Sprintf("/api/v1/log/entries?logIndex=%d", offset+leaf))
+}
+
+// offset returns the server's index of c's first leaf. The server counts across the shards.
+func (r *readerV1) offset(c *Checkpoint) (offset uint64, err error) {
 	for _, shard := range r.shards {
 		if shard.SameTree(c) {
-			return r.entry(ctx, fmt.Sprintf("/api/v1/log/entries?logIndex=%d", leaf))
+			return offset, nil
 		}
-		leaf += shard.Size
+		offset += shard.Size
 	}
-	return nil, fault.Unfinished(missingError{fmt.Errorf("%s has no shard %s", web.Redact(r.base), c.Origin)})
+	return 0, fault.Unfinished(missingError{fmt.Errorf("%s has no shard %s", web.Redact(r.base), c.Origin)})
 }
 
 func (r *readerV1) entry(ctx context.Context, path string) (*Entry, error) {
@@ -201,15 +202,28 @@ func (r *readerV1) entry(ctx context.Context, path string) (*Entry, error) {
 
 // authenticate shows that entry is a leaf of c. The server proves inclusion
 // only in its tree of the moment, so that tree is then tied to c.
-func (r *readerV1) authenticate(ctx context.Context, c *Checkpoint, leaf uint64, entry *Entry) (err error) {
+func (r *readerV1) authenticate(ctx context.Context, c *Checkpoint, leaf uint64, entry *Entry) error {
+	tree, err := provenTree(c, leaf, entry)
+	if err != nil {
+		return err
+	}
+	return r.tie(ctx, c, tree, leaf)
+}
+
+// provenTree returns the size and root of the tree in which entry's proof puts it at leaf.
+func provenTree(c *Checkpoint, leaf uint64, entry *Entry) (Checkpoint, error) {
 	p := entry.GetInclusionProof()
-	wrong := fault.Refuse("bad-proof", "%s serves an entry at leaf %d that is not the one in its checkpoint of size %d", c.Origin, leaf, c.Size)
 	root, err := proof.RootFromInclusionProof(rfc6962.DefaultHasher, leaf, uint64(max(0, p.GetTreeSize())),
 		rfc6962.DefaultHasher.HashLeaf(entry.GetCanonicalizedBody()), p.GetHashes())
 	if err != nil || !areHashes(p.GetHashes()...) {
-		return wrong
+		return Checkpoint{}, errWrongEntry(c, leaf)
 	}
-	older, newer := c, &Checkpoint{Size: uint64(p.GetTreeSize()), Root: [sha256.Size]byte(root)}
+	return Checkpoint{Size: uint64(p.GetTreeSize()), Root: [sha256.Size]byte(root)}, nil
+}
+
+// tie shows that c and the [provenTree] of one of its leaves are of one history.
+func (r *readerV1) tie(ctx context.Context, c *Checkpoint, tree Checkpoint, leaf uint64) (err error) {
+	older, newer := c, &tree
 	if older.Size > newer.Size {
 		older, newer = newer, older
 	}
@@ -220,92 +234,11 @@ func (r *readerV1) authenticate(ctx context.Context, c *Checkpoint, leaf uint64,
 		}
 	}
 	if !newer.StartsWith(prefix) {
-		return wrong
+		return errWrongEntry(c, leaf)
 	}
 	return nil
 }
 
-func (r *readerV1) Find(ctx context.Context, c *Checkpoint, q Query, found func([]Leaf, uint64) error) error {
-	queries, err := indexQueries(q)
-	if err != nil {
-		return err
-	}
-	var leaves []Leaf
-	for _, query := range queries {
-		entries, err := r.search(ctx, query)
-		if err != nil {
-			return err
-		}
-		for _, entry := range entries {
-			p := entry.GetInclusionProof()
-			shard, err := parseCheckpoint(p.GetCheckpoint().GetEnvelope())
-			if err != nil {
-				return err
-			}
-			leaf := uint64(p.GetLogIndex())
-			if !shard.SameTree(c) || leaf >= c.Size || !q.takes(leaf, entry.GetCanonicalizedBody()) {
-				continue
-			}
-			if err := r.authenticate(ctx, c, leaf, entry); err != nil {
-				return err
-			}
-			leaves = append(leaves, Leaf{leaf, entry.GetCanonicalizedBody()})
-		}
-	}
-	slices.SortFunc(leaves, func(a, b Leaf) int { return cmp.Compare(a.Index, b.Index) })
-	return found(slices.CompactFunc(leaves, func(a, b Leaf) bool { return a.Index == b.Index }), c.Size)
-}
-
-// search returns the entries that the index has for a query, in all shards.
-func (r *readerV1) search(ctx context.Context, q models.SearchIndex) ([]*Entry, error) {
-	query, err := q.MarshalBinary()
-	if err != nil {
-		return nil, err
-	}
-	if entries, ok := r.hits[string(query)]; ok {
-		return entries, nil
-	}
-	r.trace("POST " + web.Redact(r.base) + "/api/v1/index/retrieve")
-	searching, stop := context.WithTimeout(ctx, searchPatience)
-	defer stop()
-	uuids, err := rekorapi.SearchV1(searching, r.base, query)
-	if err != nil {
-		return nil, fmt.Errorf("searching the index: %w", err)
-	}
-	entries := make([]*Entry, len(uuids))
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(scanWorkers)
-	for i, uuid := range uuids {
-		group.Go(func() (err error) {
-			entries[i], err = r.entry(ctx, "/api/v1/log/entries/"+uuid)
-			return err
-		})
-	}
-	if err := group.Wait(); err != nil {
-		return nil, err
-	}
-	r.hits[string(query)] = entries
-	return entries, nil
-}
-
-// indexQueries asks for each key twice. Rekor files dsse and intoto entries
-// under "sha256:" and the hash of the key's PEM, but its search by key looks for
-// that hash without the prefix, and so finds only the other kinds.
-func indexQueries(q Query) (queries []models.SearchIndex, err error) {
-	for _, key := range q.Keys {
-		text, err := pki.PublicPEM(key)
-		if err != nil {
-			return nil, err
-		}
-		queries = append(queries, models.SearchIndex{Hash: fmt.Sprintf("sha256:%x", sha256.Sum256(text))},
-			models.SearchIndex{PublicKey: &models.SearchIndexPublicKey{Format: new("x509"), Content: text}})
-	}
-	for _, subject := range q.Subjects {
-		if address, err := mail.ParseAddress(subject); err == nil && address.Address == subject {
-			queries = append(queries, models.SearchIndex{Email: strfmt.Email(subject)}) // older servers know no other kind of subject
-		} else {
-			queries = append(queries, models.SearchIndex{Subject: subject})
-		}
-	}
-	return queries, nil
+func errWrongEntry(c *Checkpoint, leaf uint64) error {
+	return fault.Refuse("bad-proof", "%s serves an entry at leaf %d that is not the one in its checkpoint of size %d", c.Origin, leaf, c.Size)
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/transparency-dev/tessera/api/layout"
 	"golang.org/x/mod/sumdb/tlog"
@@ -21,6 +22,8 @@ import (
 const (
 	maxTreeSize   = 1 << 60 // tlog's index of stored hashes overflows above this
 	maxCacheBytes = 16 << 20
+	// apiV2 is where Rekor v2's API puts its reads. A bucket or a folder has them at its root.
+	apiV2 = "api/v2/"
 )
 
 // tiles reads a log laid out as C2SP tlog-tiles: Rekor v2 or the embedded log.
@@ -31,6 +34,8 @@ type tiles struct {
 	location string
 	isURL    bool
 	trace    func(string)
+	// underAPI is set once the checkpoint was found below apiV2, and not at the root.
+	underAPI atomic.Bool
 
 	mu         sync.Mutex
 	cache      map[string]tile
@@ -58,7 +63,17 @@ var noCache = http.Header{"Cache-Control": {"no-cache"}}
 
 func (t *tiles) checkpoint(ctx context.Context) (string, error) {
 	text, err := t.read(ctx, layout.CheckpointPath, noCache)
-	return string(text), err
+	if err == nil || !t.isURL || t.underAPI.Load() || fault.Status(err) != fault.StatusBadInput {
+		return string(text), err
+	}
+	switch text, apiErr := t.read(ctx, apiV2+layout.CheckpointPath, noCache); {
+	case apiErr == nil:
+		t.underAPI.Store(true)
+		return string(text), nil
+	case fault.Status(apiErr) == fault.StatusUnfinished: // which does not show that there is none
+		return "", apiErr
+	}
+	return "", err
 }
 
 func (t *tiles) inclusionProof(ctx context.Context, c *Checkpoint, leaf uint64) ([][]byte, error) {
@@ -180,6 +195,9 @@ func (t *tiles) readTile(ctx context.Context, width uint8, path tilePath) (tile,
 func (t *tiles) read(ctx context.Context, path string, header http.Header) ([]byte, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
+	}
+	if t.underAPI.Load() {
+		path = apiV2 + path
 	}
 	if t.isURL {
 		return get(ctx, t.location+"/"+path, header, t.trace)

@@ -5,6 +5,10 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+	rekorpb "github.com/sigstore/protobuf-specs/gen/pb-go/rekor/v1"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
@@ -46,6 +50,39 @@ func ParseReplyV1(reply *web.Reply) (*EntryV1, error) {
 		return nil, fault.Unfinished(fmt.Errorf("the reply from %s: %w", reply.URL, err))
 	}
 	return parsed, nil
+}
+
+// MaxRangeV1 is the most entries that the server gives for one request.
+const MaxRangeV1 = 10
+
+// RangeV1 fetches those that the server has of n entries, from an index on.
+func RangeV1(ctx context.Context, base string, first uint64, n int) ([]*rekorpb.TransparencyLogEntry, error) {
+	indexes := make([]string, n)
+	for i := range indexes {
+		indexes[i] = fmt.Sprint(first + uint64(i))
+	}
+	reply, err := web.Post(ctx, base+"/api/v1/log/entries/retrieve", fmt.Appendf(nil, `{"logIndexes":[%s]}`, strings.Join(indexes, ",")))
+	switch {
+	case err != nil:
+		return nil, err
+	case reply.Status != http.StatusOK:
+		return nil, reply.Err()
+	case input.CountsOver(reply.Body, n):
+		return nil, fmt.Errorf("%s gave more than the %d entries that were asked for", reply.URL, n)
+	}
+	var items []jsontext.Value
+	if err := input.JSON(reply.Body, &items); err != nil {
+		return nil, fmt.Errorf("the reply from %s: %w", reply.URL, err)
+	}
+	entries := make([]*rekorpb.TransparencyLogEntry, len(items))
+	for i, item := range items {
+		parsed, err := ParseV1(item)
+		if err != nil {
+			return nil, fmt.Errorf("the reply from %s: %w", reply.URL, err)
+		}
+		entries[i] = parsed.Entry
+	}
+	return entries, nil
 }
 
 // SearchV1 returns the UUIDs that the index has for a query in JSON. The index is

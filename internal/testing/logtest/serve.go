@@ -66,7 +66,7 @@ func (s *Server) Requests(prefix string) []string {
 	return requests
 }
 
-// ServeV1 serves the reading calls of Rekor v1, without its index. The last shard is the active one.
+// ServeV1 serves the reading calls of Rekor v1, without its search index. The last shard is the active one.
 func ServeV1(shards ...*Log) *Server {
 	mux := http.NewServeMux()
 	mux.HandleFunc("/api/v1/log", func(w http.ResponseWriter, _ *http.Request) {
@@ -93,17 +93,36 @@ func ServeV1(shards ...*Log) *Server {
 		}
 		_ = json.NewEncoder(w).Encode(map[string][]string{"hashes": hashes})
 	})
-	mux.HandleFunc("/api/v1/log/entries", func(w http.ResponseWriter, r *http.Request) {
-		index := number(r, "logIndex")
+	entry := func(index int64) json.RawMessage {
 		for _, shard := range shards {
 			if index < shard.size {
 				reply, _ := rekorapi.MarshalV1(shard.Entry(index))
-				_, _ = w.Write(reply)
-				return
+				return reply
 			}
 			index -= shard.size
 		}
-		w.WriteHeader(http.StatusNotFound)
+		return nil
+	}
+	mux.HandleFunc("/api/v1/log/entries", func(w http.ResponseWriter, r *http.Request) {
+		reply := entry(number(r, "logIndex"))
+		if reply == nil {
+			w.WriteHeader(http.StatusNotFound)
+		}
+		_, _ = w.Write(reply)
+	})
+	mux.HandleFunc("POST /api/v1/log/entries/retrieve", func(w http.ResponseWriter, r *http.Request) {
+		var query struct{ LogIndexes []int64 }
+		if json.NewDecoder(r.Body).Decode(&query) != nil || len(query.LogIndexes) > 10 {
+			w.WriteHeader(http.StatusUnprocessableEntity)
+			return
+		}
+		replies := []json.RawMessage{}
+		for _, index := range query.LogIndexes {
+			if reply := entry(index); reply != nil {
+				replies = append(replies, reply)
+			}
+		}
+		_ = json.NewEncoder(w).Encode(replies)
 	})
 	return serve(shards[0].t, mux)
 }
