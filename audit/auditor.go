@@ -36,6 +36,9 @@ type Auditor struct {
 	ScriptStateDir string
 	// At is the time for validity checks. Zero means now.
 	At time.Time
+	// MaxWitnessAge is how long ago the policy's witnesses may have cosigned a
+	// log's latest checkpoint, by the clock and not by At. Zero means 48 hours.
+	MaxWitnessAge time.Duration
 	// CheckRevoked, if set, can refuse a release in [Auditor.Releases], as store.Store.CheckRevoked does.
 	CheckRevoked func(context.Context, *verify.Verified) error
 	// Trace, if set, is told of every read from a log, from any goroutine.

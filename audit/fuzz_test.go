@@ -27,7 +27,7 @@ func FuzzFiles(f *testing.F) {
 		if s, err := parseState(data); err == nil && len(s.records) == 0 {
 			t.Error("a state file reads as a fresh start")
 		}
-		if s, under, err := parseScan(data, log.Trusted); err == nil && s.Next > under.Size {
+		if s, err := parseScan(data, log.Trusted); err == nil && s.Next > s.under.Size {
 			t.Error("a scan resumes past its checkpoint")
 		}
 		if report, err := a.Evidence(t.Context(), Document{Data: data}); err == nil && report.Err() == nil {

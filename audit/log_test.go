@@ -131,7 +131,7 @@ func TestAnotherShardOrLogIsNoFork(t *testing.T) {
 
 func TestAStaleCheckpointIsNoRollback(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t).Grow(200)
-	a, old := p.auditor(t, log), log.Checkpoint(200)
+	a, old := at(p.auditor(t, log), logtest.Serve(log).URL), log.Checkpoint(200)
 	log.Grow(300)
 	expect(t, "pass")(a.Log(t.Context()))
 	fork := log.Cut(100).Add([]byte("another")).Grow(200).Checkpoint(200)
@@ -141,11 +141,11 @@ func TestAStaleCheckpointIsNoRollback(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	defer keepsState(t, a)()
 	log.Write("checkpoint", []byte(old))
 	if report := expect(t, "pass")(a.Log(t.Context())); !report.Trees[0].Stale {
 		t.Error("the checkpoint is not reported as stale")
 	}
+	defer keepsState(t, a)()
 	log.Write("checkpoint", []byte(fork))
 	evidence := readFile(expect(t, "fork")(a.Log(t.Context())).Evidence[0])
 	expect(t, "pass")(thirdParty(log).Evidence(t.Context(), evidence))

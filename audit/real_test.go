@@ -2,12 +2,16 @@ package audit_test
 
 import (
 	"context"
+	"crypto"
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -15,6 +19,7 @@ import (
 	"time"
 
 	"github.com/sigstore/sigstore-go/pkg/sign"
+	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
@@ -49,17 +54,16 @@ func auditRealLog(t *testing.T, w rekor.Writer, root, location string, halfway f
 	expectSteps(t, expect(t, "pass")(a.Releases(t.Context(), releases[5])), "PPPPPPPP")
 
 	newPublisher().releaseTo(t, w, "9")
-	var report *audit.Report
-	for range 100 { // Rekor v1 writes its index after it has answered
-		report = expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{documents[0], documents[2], documents[3], documents[5]}}))
-		if len(report.Uses) == len(documents) {
-			break
-		}
-	}
+	report := expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{documents[0], documents[2], documents[3], documents[5]}}))
 	if got := unexplained(report); len(report.Uses) != 6 || !slices.Equal(got, []uint64{1, 4}) {
 		t.Errorf("found %+v", report.Uses)
 	}
 	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Known: documents}))
+
+	late := newAuditor(t, p.policyFile(root), location)
+	if got := unexplained(must(late.Signer(t.Context(), audit.SignerOptions{From: new(uint64(4))}))); !slices.Equal(got, []uint64{4, 5}) {
+		t.Errorf("from index 4, found %v", got)
+	}
 	return p, a, documents
 }
 
@@ -89,6 +93,28 @@ func TestRekorV2(t *testing.T) {
 	}
 }
 
+// rekor-tiles' POSIX server answers no reads, so a proxy puts its tiles where its API says.
+func TestRekorV2WithReadsUnderItsAPI(t *testing.T) {
+	log, mux := testserver.RekorV2(t), http.NewServeMux()
+	mux.Handle("POST /api/v2/log/entries", httputil.NewSingleHostReverseProxy(must(url.Parse(log.URL))))
+	mux.Handle("GET /api/v2/", http.StripPrefix("/api/v2", http.FileServer(http.Dir(log.Dir))))
+	server := httptest.NewServer(mux)
+	defer server.Close()
+	w := must(rekor.NewWriter(t.Context(), rekor.Server{URL: server.URL}))
+	p, a, _ := auditRealLog(t, w, log.TrustedRoot, server.URL, func() {})
+
+	expectError(t, "pass", w.CheckListed(t.Context(), a.Policy.Logs()))
+	expectError(t, "unknown-log", w.CheckListed(t.Context(), []*rekor.Log{logtest.New(t).Trusted}))
+
+	text := payload("again", noExpiry)
+	s := rekor.Submission{PayloadType: manifest.ReleaseType, Payload: text, Signature: p.sign(manifest.ReleaseType, text), Key: p.key.Public()}
+	for range 2 {
+		if entry := must(w.Append(t.Context(), s)); entry.GetLogIndex() != 7 || s.Check(entry) != nil {
+			t.Errorf("got entry %d: %v", entry.GetLogIndex(), s.Check(entry))
+		}
+	}
+}
+
 func TestRekorV1WithShards(t *testing.T) {
 	if !testserver.Isolate(t) {
 		return
@@ -97,14 +123,13 @@ func TestRekorV1WithShards(t *testing.T) {
 	w := must(rekor.NewWriter(t.Context(), rekor.Server{URL: log.URL, Version: 1}))
 	p, a, documents := auditRealLog(t, w, log.TrustedRoot, log.URL, func() { log.AddShard(t) })
 	report := expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Known: documents}))
-	if expectSteps(t, report, "PPSP"); len(report.Trees) != 2 || !strings.Contains(report.Subjects[0].Steps[2].Detail, "proves no completeness") {
+	if expectSteps(t, report, "PPPPP"); len(report.Trees) != 2 {
 		t.Errorf("the report: %+v", report)
 	}
 
-	// The index files other kinds of entry under another name for the same key.
 	keypair := must(sign.NewEphemeralKeypair(nil))
 	options := sign.BundleOptions{TransparencyLogs: []sign.Transparency{sign.NewRekor(&sign.RekorOptions{BaseURL: log.URL, Version: 1})}}
-	must(sign.Bundle(&sign.PlainData{Data: []byte("any file")}, keypair, options))
+	blob := audit.Document{Name: "blob.json", Data: must(protojson.Marshal(must(sign.Bundle(&sign.PlainData{Data: []byte("any file")}, keypair, options))))}
 
 	ca := testserver.Fulcio(t)
 	file := p.policyFile(log.TrustedRoot, ca.TrustedRoot)
@@ -115,15 +140,33 @@ func TestRekorV1WithShards(t *testing.T) {
 		must(sign.Bundle(&sign.DSSEData{Data: payload("7", noExpiry), PayloadType: manifest.ReleaseType}, must(sign.NewEphemeralKeypair(nil)), options))
 		file.Publishers[0].Identities = append(file.Publishers[0].Identities, verify.IdentityRule{Issuer: testserver.Issuer, Subject: subject})
 	}
-	var got []uint64
-	for try := 0; try < 100 && len(got) < 3; try++ {
-		got = unexplained(must(newAuditor(t, file, log.URL).Signer(t.Context(), audit.SignerOptions{})))
-	}
-	if !slices.Equal(got, []uint64{7, 8, 9}) {
+	if got := unexplained(must(newAuditor(t, file, log.URL).Signer(t.Context(), audit.SignerOptions{}))); !slices.Equal(got, []uint64{7, 8, 9}) {
 		t.Errorf("found %v", got)
 	}
-	file.Publishers = []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, SubjectRegexp: ".*"}}}}
-	expect(t, "bad input")(newAuditor(t, file, log.URL).Signer(t.Context(), audit.SignerOptions{}))
+
+	// A pattern beside a key, in a shard that takes more than one request.
+	for i := range 6 {
+		newPublisher().releaseTo(t, w, fmt.Sprint(i))
+	}
+	file.Publishers[0].Identities = []verify.IdentityRule{{Issuer: testserver.Issuer, SubjectRegexp: "https://ci.example/app/release.yml@refs/.*"}}
+	report = expect(t, "unexplained-entry")(newAuditor(t, file, log.URL).Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{blob}}))
+	if got := unexplained(report); !slices.Equal(got, []uint64{9}) || report.Uses[0].Known != "the file signed in blob.json" {
+		t.Errorf("found %+v", report.Uses)
+	}
+
+	// The search index, which no audit uses, files each kind of entry under another name.
+	reader, active := must(rekor.OpenReader(t.Context(), log.URL, nil)), must(a.Policy.Logs()[0].OpenCheckpoint(report.Trees[1].Checkpoint))
+	query := rekor.Query{Keys: []crypto.PublicKey{p.key.Public(), keypair.GetPublicKey()}, Subjects: []string{"release@example.com"}}
+	var leaves []uint64
+	expectError(t, "pass", reader.Find(t.Context(), active, query, func(batch []rekor.Leaf, _ uint64) error {
+		for _, leaf := range batch {
+			leaves = append(leaves, leaf.Index)
+		}
+		return nil
+	}))
+	if !slices.Equal(leaves, []uint64{0, 1, 2, 4, 5}) {
+		t.Errorf("the index gave %v", leaves)
+	}
 }
 
 func TestKeylessSigners(t *testing.T) {
@@ -153,9 +196,15 @@ func TestKeylessSigners(t *testing.T) {
 	if uses := expect(t, "pass")(a.Signer(t.Context(), o)).Uses; len(uses) != 2 || uses[0].Impostor || !uses[1].Impostor {
 		t.Errorf("found %+v", uses)
 	}
+	file := audit.Document{Name: "blob.json", Data: sigstore.SignAs(t, id, &sign.PlainData{Data: []byte("any file")})}
+	expect(t, "unexplained-entry")(a.Signer(t.Context(), o))
+	o.Known = append(o.Known, file)
+	if use := expect(t, "pass")(a.Signer(t.Context(), o)).Uses[2]; use.Digest != fmt.Sprintf("sha256:%x", sha256.Sum256([]byte("any file"))) {
+		t.Errorf("found %+v", use)
+	}
 	release(id, "5")
 	release(workflow, "6")
-	if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{4, 5}) {
+	if got := unexplained(expect(t, "unexplained-entry")(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{5, 6}) {
 		t.Errorf("unexplained: %v", got)
 	}
 }

@@ -174,6 +174,7 @@ func (s *session) auditRelease(ctx context.Context, v verdict, needEveryLog bool
 		t.failed = t.failed || worst(merged) != nil
 	}
 	s.report.add(describe(v.verified, v.Name), v.verified.Digest(), merged...)
+	s.report.Subjects[len(s.report.Subjects)-1].contents = contentsOf(v)
 }
 
 // refusedSteps claims nothing of the steps that Verify may or may not have reached.

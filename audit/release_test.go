@@ -105,7 +105,7 @@ func TestAReleaseThatTheLogNoLongerHolds(t *testing.T) {
 
 func TestABundleNewerThanACachedCheckpoint(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t).Grow(4)
-	a, release := p.auditor(t, log), audit.Release{Document: p.release("1", log)}
+	a, release := at(p.auditor(t, log), logtest.Serve(log).URL), audit.Release{Document: p.release("1", log)}
 	log.Write("checkpoint", []byte(log.Checkpoint(4)))
 	expectSteps(t, expect(t, "pass")(a.Releases(t.Context(), release)), "SPPPPPPS")
 	expect(t, "rollback")(at(a, log.Cut(4).Dir).Log(t.Context())) // the state has the bundle's checkpoint

@@ -36,12 +36,16 @@ type Report struct {
 	Policy   string    `json:"policy,omitzero"`
 	Subjects []Subject `json:"subjects"`
 	Trees    []Tree    `json:"trees"`
-	// Unchecked names what the audit cannot show. No log tells whether a release has a "revocation".
+	// Unchecked names what the audit cannot show. No log tells whether a release has
+	// a "revocation", and a search from a start index leaves out "earlier-entries".
 	Unchecked []string `json:"unchecked,omitzero"`
 	// Uses are the entries that an audit of a signer found.
 	Uses []Use `json:"uses,omitzero"`
 	// Evidence lists the files that show a fork or a rollback.
 	Evidence []string `json:"evidence,omitzero"`
+
+	// watched are the keys and identities that an audit of a signer looked for.
+	watched []string
 }
 
 // A Subject is one release or one log, with the steps that were taken on it.
@@ -51,6 +55,8 @@ type Subject struct {
 	Digest string `json:"digest,omitzero"`
 	Result Status `json:"result"`
 	Steps  []Step `json:"steps"`
+
+	contents *audited
 }
 
 // A Step is one check.
@@ -78,6 +84,11 @@ type Tree struct {
 	Stale bool `json:"stale"`
 	// Checkpoint is the signed text.
 	Checkpoint string `json:"checkpoint"`
+	// Witnessed is when the policy's witnesses cosigned the checkpoint, if that time was checked.
+	Witnessed time.Time `json:"witnessed,omitzero"`
+	// From is set if an audit of a signer left out this tree's entries before that index.
+	// It counts across the shards of Rekor v1.
+	From uint64 `json:"from,omitzero"`
 }
 
 // Err returns nil if the audit passed. Otherwise it returns the error of a step:
@@ -120,6 +131,23 @@ func (r *Report) add(name, digest string, steps ...Step) {
 	subject := Subject{Name: name, Digest: digest, Result: result(worst(steps)), Steps: steps}
 	if r.Subjects = append(r.Subjects, subject); r.Result != Fail && subject.Result != Pass {
 		r.Result = subject.Result
+	}
+}
+
+// extend adds steps to the subject with a name, which it makes if there is none.
+func (r *Report) extend(name string, steps ...Step) {
+	i := slices.IndexFunc(r.Subjects, func(s Subject) bool { return s.Name == name })
+	switch {
+	case len(steps) == 0:
+	case i < 0 && !slices.ContainsFunc(steps, func(s Step) bool { return s.Status == Pass || s.err != nil }):
+		r.leaveOut(name, steps[0])
+	case i < 0:
+		r.add(name, "", steps...)
+	default:
+		subject := &r.Subjects[i]
+		subject.Steps = append(subject.Steps, steps...)
+		subject.Result = result(worst(subject.Steps))
+		r.Result = result(r.Err())
 	}
 }
 

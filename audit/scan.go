@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	scanVersion = 1
+	// scanVersion is written only for a scan with a start, which version 1 cannot say.
+	scanVersion = 2
 	// maxListed bounds the uses that a scan lists. The second half is kept for unexplained ones.
 	maxListed = 20_000
 )
@@ -23,11 +24,17 @@ const (
 type scan struct {
 	Version    int    `json:"scanVersion"`
 	Checkpoint string `json:"checkpoint"`
-	Next       uint64 `json:"next"`
-	Uses       []Use  `json:"uses"`
+	// The leaves from First up to Next have been read.
+	First uint64 `json:"first,omitzero"`
+	Next  uint64 `json:"next"`
+	Uses  []Use  `json:"uses"`
 	// Unlisted and UnlistedUnexplained count the uses past maxListed.
 	Unlisted            int `json:"unlisted"`
 	UnlistedUnexplained int `json:"unlistedUnexplained"`
+
+	path string
+	// under is the opened Checkpoint of a scan that was saved before.
+	under *rekor.Checkpoint
 }
 
 // scanFile depends on the signers, so that a new key in the policy is looked for from the start.
@@ -48,34 +55,39 @@ func (s *scan) add(use Use) {
 }
 
 // readScan returns nothing if there is no file.
-func readScan(path string, log *rekor.Log) (*scan, *rekor.Checkpoint, error) {
+func readScan(path string, log *rekor.Log) (*scan, error) {
 	data, err := input.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil, nil
+		return nil, nil
 	} else if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	s, under, err := parseScan(data, log)
+	s, err := parseScan(data, log)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%s: %w; --rescan reads the log again from its start", path, err)
+		return nil, fmt.Errorf("%s: %w; --rescan reads the log again from its start, or from --from", path, err)
 	}
-	return s, under, nil
+	return s, nil
 }
 
-func parseScan(data []byte, log *rekor.Log) (*scan, *rekor.Checkpoint, error) {
-	s := &scan{}
+func parseScan(data []byte, log *rekor.Log) (s *scan, err error) {
+	s = &scan{}
 	if err := input.JSON(data, s); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	if s.Version > scanVersion {
-		return nil, nil, errVersion("a scan", s.Version, scanVersion)
+		return nil, errVersion("a scan", s.Version, scanVersion)
 	}
-	under, err := log.OpenCheckpoint(s.Checkpoint)
-	if err != nil || s.Version != scanVersion || s.Next > under.Size || s.Unlisted < 0 || s.UnlistedUnexplained < 0 {
-		return nil, nil, errors.New("is not the record of a scan of this log")
+	s.under, err = log.OpenCheckpoint(s.Checkpoint)
+	if err != nil || s.Version < 1 || s.First > s.Next || s.Next > s.under.Size || s.Unlisted < 0 || s.UnlistedUnexplained < 0 {
+		return nil, errors.New("is not the record of a scan of this log")
 	}
-	return s, under, nil
+	return s, nil
 }
 
 // write needs no lock: of two scans at once, either one's record is true.
-func (s *scan) write(path string) error { return writeJSON(path, s, atomicfile.Write) }
+func (s *scan) write() error {
+	if s.Version = 1; s.First > 0 {
+		s.Version = scanVersion
+	}
+	return writeJSON(s.path, s, atomicfile.Write)
+}

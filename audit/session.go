@@ -222,6 +222,7 @@ func (s *session) describeLogs() {
 			if t.history.err != nil && !t.reported {
 				s.report.add(t.name(), "", t.steps()...)
 			}
+			s.report.extend(t.name(), s.checkIsCurrent(t)...)
 			s.report.Trees = append(s.report.Trees, t.describe())
 			s.report.Evidence = append(s.report.Evidence, t.evidence...)
 		}
@@ -234,7 +235,7 @@ const noLatest = "there is no trusted latest checkpoint"
 func (s *session) advance() error {
 	for _, t := range s.trees() {
 		if !t.failed {
-			s.state.advance(t.seen, t.head, t.packed)
+			s.state.advance(t.seen, t.head, t.packed, t.lag)
 		}
 	}
 	return s.state.write(s.StateFile)

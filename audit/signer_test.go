@@ -9,6 +9,7 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
@@ -52,7 +53,7 @@ func TestAStolenKeyShowsUntilItIsExplained(t *testing.T) {
 	server := logtest.Serve(log)
 	a := at(p.auditor(t, log), server.URL)
 	report := expect(t, "pass")(a.Signer(t.Context(), o))
-	if expectSteps(t, report, "PSPP"); len(report.Uses) != 3 || report.Uses[0].Known != "app 1" {
+	if expectSteps(t, report, "PSPPP"); len(report.Uses) != 3 || report.Uses[0].Known != "app 1" {
 		t.Errorf("found %+v", report.Uses)
 	}
 
@@ -224,12 +225,151 @@ func TestATiledLogCannotHideBehindAnIndex(t *testing.T) {
 	expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{}))
 }
 
-func TestATrustedLogThatWasNotSearchedIsListed(t *testing.T) {
-	p, log, other := newPublisher(), logtest.New(t), logtest.New(t)
-	a := newAuditor(t, p.policyFile(log.TrustedRoot(), other.TrustedRoot()), log.Dir)
-	subjects := expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{})).Subjects
-	if len(subjects) != 2 || subjects[1].Name != other.Origin || subjects[1].Result != audit.Skipped {
-		t.Errorf("the report has %+v", subjects)
+func TestALogOfThePublishersThatWasNotReadIsIncomplete(t *testing.T) {
+	p, q, log, other := newPublisher(), newPublisher(), logtest.New(t), logtest.New(t)
+	file := verify.PolicyFile{Publishers: []verify.PublisherRule{p.rule("platform"), q.rule("models")}}
+	file.Publishers[0].TrustedRoots = []string{log.TrustedRoot()}
+	file.Publishers[1].TrustedRoots = []string{log.TrustedRoot(), other.TrustedRoot()}
+	a := newAuditor(t, file, log.Dir)
+	report := expect(t, "bad input")(a.Signer(t.Context(), audit.SignerOptions{}))
+	if last := report.Subjects[len(report.Subjects)-1]; report.Result != audit.Incomplete || last.Name != other.Origin || !strings.Contains(report.Err().Error(), "--rekor-url") {
+		t.Errorf("the report: %+v", report)
+	}
+	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"platform"}}))
+	expect(t, "pass")(at(a, log.Dir, other.Dir).Signer(t.Context(), audit.SignerOptions{}))
+
+	a.OwnLog = other.Dir // which needs no naming
+	q.release("1", other)
+	expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{}))
+
+	// Another shard may have the same key.
+	sibling := strings.ReplaceAll(log.TrustedRoot(), log.Origin, "next.test")
+	expect(t, "bad input")(newAuditor(t, p.policyFile(log.TrustedRoot(), sibling), log.Dir).Signer(t.Context(), audit.SignerOptions{}))
+}
+
+func TestTheLogMustAgreeWithTheKnownBundles(t *testing.T) {
+	for name, kind := range kinds {
+		t.Run(name, func(t *testing.T) {
+			p, log := newPublisher(), kind.newLog(t)
+			first, _, third := p.release("1", log), p.release("2", log), p.release("3", log)
+			o := audit.SignerOptions{Known: []audit.Document{first, third}}
+			scan := func(want string, l *logtest.Log) *audit.Report {
+				return expect(t, want)(at(p.auditor(t, log), kind.serve(l).URL).Signer(t.Context(), o))
+			}
+			scan("rollback", log.Cut(1))
+			evidence := scan("fork", log.Cut(1).Grow(5)).Evidence
+			expect(t, "pass")(thirdParty(log).Evidence(t.Context(), readFile(evidence[0])))
+			if name == "v1" {
+				scan("rollback", log.Shard(2))
+				return
+			}
+			log.Write("checkpoint", []byte(log.Checkpoint(1)))
+			if got := unexplained(scan("unexplained-entry", log)); !slices.Equal(got, []uint64{1}) {
+				t.Errorf("behind an old checkpoint, found %v", got)
+			}
+		})
+	}
+}
+
+func TestAScanThatMissedAKnownEntryIsIncomplete(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t)
+	o := audit.SignerOptions{Known: []audit.Document{p.release("1", log), newPublisher().release("9", log)}}
+	a := p.auditor(t, log)
+	expect(t, "pass")(a.Signer(t.Context(), o))
+	writeFile(t, must(filepath.Glob(a.StateFile + ".scans/*"))[0], `{"scanVersion":1,"checkpoint":%q,"next":2,"uses":[]}`, log.Checkpoint(2))
+	if report := expect(t, "bad input")(a.Signer(t.Context(), o)); report.Result != audit.Incomplete || !strings.Contains(report.Err().Error(), "app 1 at index 0") {
+		t.Errorf("got %v", report.Err())
+	}
+	o.Rescan = true
+	expect(t, "pass")(a.Signer(t.Context(), o))
+}
+
+func TestAnEntryFiledInAKnownBundleIsNotExplainedByThat(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t)
+	known := p.bundle(manifest.ReleaseType, payload("1", noExpiry), log)
+	known.Signatures = append(known.Signatures, p.bundle(manifest.ReleaseType, payload("666", noExpiry), log).Signatures...)
+	report := expect(t, "unexplained-entry")(p.auditor(t, log).Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{document(known)}}))
+	want := fmt.Sprintf("sha256:%x", sha256.Sum256(known.Payload))
+	if uses := report.Uses; uses[0].Payload != want || uses[1].Payload != "" || uses[1].DigestOf != "signed bytes" {
+		t.Errorf("found %+v, want the payload %s", uses, want)
+	}
+}
+
+func TestAScanOfRekorV1ResumesAndTakesNothingOnTrust(t *testing.T) {
+	p, old := newPublisher(), logtest.NewV1(t).Grow(7)
+	p.release("1", old)
+	log := old.Shard(2).Grow(700)
+	p.release("2", log)
+	server := logtest.ServeV1(old, log)
+	a := at(p.auditor(t, log), server.URL)
+	hide := func(change func(body []byte) []byte) {
+		server.SetTamper(func(request string, status int, body []byte) (int, []byte) {
+			if strings.HasSuffix(request, "/retrieve") && bytes.Contains(body, []byte(`"logIndex":700`)) {
+				body = change(body)
+			}
+			return status, body
+		})
+	}
+	o := audit.SignerOptions{From: new(uint64(8))}
+	hide(func([]byte) []byte { return []byte("[]") })
+	if err := expect(t, "unfinished")(a.Signer(t.Context(), o)).Err(); !strings.Contains(err.Error(), "entry at index 708") {
+		t.Errorf("got %v", err)
+	}
+	hide(func(body []byte) []byte {
+		return bytes.Replace(body, base64.StdEncoding.AppendEncode(nil, log.Body(700)), []byte("AAAA"), 1)
+	})
+	expect(t, "bad-proof")(a.Signer(t.Context(), o))
+
+	server.SetTamper(nil)
+	server.Requests("")
+	if got := unexplained(must(a.Signer(t.Context(), o))); !slices.Equal(got, []uint64{708}) {
+		t.Errorf("found %v", got)
+	}
+	if got := server.Requests("/api/v1/log/entries/retrieve"); len(got) != 7 { // leaves 640 to 700
+		t.Errorf("resuming took %d requests", len(got))
+	}
+	if got := unexplained(must(a.Signer(t.Context(), audit.SignerOptions{From: new(uint64(7))}))); !slices.Equal(got, []uint64{7, 708}) {
+		t.Errorf("from an earlier start, found %v", got)
+	}
+}
+
+func TestAStartIsRememberedAndNeverMovesOnByItself(t *testing.T) {
+	p, log := newPublisher(), logtest.NewV1(t)
+	p.release("old", log)
+	a, now := at(p.auditor(t, log), logtest.ServeV1(log.Grow(5)).URL), audit.SignerOptions{FromNow: true}
+	for _, o := range []audit.SignerOptions{now, {}, {From: new(uint64(5))}} {
+		report := expect(t, "pass")(a.Signer(t.Context(), o))
+		if report.Trees[0].From != 5 || !slices.Equal(report.Unchecked, []string{"earlier-entries"}) || !strings.Contains(fmt.Sprint(report.Subjects), "from index 5 on") {
+			t.Errorf("the report does not state its start: %+v", report)
+		}
+	}
+	finds := func(a *audit.Auditor, o audit.SignerOptions, want ...uint64) {
+		t.Helper()
+		if got := unexplained(must(a.Signer(t.Context(), o))); !slices.Equal(got, want) {
+			t.Errorf("found %v, want %v", got, want)
+		}
+	}
+	p.release("stolen", log)
+	next := log.Shard(2)
+	p.release("stolen again", next)
+	a = at(a, logtest.ServeV1(log, next).URL)
+	finds(a, now, 5, 6)
+
+	file := p.policyFile(log.TrustedRoot())
+	file.Publishers = append(file.Publishers, newPublisher().rule("models"))
+	more := newAuditor(t, file, a.Locations...)
+	more.StateFile = a.StateFile
+	finds(more, now, 5, 6)
+
+	for index, want := range map[uint64]string{6: "began at index 5", 8: "past the end"} {
+		if _, err := a.Signer(t.Context(), audit.SignerOptions{From: &index}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("from %d: got %v, want %q", index, err, want)
+		}
+	}
+	finds(a, audit.SignerOptions{From: new(uint64(6)), Rescan: true}, 6)
+	finds(a, audit.SignerOptions{Rescan: true}, 0, 5, 6)
+	if _, err := a.Signer(t.Context(), now); err == nil || !strings.Contains(err.Error(), "began at index 0") {
+		t.Errorf("a start dropped findings: %v", err)
 	}
 }
 

@@ -50,6 +50,8 @@ type record struct {
 	Checkpoint string `json:"checkpoint_envelope"`
 	// Packed holds the tree's size in earlier packs, from which later ones bring proofs.
 	Packed []uint64 `json:"packed_sizes,omitempty"`
+	// Lag is set while the log serves an older checkpoint than this one.
+	Lag lag `json:"behind,omitzero"`
 }
 
 type state struct {
@@ -143,7 +145,7 @@ func (s *state) index(c *rekor.Checkpoint) int {
 }
 
 // advance puts head in the place of seen.
-func (s *state) advance(seen, head *rekor.Checkpoint, packed bool) {
+func (s *state) advance(seen, head *rekor.Checkpoint, packed bool, behind lag) {
 	i := s.index(seen)
 	if i < 0 {
 		i, s.records = len(s.records), append(s.records, record{})
@@ -152,6 +154,9 @@ func (s *state) advance(seen, head *rekor.Checkpoint, packed bool) {
 	if r.Origin != head.Origin || r.Size != head.Size {
 		r.Origin, r.Size, r.Root, r.Checkpoint = head.Origin, head.Size, base64.StdEncoding.EncodeToString(head.Root[:]), head.Text
 		s.changed = true
+	}
+	if r.Lag != behind {
+		r.Lag, s.changed = behind, true
 	}
 	if packed && !slices.Contains(r.Packed, head.Size) {
 		r.Packed, s.changed = lastOf(append(r.Packed, head.Size), maxPackedSizes), true

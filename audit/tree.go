@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/rekor"
@@ -20,6 +21,11 @@ type tree struct {
 	// head is the largest checkpoint so far. Every other that passed is a prefix of it.
 	head    *rekor.Checkpoint
 	history Step
+	// lag is set if the latest checkpoint is stale, and witnessed if it has the cosignatures that the policy asks for.
+	lag       lag
+	witnessed time.Time
+	// from is the index at which a search of the tree began, if that left entries out.
+	from uint64
 
 	failed, reported, packed bool
 	evidenceDir              string
@@ -35,7 +41,7 @@ func (t *tree) steps() []Step {
 func (t *tree) describe() Tree {
 	described := Tree{
 		Origin: t.latest.Origin, Location: t.source.location, Size: t.latest.Size, Root: t.latest.Root[:],
-		Stale: t.head.Size > t.latest.Size, Checkpoint: t.latest.Text,
+		Stale: t.stale(), Checkpoint: t.latest.Text, Witnessed: t.witnessed, From: t.from,
 	}
 	if t.seen != nil {
 		described.LastSize = &t.seen.Size

@@ -2,6 +2,7 @@ package audit
 
 import (
 	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/x509"
 	"encoding/base64"
@@ -24,8 +25,10 @@ import (
 type watchlist struct {
 	keys    []crypto.PublicKey
 	keyless []keylessPublisher
-	// subjects are the identities' exact subjects, and patterns the others.
-	subjects, patterns []string
+	// logs are those that the publishers may use.
+	logs []*rekor.Log
+	// names spells out each key and identity, for people.
+	names []string
 	// scope differs between any two watchlists that could judge an entry differently.
 	scope []byte
 
@@ -57,7 +60,11 @@ func newWatchlist(policy *verify.Policy, names []string) (*watchlist, error) {
 
 func (w *watchlist) add(publisher *verify.Publisher) error {
 	rule := publisher.Rule()
-	w.keys = append(w.keys, publisher.Keys()...)
+	w.keys, w.logs = append(w.keys, publisher.Keys()...), append(w.logs, publisher.Logs()...)
+	for _, key := range publisher.Keys() {
+		signer, _ := w.keySigner(key)
+		w.names = append(w.names, wholeName(signer, publisher))
+	}
 	if err := w.watch(publisher.Keys(), rule.Identities); err != nil {
 		return err
 	}
@@ -66,11 +73,8 @@ func (w *watchlist) add(publisher *verify.Publisher) error {
 		return nil
 	}
 	for _, identity := range rule.Identities {
-		if identity.Subject != "" {
-			w.subjects = append(w.subjects, identity.Subject)
-		} else {
-			w.patterns = append(w.patterns, identity.SubjectRegexp)
-		}
+		subject, issuer := cmp.Or(identity.Subject, "any match of "+identity.SubjectRegexp), cmp.Or(identity.Issuer, "any match of "+identity.IssuerRegexp)
+		w.names = append(w.names, wholeName(verify.Signer{Subject: subject, Issuer: issuer}, publisher))
 	}
 	w.scope = fmt.Appendf(w.scope, "%q%q", scopeOf(rule.Identities), rule.TrustedRoots)
 	authorities, err := trustroot.Material(rule.TrustedRoots)

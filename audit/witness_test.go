@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"fmt"
+	"math"
 	"strings"
 	"testing"
 
@@ -81,6 +82,8 @@ func TestWitnesses(t *testing.T) {
 			file.Witnesses = rule
 			strict, lax := newAuditor(t, file, log.Dir), p.auditor(t, log)
 
+			strict.MaxWitnessAge = math.MaxInt64 // specWitness has a fixed time
+
 			log.Witnesses = []note.Signer{a, b}
 			witnessed := p.release("1", log)
 			log.Witnesses = c.cosigners
@@ -95,6 +98,29 @@ func TestWitnesses(t *testing.T) {
 			expect(t, c.want)(strict.Releases(t.Context(), audit.Release{Document: tested}))
 		})
 	}
+}
+
+func TestWitnessesShowThatALogIsFrozen(t *testing.T) {
+	old, fresh := specWitness{ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))}, newWitness("a.test")
+	p, log := newPublisher(), logtest.New(t)
+	file := p.policyFile(log.TrustedRoot())
+	file.Witnesses = verify.WitnessRule{Threshold: new(1), Keys: []string{
+		fresh.key, fmt.Sprintf("%s+%08x+%s", old.Name(), old.KeyHash(), base64.StdEncoding.EncodeToString(old.public())),
+	}}
+	a := newAuditor(t, file, log.Dir)
+	log.Witnesses = []note.Signer{old}
+	release := p.release("1", log)
+	for _, err := range everyAudit(t, a, release) {
+		if expectError(t, "unfinished", err); !strings.Contains(err.Error(), "on 2023-11-14T22:13:20Z, more than 48 hours ago") {
+			t.Errorf("got %v", err)
+		}
+	}
+	log.Witnesses = []note.Signer{old, fresh}
+	log.Grow(1) // the same tree, cosigned again
+	for _, err := range everyAudit(t, a, release) {
+		expectError(t, "pass", err)
+	}
+	expectSteps(t, must(a.Log(t.Context())), "PPP")
 }
 
 func TestAWitnessIsListedOnce(t *testing.T) {

@@ -14,26 +14,23 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/testing/logtest"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
-func TestAuditWatchOutlastsADeadAndALyingLog(t *testing.T) {
-	log, dir := logtest.New(t).Grow(3), t.TempDir()
-	server, root := logtest.Serve(log), filepath.Join(dir, "root.json")
-	if err := os.WriteFile(root, []byte(log.TrustedRoot()), 0o644); err != nil {
-		t.Fatal(err)
-	}
-	watch := exec.CommandContext(t.Context(), "rvctl", "audit", "log", "--home", dir, "--state-file", filepath.Join(dir, "state.json"),
-		"--trusted-root", root, "--rekor-url", server.URL, "--watch", "20ms", "--metrics-address", "127.0.0.1:0")
-	var stdout strings.Builder
-	watch.Stdout = &stdout
+// startWatch returns a way to wait until the metrics have one line, and no longer another.
+func startWatch(t *testing.T, watch *exec.Cmd) (stdout *strings.Builder, await func(want, gone string)) {
+	t.Helper()
+	stdout = new(strings.Builder)
+	watch.Stdout = stdout
 	stderr, err := watch.StderrPipe()
 	if err != nil || watch.Start() != nil {
 		t.Fatal("cannot start rvctl", err)
 	}
 	hint, _ := bufio.NewReader(stderr).ReadString('\n')
 	metricsURL := strings.TrimSpace(strings.TrimPrefix(hint, "Metrics are at "))
-	await := func(want, gone string) {
+	return stdout, func(want, gone string) {
 		t.Helper()
 		var metrics []byte
 		for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
@@ -49,6 +46,17 @@ func TestAuditWatchOutlastsADeadAndALyingLog(t *testing.T) {
 		}
 		t.Fatalf("want %q and not %q in:\n%s", want, gone, metrics)
 	}
+}
+
+func TestAuditWatchOutlastsADeadAndALyingLog(t *testing.T) {
+	log, dir := logtest.New(t).Grow(3), t.TempDir()
+	server, root := logtest.Serve(log), filepath.Join(dir, "root.json")
+	if err := os.WriteFile(root, []byte(log.TrustedRoot()), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	watch := exec.CommandContext(t.Context(), "rvctl", "audit", "log", "--home", dir, "--state-file", filepath.Join(dir, "state.json"),
+		"--trusted-root", root, "--rekor-url", server.URL, "--watch", "20ms", "--metrics-address", "127.0.0.1:0")
+	stdout, await := startWatch(t, watch)
 	answer := func(status int, checkpoint string) {
 		server.SetTamper(func(request string, trueStatus int, body []byte) (int, []byte) {
 			if request == "/checkpoint" {
@@ -74,7 +82,43 @@ func TestAuditWatchOutlastsADeadAndALyingLog(t *testing.T) {
 		t.Errorf("ended with %v, want status 1", err)
 	}
 	if evidence, _ := filepath.Glob(filepath.Join(dir, "fork-*.json")); len(evidence) != 1 || strings.Count(stdout.String(), "Result: ") != 4 {
-		t.Errorf("evidence %v, and printed:\n%s", evidence, &stdout)
+		t.Errorf("evidence %v, and printed:\n%s", evidence, stdout)
+	}
+}
+
+func TestAuditWatchOfASignerReadsWhatIsKnownAgain(t *testing.T) {
+	dir := t.TempDir()
+	command := func(line string) *exec.Cmd {
+		cmd := exec.CommandContext(t.Context(), "rvctl", strings.Fields(line+" --home home")...)
+		cmd.Dir = dir
+		return cmd
+	}
+	release := func(version, out string) {
+		t.Helper()
+		if text, err := command("release --artifact-type binary --artifact app --artifact-id app --artifact-version " + version + " --out " + out).CombinedOutput(); err != nil {
+			t.Fatalf("%v: %s", err, text)
+		}
+	}
+	testkit.Check(t, os.WriteFile(filepath.Join(dir, "app"), []byte("hello"), 0o644))
+	release("1", "known/1")
+	checkpoint := filepath.Join(dir, "home", "log", "checkpoint")
+	first := testkit.Must(os.ReadFile(checkpoint))
+
+	watch := command("audit signer --known known --from now --watch 20ms --metrics-address 127.0.0.1:0")
+	_, await := startWatch(t, watch)
+	await("rvctl_audit_unexplained_entries 0", "rvctl_audit_last_success_timestamp_seconds 0")
+	release("2", "elsewhere")
+	await("rvctl_audit_unexplained_entries 1", "rvctl_audit_log_lied 1")
+	testkit.Check(t, os.Rename(filepath.Join(dir, "elsewhere"), filepath.Join(dir, "known", "2")))
+	await("rvctl_audit_unexplained_entries 0", "rvctl_audit_log_lied 1")
+
+	testkit.Check(t, atomicfile.Write(checkpoint, first, 0o644))
+	origin, _, _ := strings.Cut(string(first), "\n")
+	await(`rvctl_audit_checkpoint_stale{origin="`+origin+`"} 1`, `rvctl_audit_rounds_total{result="incomplete"} 0`)
+
+	testkit.Check(t, watch.Process.Signal(os.Interrupt))
+	if err := watch.Wait(); watch.ProcessState.ExitCode() != 1 {
+		t.Errorf("ended with %v, want status 1", err)
 	}
 }
 

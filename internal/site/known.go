@@ -36,8 +36,8 @@ func KnownIn(ctx context.Context, r *oci.Repository, policy *verify.Policy, warn
 			if e, _ := repository.NewEntry(b); listed != nil && b.PayloadType != manifest.IndexType && !listed[listing{cmp.Or(e.Revokes, b.Digest()), e.Revokes != ""}] {
 				continue
 			}
-			envelope, marshalErr := b.MarshalEnvelope()
-			known, err = append(known, audit.Document{Name: r.String() + ":" + tagged.Tag, Data: envelope}), cmp.Or(err, marshalErr)
+			data, marshalErr := b.Marshal() // whole, since the log must agree with the checkpoints in it
+			known, err = append(known, audit.Document{Name: r.String() + ":" + tagged.Tag, Data: data}), cmp.Or(err, marshalErr)
 		}
 	}
 	if err == nil && len(known) == 0 {

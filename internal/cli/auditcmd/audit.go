@@ -4,11 +4,13 @@ package auditcmd
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -24,17 +26,19 @@ func Command(env *command.Env) *cobra.Command {
 	cmd.Long = cmd.Short + `.
 
 An audit reads only the logs that --rekor-url names, and this home's own. Exit
-status 1 means that a check failed or a log lied; 3, that a log did not answer.`
+status 1 means that a check failed or a log lied; 3, that a log did not answer
+or stays behind.`
 	return cmd
 }
 
 // auditFlags are the flags of every audit.
 type auditFlags struct {
-	trust     command.TrustFlags
-	locations []string
-	stateFile string
-	report    string
-	verbose   bool
+	trust      command.TrustFlags
+	locations  []string
+	stateFile  string
+	report     string
+	witnessAge string
+	verbose    bool
 }
 
 func (f *auditFlags) register(cmd *cobra.Command) {
@@ -47,6 +51,7 @@ func (f *auditFlags) register(cmd *cobra.Command) {
 
 func (f *auditFlags) registerState(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.stateFile, "state-file", "", "remember the logs' checkpoints in `FILE` (default audit/state.json in the home)")
+	cmd.Flags().StringVar(&f.witnessAge, "max-witness-age", "", "with witnesses in the policy: pass no log that they last cosigned over `DURATION` ago (default 48h)")
 }
 
 // auditor needs no home where the flags name all that it would be used for.
@@ -64,6 +69,11 @@ func (a *app) auditor(f *auditFlags, policy *verify.Policy) (*audit.Auditor, err
 	}
 	if f.verbose {
 		auditor.Trace = func(what string) { a.Say("", what) }
+	}
+	if f.witnessAge != "" {
+		if auditor.MaxWitnessAge, err = input.Duration(f.witnessAge); err != nil || auditor.MaxWitnessAge == 0 {
+			return nil, fmt.Errorf("--max-witness-age: %q is not a length of time such as 12h or 7d", f.witnessAge)
+		}
 	}
 	auditor.At, err = command.TimeFlag("at", f.trust.At)
 	return auditor, err

@@ -42,8 +42,8 @@ func (a *app) noteAudit(report *audit.Report) {
 
 func (a *app) warnOfStale(report *audit.Report) {
 	for _, tree := range report.Trees {
-		if tree.Stale {
-			a.Warn("%s serves an old checkpoint, so its newest entries were not seen; if that lasts, it is no mere cache", tree.Location)
+		if tree.Stale && report.Result == audit.Pass {
+			a.Warn("%s serves an old checkpoint, so its newest entries were not seen; if that lasts, audits will stop passing", tree.Location)
 		}
 	}
 }
@@ -78,8 +78,17 @@ func (a *app) printReport(report *audit.Report) {
 		}
 	}
 	a.printUses(report.Uses)
-	if len(report.Unchecked) > 0 && report.Result == audit.Pass {
+	if slices.Contains(report.Unchecked, "revocation") && report.Result == audit.Pass {
 		a.Line("Not checked: %s", command.RevocationUnchecked)
+	}
+	var scope string
+	for _, tree := range report.Trees {
+		if tree.From > 0 {
+			a.Line("Not checked: the entries of %s before index %d", tree.Origin, tree.From)
+			if report.Result == audit.Pass {
+				scope = ", from the start index only"
+			}
+		}
 	}
 	var counts []string
 	for i, status := range []audit.Status{audit.Pass, audit.Fail, audit.Skipped} {
@@ -88,7 +97,7 @@ func (a *app) printReport(report *audit.Report) {
 		}
 	}
 	if len(counts) > 0 {
-		a.Write(fmt.Appendf(nil, "Result: %s (%s)\n", output.Paint(a.Stdout, statusColours[report.Result], string(report.Result)), strings.Join(counts, ", ")))
+		a.Write(fmt.Appendf(nil, "Result: %s%s (%s)\n", output.Paint(a.Stdout, statusColours[report.Result], string(report.Result)), scope, strings.Join(counts, ", ")))
 	}
 }
 
@@ -107,11 +116,16 @@ func (a *app) printUses(uses []audit.Use) {
 	}
 	rows := [][]string{{"ENTRY", "SIGNER", "SIGNS", ""}}
 	for _, use := range uses {
-		what, digest := use.Known, ""
+		what, digest := use.Known, use.DigestOf+" "+use.Digest
+		if use.Payload != "" {
+			digest = "payload " + use.Payload
+		} else if use.Digest == "" {
+			digest = "an entry of the kind " + use.Kind
+		}
 		if use.Impostor {
 			what = "impostor: an untrusted certificate"
 		} else if use.Unexplained() {
-			what, digest = "UNEXPLAINED", cmp.Or(use.Digest, use.Kind)
+			what = "UNEXPLAINED"
 		}
 		rows = append(rows, []string{fmt.Sprintf("%s #%d", use.Origin, use.Index), use.Signer, what, digest})
 	}
