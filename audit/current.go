@@ -3,11 +3,14 @@ package audit
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
 )
 
 const (
@@ -27,6 +30,15 @@ type lag struct {
 
 func (t *tree) stale() bool { return t.head.Size > t.latest.Size }
 
+// concerns notes whose witnesses must have cosigned t's latest checkpoint.
+func (t *tree) concerns(publishers ...*verify.Publisher) {
+	for _, p := range publishers {
+		if !slices.Contains(t.publishers, p) && slices.ContainsFunc(p.Logs(), func(log *rekor.Log) bool { return signs(log, t.latest.Text) }) {
+			t.publishers = append(t.publishers, p)
+		}
+	}
+}
+
 // checkIsCurrent runs last, when every checkpoint has been admitted. It has
 // nothing to say of a log that is not behind and has no witnesses.
 func (s *session) checkIsCurrent(t *tree) (steps []Step) {
@@ -37,10 +49,18 @@ func (s *session) checkIsCurrent(t *tree) (steps []Step) {
 		steps = append(steps, s.checkLag(t))
 	}
 	// A log whose key was retired has stopped on purpose.
-	if s.Policy != nil && t.latest.log.ValidAt(s.report.Time) {
-		if t.witnessed = s.Policy.WitnessedAt(t.latest.Checkpoint); !t.witnessed.IsZero() {
-			steps = append(steps, s.checkWitnessAge(t))
+	if s.Policy == nil || !t.latest.log.ValidAt(s.report.Time) {
+		return steps
+	}
+	// Otherwise a log could drop its cosignatures, and pass under the rules of a publisher who asks for none.
+	for _, publisher := range t.publishers {
+		if err := publisher.CheckWitnesses(t.latest.Checkpoint); err != nil {
+			return append(steps, checkCurrent.stop(fault.Unfinished(fmt.Errorf("for %s, %s, so the log may be hiding newer entries; "+
+				"have its operator collect them, or take the log out of that publisher's trustedRoots", publisher, err.Error()))))
 		}
+	}
+	if t.witnessed = s.Policy.WitnessedAt(t.latest.Checkpoint); !t.witnessed.IsZero() {
+		steps = append(steps, s.checkWitnessAge(t))
 	}
 	return steps
 }

@@ -33,7 +33,7 @@ var passMeans = map[string]string{
 	"store":    "each live value in the store is in a payload that an accepted signer signed, and the live logs still hold those signatures, in histories that agree with all that this auditor has seen of them. It does not mean that the software is safe.",
 	"pack":     "each packed bundle is signed by an accepted signer and is still in its live log, and the pack ties earlier checkpoints to the latest. It does not mean that the software is safe.",
 	"log":      "each log below signed its latest checkpoint, and has only added entries since this auditor last saw it. It says nothing of what the entries are.",
-	"signer":   "every log that the signers below may use was read up to its checkpoint, and each entry that they made there signs something that the auditor was given as known. It does not show that a key is safe, only that no unknown use of it was logged.",
+	"signer":   "every log that the signers below may use was read up to its checkpoint, from its first entry or the start index stated above, and each entry that they made there signs something that the auditor was given as known. It does not show that a key is safe, only that no unknown use of it was logged.",
 	"evidence": "the evidence holds: the log did misbehave.",
 }
 

@@ -159,6 +159,9 @@ func (s *session) auditRelease(ctx context.Context, v verdict, needEveryLog bool
 			}
 		default:
 			trees = append(trees, t)
+			for _, voucher := range v.verified.Vouchers() {
+				t.concerns(voucher.Publisher)
+			}
 			note(t.auditEntry(ctx, entry, inclusion)...)
 		}
 	}

@@ -128,6 +128,7 @@ func (s *session) scanners(ctx context.Context, w *watchlist, known *knowledge, 
 		}
 		var offset uint64
 		for i, t := range src.trees {
+			t.concerns(w.publishers...)
 			all = append(all, &scanner{tree: t, watchlist: w, known: known, progress: o.Progress, offset: offset, scan: scans[i]})
 			offset += t.latest.Size
 		}

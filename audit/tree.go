@@ -10,6 +10,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
 )
 
 // A tree is a live log, or one shard of it, during a session.
@@ -24,6 +25,8 @@ type tree struct {
 	// lag is set if the latest checkpoint is stale, and witnessed if it has the cosignatures that the policy asks for.
 	lag       lag
 	witnessed time.Time
+	// publishers are those that the audit is about, and that may use this log.
+	publishers []*verify.Publisher
 	// from is the index at which a search of the tree began, if that left entries out.
 	from uint64
 

@@ -23,8 +23,9 @@ import (
 
 // A watchlist recognises the entries of some publishers. It is safe for concurrent use.
 type watchlist struct {
-	keys    []crypto.PublicKey
-	keyless []keylessPublisher
+	keys       []crypto.PublicKey
+	keyless    []keylessPublisher
+	publishers []*verify.Publisher
 	// logs are those that the publishers may use.
 	logs []*rekor.Log
 	// names spells out each key and identity, for people.
@@ -60,6 +61,7 @@ func newWatchlist(policy *verify.Policy, names []string) (*watchlist, error) {
 
 func (w *watchlist) add(publisher *verify.Publisher) error {
 	rule := publisher.Rule()
+	w.publishers = append(w.publishers, publisher)
 	w.keys, w.logs = append(w.keys, publisher.Keys()...), append(w.logs, publisher.Logs()...)
 	for _, key := range publisher.Keys() {
 		signer, _ := w.keySigner(key)

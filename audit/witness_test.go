@@ -123,6 +123,27 @@ func TestWitnessesShowThatALogIsFrozen(t *testing.T) {
 	expectSteps(t, must(a.Log(t.Context())), "PPP")
 }
 
+func TestALogCannotHideItsAgeByDroppingCosignatures(t *testing.T) {
+	p, w, log := newPublisher(), newWitness("a.test"), logtest.New(t)
+	file := p.policyFile(log.TrustedRoot())
+	file.Publishers[0].Witnesses = &verify.WitnessRule{Keys: []string{w.key}}
+	file.Publishers = append(file.Publishers, newPublisher().rule("lax"))
+	a := newAuditor(t, file, log.Dir)
+	log.Witnesses = []note.Signer{w}
+	release := p.release("1", log)
+	log.Witnesses = nil
+	log.Grow(1)
+	for _, report := range []*audit.Report{
+		expect(t, "unfinished")(a.Releases(t.Context(), audit.Release{Document: release})),
+		expect(t, "unfinished")(a.Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{release}})),
+	} {
+		if err := report.Err(); !strings.Contains(err.Error(), "for platform, the checkpoint of "+log.Origin+" has cosignatures from 0") {
+			t.Errorf("got %v", err)
+		}
+	}
+	expect(t, "pass")(a.Signer(t.Context(), audit.SignerOptions{Publishers: []string{"lax"}}))
+}
+
 func TestAWitnessIsListedOnce(t *testing.T) {
 	w, three := newWitness("a.test"), 3
 	for want, rule := range map[string]verify.WitnessRule{
