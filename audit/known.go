@@ -94,7 +94,7 @@ func (k *knowledge) addPayload(name string, b *manifest.Bundle) {
 // addEntries passes over an entry that no trusted log vouches for, since it says nothing of those logs.
 func (k *knowledge) addEntries(name string, entries []*rekor.Entry, logs []*rekor.Log) {
 	for _, entry := range entries {
-		if proven, err := trustroot.Prove(logs, entry); err == nil {
+		if proven, _ := trustroot.Prove(logs, entry); proven != nil {
 			k.entries = append(k.entries, knownEntry{proven, name})
 		}
 	}

@@ -271,6 +271,12 @@ func TestTheLogMustAgreeWithTheKnownBundles(t *testing.T) {
 	}
 }
 
+func TestAKnownBundleMayAlsoBeInAnUntrustedLog(t *testing.T) {
+	p, log := newPublisher(), logtest.New(t)
+	o := audit.SignerOptions{Known: []audit.Document{p.release("1", logtest.New(t).Grow(5), log)}}
+	expect(t, "pass")(p.auditor(t, log).Signer(t.Context(), o))
+}
+
 func TestAScanThatMissedAKnownEntryIsIncomplete(t *testing.T) {
 	p, log := newPublisher(), logtest.New(t)
 	o := audit.SignerOptions{Known: []audit.Document{p.release("1", log), newPublisher().release("9", log)}}
