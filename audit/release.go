@@ -159,6 +159,9 @@ func (s *session) auditRelease(ctx context.Context, v verdict, needEveryLog bool
 			}
 		default:
 			trees = append(trees, t)
+			for _, voucher := range v.verified.Vouchers() {
+				t.concerns(voucher.Publisher)
+			}
 			note(t.auditEntry(ctx, entry, inclusion)...)
 		}
 	}
@@ -174,6 +177,7 @@ func (s *session) auditRelease(ctx context.Context, v verdict, needEveryLog bool
 		t.failed = t.failed || worst(merged) != nil
 	}
 	s.report.add(describe(v.verified, v.Name), v.verified.Digest(), merged...)
+	s.report.Subjects[len(s.report.Subjects)-1].contents = contentsOf(v)
 }
 
 // refusedSteps claims nothing of the steps that Verify may or may not have reached.

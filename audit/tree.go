@@ -6,9 +6,11 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
 )
 
 // A tree is a live log, or one shard of it, during a session.
@@ -20,6 +22,13 @@ type tree struct {
 	// head is the largest checkpoint so far. Every other that passed is a prefix of it.
 	head    *rekor.Checkpoint
 	history Step
+	// lag is set if the latest checkpoint is stale, and witnessed if it has the cosignatures that the policy asks for.
+	lag       lag
+	witnessed time.Time
+	// publishers are those that the audit is about, and that may use this log.
+	publishers []*verify.Publisher
+	// from is the index at which a search of the tree began, if that left entries out.
+	from uint64
 
 	failed, reported, packed bool
 	evidenceDir              string
@@ -35,7 +44,7 @@ func (t *tree) steps() []Step {
 func (t *tree) describe() Tree {
 	described := Tree{
 		Origin: t.latest.Origin, Location: t.source.location, Size: t.latest.Size, Root: t.latest.Root[:],
-		Stale: t.head.Size > t.latest.Size, Checkpoint: t.latest.Text,
+		Stale: t.stale(), Checkpoint: t.latest.Text, Witnessed: t.witnessed, From: t.from,
 	}
 	if t.seen != nil {
 		described.LastSize = &t.seen.Size
