@@ -9,7 +9,8 @@ fail() {
 
 random() { od -An -N16 -tx1 /dev/urandom | tr -d ' \n'; }
 
-args=(release --json)
+command=${INPUT_COMMAND:-release}
+args=("$command" --json)
 
 # flag NAME VALUE adds a flag unless it is empty. As one word, the value cannot pass for another flag.
 flag() {
@@ -25,18 +26,31 @@ lines() {
 	done <<<"$2"
 }
 
-# rvctl's default is a log and a key in its home, which would vanish with the runner.
-if [[ -z ${INPUT_REKOR_URL//[[:space:]]/} && -z $INPUT_SIGNING_CONFIG ]]; then
-	fail "name a log with rekor-url or signing-config; on a runner that keeps its home, rekor-url may be the word embedded"
-fi
 command -v jq >/dev/null || fail "this action needs jq; install it on the runner"
 
-flag file "$INPUT_FILE"
+case $command in
+release) flag file "$INPUT_FILE" ;;
+revoke | index) ;;
+*) fail "command must be release, revoke or index" ;;
+esac
+
+# rvctl's default is a log and a key in its home, which would vanish with the runner.
+named_log=${INPUT_REKOR_URL//[[:space:]]/}$INPUT_SIGNING_CONFIG
+if [[ -z $named_log ]]; then args+=(--sigstore); fi
+
+if [[ ${INPUT_PUSH_TO##*/} == *:* ]]; then
+	flag provenance-store-uri "$INPUT_PUSH_TO"
+else
+	flag push "$INPUT_PUSH_TO"
+	# Sites of a workflow that names its log and no command may read the tag "latest".
+	if [[ -n $named_log && -z $INPUT_COMMAND ]]; then flag provenance-store-uri "$INPUT_PUSH_TO"; fi
+fi
+
 flag artifact-id "$INPUT_ID"
 flag artifact-version "$INPUT_VERSION"
 flag expires "$INPUT_EXPIRES"
+flag reason "$INPUT_REASON"
 flag signing-config "$INPUT_SIGNING_CONFIG"
-flag provenance-store-uri "$INPUT_PUSH_TO"
 flag out "$INPUT_OUT"
 lines --rekor-url= "$INPUT_REKOR_URL"
 lines --trusted-root= "$INPUT_TRUSTED_ROOT"
@@ -69,8 +83,8 @@ if ((status != 0)); then exit "$status"; fi
 # With a delimiter that no input can know, a newline in a path cannot forge an output.
 jq -r --arg mark "$(random)" '
 	{
-		"bundle": (if .dryRun then "" else .bundle end),
+		"bundle": (if .dryRun then "" else .bundle // "" end),
 		"oci-digest": (.pushed.digest // ""),
-		"payload-digest": .payload
+		"payload-digest": (.payload // "")
 	} | to_entries[] | "\(.key)<<\($mark)\n\(.value)\n\($mark)"
 ' <<<"$result" >>"$GITHUB_OUTPUT"

@@ -86,7 +86,7 @@ func (p *Publisher) check() error {
 	for _, log := range p.Logs {
 		switch hash := p.Signer.hashFor(log.Version()); {
 		case log.Version() == 1 && hash != crypto.SHA256 && !isEd25519:
-			return fmt.Errorf("%s is Rekor v1, which takes no P-384 or P-521 key; use P-256 or RSA, or a Rekor v2 log", log.Name())
+			return fmt.Errorf("%s is Rekor v1, which refuses the SHA-384 or SHA-512 that rvctl signs with on P-384 and P-521; use P-256 or RSA, or a Rekor v2 log", log.Name())
 		case hash != p.hash():
 			return errors.New("one Ed25519 signature cannot go to both Rekor v1, which takes only its plain form, and v2, which takes only its prehashed one; use P-256")
 		case isEd25519 && p.Signer.inKMS && log.Version() == 2:
@@ -100,7 +100,7 @@ func (p *Publisher) check() error {
 	}
 	keepsTime := slices.ContainsFunc(p.Logs, func(log rekor.Writer) bool { return log.Version() == 1 })
 	if p.Signer.certificate != nil && len(p.TimestampURLs) == 0 && !keepsTime {
-		return errors.New("a keyless signature needs a timestamp, as this log keeps no time; use --timestamp-url or --signing-config")
+		return errors.New("a keyless signature needs a timestamp, as this log keeps no time; use --timestamp-url, --signing-config or --sigstore")
 	}
 	return nil
 }

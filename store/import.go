@@ -35,6 +35,8 @@ type ImportOptions struct {
 	AllowRollback bool
 	// DryRun returns what would change, and changes nothing.
 	DryRun bool
+	// AboutToLog, in a dry run, keeps a pinned policy from refusing a bundle only because it has no log entry yet.
+	AboutToLog bool
 	// Packs advance the store's log checkpoints, together with the changes or not at all.
 	Packs []Pack
 	// Visits record repositories' indexes, and withdraw what those have revoked or superseded.
@@ -103,7 +105,7 @@ func (s *Store) Import(ctx context.Context, changes []Change, o ImportOptions) (
 			}
 		}
 		for _, change := range changes {
-			if err = pinned.admits(change.Selection); err == nil {
+			if err = pinned.admits(change.Selection, o.DryRun && o.AboutToLog); err == nil {
 				err = im.skipIfPassed(change, im.apply(change))
 			}
 			if err != nil && change.Label != "" {

@@ -29,8 +29,9 @@ func (p *Pin) Allows(policy *verify.Policy, o verify.Options) error {
 	return p.allows(digest, o.InsecureAllowUnsigned || o.InsecureAllowUnlogged)
 }
 
-func (p *Pin) admits(s *verify.Selection) error {
-	return p.allows(s.PolicyDigest(), s.Source().Insecure() != "")
+func (p *Pin) admits(s *verify.Selection, aboutToLog bool) error {
+	insecure := s.Source().Insecure()
+	return p.allows(s.PolicyDigest(), insecure == verify.Unsigned || insecure != "" && !aboutToLog)
 }
 
 func (p *Pin) allows(policyDigest string, insecure bool) error {

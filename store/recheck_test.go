@@ -1,11 +1,14 @@
 package store
 
 import (
+	"bytes"
+	"os"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
+	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -128,4 +131,25 @@ func testRecheckTrust(t *testing.T, newLocation locator) {
 	wantEqual(t, reasons(RecheckOptions{Prune: true}), "name-not-allowed b, no-signature d, no-log-entry e")
 	s.holds("a=1", "c=1", "c=1")
 	wantEqual(t, s.resolved("b"), noMatch)
+}
+
+// One changed bit in an index would hide a value from its revocation.
+func TestRecheckFindsAndMendsADamagedIndex(t *testing.T) {
+	location, app := newFile(t), release("app 1", "a=1")
+	s := newSite(t, location)
+	s.accepts(s.add(signed(app, alice)))
+	var page, size int
+	testkit.Check(t, s.db.QueryRow(`SELECT rootpage, page_size FROM sqlite_master, pragma_page_size WHERE name = 'values_by_payload'`).Scan(&page, &size))
+	testkit.Check(t, s.Close())
+	file := must(os.ReadFile(location))
+	index := file[(page-1)*size:][:size]
+	index[bytes.Index(index, []byte(app.Digest()))] ^= 1
+	testkit.Check(t, os.WriteFile(location, file, 0o600))
+
+	s = newSite(t, location)
+	_, err := s.Recheck(t.Context(), s.policy, RecheckOptions{})
+	wantRefusal(t, err, "damaged")
+	wantEqual(t, len(s.recheck(RecheckOptions{Prune: true})), 0)
+	s.accepts(s.add(revocation(app, alice)))
+	s.holds()
 }

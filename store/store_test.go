@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
 )
 
@@ -120,4 +121,22 @@ func TestWrongLocations(t *testing.T) {
 	}
 	wantEqual(t, string(must(os.ReadFile("notes"))), notes)
 	wantEqual(t, len(must(os.ReadDir("."))), 1)
+}
+
+// An appraisal reads only these, so a name that the query missed would go unchecked.
+func TestTheQueryForGuestsFindsEveryNameThatIsForOne(t *testing.T) {
+	s, want := newSite(t, newFile(t)), []string{"podvm_PCR03", "pcr8"}
+	for _, n := range names.All() {
+		if strings.HasSuffix(n.Name, ".") {
+			want = append(want, n.Name+"part")
+		}
+	}
+	for _, name := range append(want, "unrelated") {
+		s.accepts(s.add(signed(release(name+" 1", name+"=1"), alice)))
+	}
+	var got []string
+	for _, r := range must(s.List(t.Context(), Query{ForGuests: true})) {
+		got = append(got, r.Name)
+	}
+	wantSame(t, slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want)))
 }

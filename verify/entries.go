@@ -63,7 +63,7 @@ func bind(proven *trustroot.Proven, body *rekor.Body, b *manifest.Bundle, candid
 
 // attest decides whether one candidate counts.
 func (p *Policy) attest(publisher *Publisher, b *manifest.Bundle, c *candidate, at time.Time, unlogged bool) (a Attestation, err error) {
-	stamped := publisher.timestamps(c.signature)
+	stamped := trustroot.Stamped(publisher.roots.material(), c.signature.Bytes, c.signature.Timestamps)
 	a = Attestation{Signer: c.Signer, Job: c.job, Timestamped: len(stamped) > 0}
 	if !unlogged {
 		if a.Entries, err = p.countLogs(publisher, b, c, stamped, at); err != nil {

@@ -2,7 +2,6 @@ package verify
 
 import (
 	"cmp"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"regexp"
@@ -10,11 +9,8 @@ import (
 	"strings"
 	"time"
 
-	sigstore "github.com/sigstore/sigstore-go/pkg/verify"
-
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/printable"
-	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 )
 
 // An identity is one entry of a publisher's identities.
@@ -81,19 +77,6 @@ func wholeMatch(exact, pattern string) (*regexp.Regexp, error) {
 	return regexp.Compile(`\A(?:` + pattern + `)\z`)
 }
 
-// timestamps returns the times at which trusted authorities saw a signature.
-func (p *Publisher) timestamps(s *manifest.Signature) (times []time.Time) {
-	for _, reply := range s.Timestamps {
-		for _, authority := range p.roots.material().TimestampingAuthorities() {
-			if stamp, err := authority.Verify(reply, s.Bytes); err == nil {
-				times = append(times, stamp.Time)
-				break
-			}
-		}
-	}
-	return times
-}
-
 // checkCertificate checks that a trusted authority issued the certificate, and
 // that it was valid at each of the proven times, of which there must be one.
 func (p *Publisher) checkCertificate(c *candidate, times []time.Time) (checkedSCT bool, err error) {
@@ -101,25 +84,12 @@ func (p *Publisher) checkCertificate(c *candidate, times []time.Time) (checkedSC
 		return false, fault.Refuse("no-timestamp", "nothing trusted says when %s signed, so the certificate cannot be checked; "+
 			"it needs an RFC 3161 timestamp from an authority in the trusted root, or an entry in Rekor v1", c.Signer)
 	}
-	material := p.roots.material()
-	var chains [][]*x509.Certificate
-	for _, t := range times {
-		if t.Before(c.certificate.NotBefore) || t.After(c.certificate.NotAfter) {
-			return false, fault.Refuse("certificate-time", "the certificate of %s was not valid at %s, when the signature was seen",
-				c.Signer, printable.Time(t))
-		}
-		if chains, err = sigstore.VerifyLeafCertificate(t, c.certificate, material); err != nil {
-			return false, fault.Refuse("untrusted-certificate", "the certificate of %s is not from an authority that the trusted root lists for %s",
-				c.Signer, printable.Time(t))
+	for _, at := range times {
+		if checkedSCT, err = trustroot.CheckCertificate(p.roots.material(), c.Signer.String(), c.certificate, at); err != nil {
+			return false, err
 		}
 	}
-	if len(material.CTLogs()) == 0 { // a private Fulcio may have no such log
-		return false, nil
-	}
-	if sigstore.VerifySignedCertificateTimestamp(chains, 1, material) != nil {
-		return false, fault.Refuse("untrusted-certificate", "the certificate of %s is in no certificate transparency log of the trusted root", c.Signer)
-	}
-	return true, nil
+	return checkedSCT, nil
 }
 
 // sameSigner reports whether two signatures are one signer's. A workflow that

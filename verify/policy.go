@@ -110,8 +110,10 @@ func LoadPolicy(path string, extraRoots ...string) (*Policy, error) {
 		return nil, input.FileError(path, err)
 	}
 	for _, extra := range extraRoots {
-		if extra, err = filepath.Abs(extra); err != nil {
-			return nil, err
+		if !isInline(extra, rootStart) {
+			if extra, err = filepath.Abs(extra); err != nil {
+				return nil, err
+			}
 		}
 		file.TrustedRoots = append(file.TrustedRoots, extra)
 	}
@@ -204,9 +206,14 @@ func compile(file PolicyFile, dir string, read readFunc) (p *Policy, err error) 
 // A readFunc reads a file that a policy names.
 type readFunc func(path string) ([]byte, error)
 
+// rootStart tells the text of a trusted root from a path.
+const rootStart = `{`
+
+func isInline(item, start string) bool { return strings.HasPrefix(strings.TrimSpace(item), start) }
+
 // resolve returns the text of an item that is a path, or the text itself.
 func (read readFunc) resolve(item, inlineStart string) (text []byte, label string, err error) {
-	if strings.HasPrefix(strings.TrimSpace(item), inlineStart) {
+	if isInline(item, inlineStart) {
 		return []byte(item), "the inline text", nil
 	}
 	text, err = read(item)
@@ -215,7 +222,7 @@ func (read readFunc) resolve(item, inlineStart string) (text []byte, label strin
 
 func (read readFunc) roots(items []string) (all roots, texts []string, err error) {
 	for _, item := range items {
-		text, label, err := read.resolve(item, "{")
+		text, label, err := read.resolve(item, rootStart)
 		if err != nil {
 			return nil, nil, err
 		}

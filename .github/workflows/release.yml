@@ -30,9 +30,6 @@ jobs:
           version: v2.17.0
           args: release --clean
 
-      - name: Fetch Sigstore's trusted root and signing config
-        run: '"$RVCTL" trust update --out build/sigstore'
-
       - name: Measure, sign and log
         id: rvctl
         uses: ./
@@ -40,16 +37,16 @@ jobs:
           rvctl: ${{ env.RVCTL }}
           file: .github/rv-release.yaml
           version: ${{ github.ref_name }}
-          signing-config: build/sigstore/signing_config.json
-          trusted-root: build/sigstore/trusted_root.json
           out: build/release
+
+      - name: Fetch Sigstore's trusted root
+        run: '"$RVCTL" trust update'
 
       - name: Verify as a user would
         env:
           BUNDLE: ${{ steps.rvctl.outputs.bundle }}
         run: |
-          "$RVCTL" verify "$BUNDLE" --artifact rvctl_checksums=dist/checksums.txt \
-            --trusted-root build/sigstore/trusted_root.json \
+          "$RVCTL" verify "$BUNDLE" --artifact rvctl_checksums=dist/checksums.txt --sigstore \
             --certificate-identity "$GITHUB_SERVER_URL/$GITHUB_WORKFLOW_REF" \
             --certificate-oidc-issuer https://token.actions.githubusercontent.com
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/pem"
+	"fmt"
 	"maps"
 	"os"
 	"os/exec"
@@ -202,10 +203,62 @@ func TestActionOpensAnEncryptedKey(t *testing.T) {
 	}
 }
 
-func TestActionNeedsALog(t *testing.T) {
-	if _, log := newRunner(t).action(2, map[string]string{"rekor-url": " \n"}); !strings.HasPrefix(log, "::error::name a log") {
+func TestActionKnowsItsCommands(t *testing.T) {
+	if _, log := newRunner(t).action(2, map[string]string{"command": "serve"}); !strings.HasPrefix(log, "::error::command must be") {
 		t.Errorf("the log is:\n%s", log)
 	}
+}
+
+func TestActionStillPushesLatestForAWorkflowThatNamesItsLog(t *testing.T) {
+	r := newRunner(t)
+	r.env["RVCTL_HOME"] = "home"
+	r.action(0, map[string]string{"rekor-url": "embedded", "push-to": "oci-layout://layout"})
+	r.succeeds("verify", "oci-layout://layout:latest")
+	r.succeeds("sync", "oci-layout://layout")
+}
+
+func TestActionOnFreshRunnersWithOnlyPushTo(t *testing.T) {
+	t.Parallel()
+	const source = "https://github.example/org/proxy"
+	sigstore, repository := testserver.Sigstore(t), "oci://"+testserver.Registry(t).Host+"/org/rv"
+	mirror := sigstore.Mirror(t)
+	job := func(tag string, with map[string]string) map[string]string {
+		r := newRunner(t)
+		maps.Copy(r.env, sigstore.CA.GitHubActions(t, testserver.Identity{Subject: source + "/.github/workflows/release.yml@refs/tags/" + tag, Repository: source}))
+		r.write("proxy", tag)
+		r.write("rv-release.yaml", strings.Replace(proxyRelease, "version: 1", "version: "+tag, 1))
+		with["push-to"], with["args"] = repository, strings.Join(mirror.Flags(), "\n")
+		outputs, log := r.action(0, with)
+		if strings.Contains(log, "was not verified") {
+			t.Errorf("the job has built on an index unseen:\n%s", log)
+		}
+		return outputs
+	}
+	first := job("v1", map[string]string{})
+	job("v2", map[string]string{})
+
+	site := newUser(t)
+	site.write("home/trust.yaml", fmt.Sprintf("publishers: [{name: org, repositories: [%q], identities: [{issuer: %q, subjectRegexp: '.*', sourceRepository: %q}]}]",
+		repository, testserver.Issuer, source))
+	site.rejects("fetch it with `rvctl trust update`", "sync", "--sigstore")
+	site.succeeds(append([]string{"trust", "update"}, mirror.Flags()...)...)
+	site.refuses("unknown-log", "sync")
+	if out := site.succeeds("sync", "--sigstore"); !strings.Contains(out, "2 added") {
+		t.Errorf("the first sync gives:\n%s", out)
+	}
+	site.succeeds("verify", repository+"@"+first["oci-digest"], "--sigstore")
+
+	job("v3", map[string]string{"command": "revoke", "id": "proxy", "version": "v1", "reason": "CVE-1"})
+	if outputs := job("v3", map[string]string{"command": "index", "expires": "7d"}); outputs["bundle"]+outputs["payload-digest"] != "" {
+		t.Errorf("index gave the outputs %q", outputs)
+	}
+	if out := site.succeeds("sync", "--sigstore"); !strings.Contains(out, "index 4 of org") {
+		t.Errorf("the second sync gives:\n%s", out)
+	}
+	if live := site.succeeds("values", "get", "proxy"); !strings.Contains(live, testbundle.Digest("v2")) || strings.Contains(live, testbundle.Digest("v1")) {
+		t.Errorf("the site holds:\n%s", live)
+	}
+	site.succeeds("audit", "signer", "--sigstore", "--rekor-url", sigstore.Log.Dir, "--known", repository)
 }
 
 func TestOwnReleaseWorkflowSignsKeylessAndVerifies(t *testing.T) {
@@ -218,16 +271,10 @@ func TestOwnReleaseWorkflowSignsKeylessAndVerifies(t *testing.T) {
 		"GITHUB_SERVER_URL": "https://github.example", "GITHUB_WORKFLOW_REF": workflowRef, "RVCTL": "rvctl",
 	})
 
-	// What the checkout, GoReleaser and `trust update` would have left.
-	r.shell(0, "mkdir -p .github build/sigstore dist/rvctl_{linux,darwin}_{amd64_v1,arm64_v8.0}\n"+
+	// What the checkout and GoReleaser would have left.
+	r.shell(0, "mkdir -p .github dist/rvctl_{linux,darwin}_{amd64_v1,arm64_v8.0}\n"+
 		"for dir in dist/*; do echo $dir >$dir/rvctl; done; echo sums >dist/checksums.txt")
-	for name, from := range map[string]string{
-		".github/rv-release.yaml":            filepath.Join(testkit.Root(), ".github/rv-release.yaml"),
-		"build/sigstore/trusted_root.json":   sigstore.TrustedRoot,
-		"build/sigstore/signing_config.json": sigstore.SigningConfig,
-	} {
-		r.write(name, string(orFatal(os.ReadFile(from))(t)))
-	}
+	r.write(".github/rv-release.yaml", string(orFatal(os.ReadFile(filepath.Join(testkit.Root(), ".github/rv-release.yaml")))(t)))
 
 	var workflow struct {
 		Jobs map[string]struct{ Steps []jobStep }
@@ -235,9 +282,10 @@ func TestOwnReleaseWorkflowSignsKeylessAndVerifies(t *testing.T) {
 	r.recipe(".github/workflows/release.yml", &workflow)
 	steps := workflow.Jobs["release"].Steps
 	i := slices.IndexFunc(steps, func(s jobStep) bool { return s.ID == "rvctl" })
-	sign, verify := steps[i], steps[i+1]
-	sign.With["rvctl"], sign.With["version"] = "rvctl", "v1.0.0"
+	sign, update, verify, mirror := steps[i], steps[i+1], steps[i+2], sigstore.Mirror(t).Flags()
+	sign.With["rvctl"], sign.With["version"], sign.With["args"] = "rvctl", "v1.0.0", strings.Join(mirror, "\n")
 	outputs, _ := r.action(0, sign.With)
+	r.shell(0, update.Run+" "+strings.Join(mirror, " "))
 	r.env["BUNDLE"] = outputs["bundle"]
 	r.shell(0, verify.Run)
 

@@ -27,11 +27,19 @@ func scriptParams(dir string) testscript.Params {
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("RVCTL_HOME", filepath.Join(env.WorkDir, "home"))
 			env.Setenv("REPO", testkit.Root())
+			env.Values[testKey{}] = env.T()
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "needs": needs},
 	}
 }
+
+// needs skips a script that lacks a program, or fails it in CI: "needs jq".
+func needs(ts *testscript.TestScript, _ bool, args []string) {
+	testkit.Tool(ts.Value(testKey{}).(testing.TB), args[0])
+}
+
+type testKey struct{}
 
 // exits runs a program and checks its status: "exits 1 rvctl verify bundle.json".
 func exits(ts *testscript.TestScript, negated bool, args []string) {

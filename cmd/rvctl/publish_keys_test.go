@@ -51,7 +51,7 @@ func testKeyTypes(t *testing.T, log realLog) {
 	together(t, everyKey(t), func(t *testing.T, key keyPair) {
 		r, command := newRunner(t), releaseApp(log.flags(key)...)
 		if ec, ok := key.key.(*ecdsa.PrivateKey); ok && ec.Curve != elliptic.P256() && log.tiles == "" {
-			r.fails(2, "takes no P-384 or P-521 key", command...)
+			r.fails(2, "that rvctl signs with on P-384 and P-521", command...)
 			r.lacks("out")
 			log.holds(t, 0, key)
 			return

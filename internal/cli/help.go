@@ -19,10 +19,10 @@ var flagSections = []struct {
 	mark  string
 	names flagNames
 }{
-	{"Keys and logs", "fulcio-url", flagNames{"sign-key", "password-file", "rekor-", "identity-token", "fulcio-url", "timestamp-url", "signing-config"}},
+	{"Keys and logs", "fulcio-url", flagNames{"sign-key", "password-file", "rekor-", "identity-token", "fulcio-url", "timestamp-url", "signing-config", "sigstore", "tuf-", "log-"}},
 	{"Pushing", "", flagNames{"push", "supersede", "provenance-store-"}},
 	{"After each change", "export", flagNames{"export", "out", "trustee", "keep-records", "name", "namespace", "rvps", "kbs", "gateway", "admin-", "password-file", "ca-cert", "client-"}},
-	{"Whom to trust", "", flagNames{"trust", "trusted-root", "trusted-root-url", "key", "certificate-"}},
+	{"Whom to trust", "", flagNames{"trust", "trusted-root", "trusted-root-url", "sigstore", "key", "certificate-"}},
 	{"Last resorts", "", flagNames{"insecure-"}},
 	{"For every command", "", flagNames{"home", "json", "quiet", "help"}},
 }

@@ -85,7 +85,7 @@ func TestClosedReads(t *testing.T) {
 	asReader := r.with(bearer(private, expiresIn(time.Hour)))
 	for read, status := range map[string]int{
 		"GET /api/rvps/query": 200, "GET /api/rvps/query/a": 404, "GET /policy": 200, "GET /policy/a": 404,
-		"GET /metrics": 200, "POST /attestation": 400, "POST /challenge": 200,
+		"GET /": 200, "GET /metrics": 200, "POST /attestation": 400, "POST /challenge": 200,
 	} {
 		r.curl(read, "", 401, "needs a reader's")
 		asReader.curl(read, "", status)

@@ -168,6 +168,21 @@ func (m *model) matched(g modelGuest) (matched []*modelRelease, passes bool) {
 	return matched, launched
 }
 
+// readsOnlyWhatCounts wants the same result from a part of the store as from all of it.
+func (m *model) readsOnlyWhatCounts(policy *appraise.Policy, guest *appraise.Attester) {
+	verdict := func(whole bool) string {
+		results, _, err := Appraise(m.Context(), m.store, whole, func(references *appraise.References) ([]*appraise.Result, error) {
+			result, err := policy.Appraise(m.Context(), guest, references)
+			return []*appraise.Result{result}, err
+		})
+		r := must(results, err)[0]
+		return fmt.Sprint(r.Status, r.Reasons, r.UnreadValues)
+	}
+	if part, whole := verdict(false), verdict(true); part != whole {
+		m.Fatalf("a part of the store gives %s, and all of it %s", part, whole)
+	}
+}
+
 // TestMatchingAgainstAModel takes random histories through signing, the store and the built-in policy.
 func TestMatchingAgainstAModel(t *testing.T) {
 	amd, policy := et.NewAMD(t, et.Genoa), appraise.Builtin()
@@ -202,6 +217,9 @@ func TestMatchingAgainstAModel(t *testing.T) {
 			for i, g := range guests {
 				result := must(policy.Appraise(ctx, attesters[i], references))
 				passes = append(passes, result.Status == appraise.Affirming)
+				if seed < 4 {
+					m.readsOnlyWhatCounts(policy, attesters[i])
+				}
 				matched, want := m.matched(g)
 				if passes[i] && !want || !m.refreshed && want && !passes[i] {
 					t.Fatalf("seed %d, after %s: guest %d/%d is %s: %q", seed, step, g.launch, g.initData, result.Status, result.Reasons)

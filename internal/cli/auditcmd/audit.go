@@ -2,6 +2,7 @@
 package auditcmd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -89,10 +90,11 @@ func (a *app) logAuditor(ctx context.Context, f *auditFlags) (*audit.Auditor, er
 	if err != nil || policy != nil {
 		return auditor, err
 	}
-	if len(f.trust.Roots) == 0 {
-		return nil, errors.New("no log is trusted here; give its key with --trusted-root FILE, or use --trust FILE")
+	roots, err := a.Roots(&f.trust)
+	if len(roots) == 0 || err != nil {
+		return nil, cmp.Or(err, errors.New("no log is trusted here; give its key with --trusted-root FILE or --sigstore, or use --trust FILE"))
 	}
-	for _, path := range f.trust.Roots {
+	for _, path := range roots {
 		root, err := trustroot.Read(path)
 		if err != nil {
 			return nil, err

@@ -3,6 +3,7 @@ package command
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -18,6 +19,8 @@ type TrustFlags struct {
 	Keys     []string
 	identity verify.IdentityRule
 	Roots    []string
+	// Sigstore adds the root that `trust update` has stored.
+	Sigstore bool
 
 	At                           string
 	AllowUnsigned, AllowUnlogged bool
@@ -37,6 +40,7 @@ func (f *TrustFlags) Register(cmd *cobra.Command) {
 	flags.Var((*filled)(&f.identity.SourceRef), "certificate-source-ref", "the job must have run on `REF`, such as refs/tags/*")
 	flags.Var((*filled)(&f.identity.RunnerEnvironment), "certificate-runner-environment", "the job must have run on this `KIND` of runner, such as github-hosted")
 	flags.StringArrayVar(&f.Roots, "trusted-root", nil, "trust the logs and authorities in this Sigstore `FILE`; repeatable")
+	flags.BoolVar(&f.Sigstore, "sigstore", false, "trust the logs and authorities that 'rvctl trust update' has stored")
 }
 
 // filled is a flag that refuses "", so that a script's unset variable cannot switch a check off.
@@ -81,7 +85,21 @@ func (f *TrustFlags) NamesSigners() bool {
 }
 
 // Given reports whether any flag asks for other than the default policy.
-func (f *TrustFlags) Given() bool { return f.File != "" || f.NamesSigners() || len(f.Roots) > 0 }
+func (f *TrustFlags) Given() bool {
+	return f.File != "" || f.NamesSigners() || len(f.Roots) > 0 || f.Sigstore
+}
+
+// Roots returns the trusted roots that the flags name.
+func (a *Env) Roots(f *TrustFlags) ([]string, error) {
+	if !f.Sigstore {
+		return f.Roots, nil
+	}
+	dir, err := a.Home()
+	if err == nil && Missing(dir.TrustedRoot()) {
+		err = fmt.Errorf("--sigstore uses %s, which is not there; fetch it with `rvctl trust update`", dir.TrustedRoot())
+	}
+	return append(slices.Clone(f.Roots), dir.TrustedRoot()), err
+}
 
 // ErrNoPolicy says that neither the flags nor the home have a trust policy.
 var ErrNoPolicy = errors.New("there is no trust policy")
@@ -89,20 +107,23 @@ var ErrNoPolicy = errors.New("there is no trust policy")
 // Policy returns the policy that the flags ask for. It is nil only where there
 // is none and --insecure-allow-unsigned may do without.
 func (a *Env) Policy(f *TrustFlags) (*verify.Policy, error) {
+	roots, err := a.Roots(f)
 	switch {
+	case err != nil:
+		return nil, err
 	case f.File != "" && f.NamesSigners():
 		return nil, errors.New("--trust cannot go with --key or a certificate identity; put the signer in the policy")
 	case f.File != "":
-		return verify.LoadPolicy(f.File, f.Roots...)
+		return verify.LoadPolicy(f.File, roots...)
 	case f.NamesSigners():
-		return a.policyFromFlags(f)
+		return a.policyFromFlags(f, roots)
 	}
 	dir, err := a.Home()
 	if err != nil {
 		return nil, err
 	}
 	if !Missing(dir.TrustPolicy()) {
-		return verify.LoadPolicy(dir.TrustPolicy(), f.Roots...)
+		return verify.LoadPolicy(dir.TrustPolicy(), roots...)
 	}
 	if f.AllowUnsigned {
 		return nil, nil
@@ -111,8 +132,8 @@ func (a *Env) Policy(f *TrustFlags) (*verify.Policy, error) {
 }
 
 // policyFromFlags makes each key a publisher of its own, since nothing says that they belong together.
-func (a *Env) policyFromFlags(f *TrustFlags) (policy *verify.Policy, err error) {
-	file := verify.PolicyFile{TrustedRoots: f.Roots}
+func (a *Env) policyFromFlags(f *TrustFlags, roots []string) (policy *verify.Policy, err error) {
+	file := verify.PolicyFile{TrustedRoots: roots}
 	for _, key := range f.Keys {
 		file.Publishers = append(file.Publishers, verify.PublisherRule{Keys: []string{key}})
 	}
@@ -122,7 +143,7 @@ func (a *Env) policyFromFlags(f *TrustFlags) (policy *verify.Policy, err error) 
 		}
 		file.Publishers = append(file.Publishers, verify.PublisherRule{Identities: []verify.IdentityRule{id}})
 	}
-	if dir, homeErr := a.Home(); len(f.Roots) == 0 && homeErr == nil {
+	if dir, homeErr := a.Home(); len(roots) == 0 && homeErr == nil {
 		if file.TrustedRoots, err = homeRoots(dir); err != nil {
 			return nil, err
 		}

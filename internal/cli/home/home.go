@@ -77,3 +77,6 @@ func (d Dir) Progress() string { return d.Path("progress") }
 
 // Audits is the folder of the audits' state, and of their last results.
 func (d Dir) Audits() string { return d.Path("audit") }
+
+// TUF holds the newest metadata that was seen of each TUF repository.
+func (d Dir) TUF() string { return d.Path("tuf") }

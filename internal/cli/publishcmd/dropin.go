@@ -50,7 +50,7 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 	if f.kind == "" || f.path == "" || f.id == "" || f.version == "" || f.sign.key.Reference == "" {
 		return errors.New("--artifact-type, --artifact, --artifact-id, --artifact-version and --sign-key are all needed")
 	}
-	if len(f.sign.rekorURLs) == 0 && f.sign.signingConfig == "" {
+	if len(f.sign.rekorURLs) == 0 && f.sign.signingConfig == "" && !f.into.Trust.Sigstore {
 		f.sign.rekorURLs = []string{command.PublicRekor}
 	}
 	if len(f.sign.versions) == 0 && len(f.sign.rekorURLs) > 0 {

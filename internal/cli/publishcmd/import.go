@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/fault"
@@ -33,7 +32,7 @@ func (f *publishFlags) checkImport(refresh bool) error {
 // importPolicy is the store's policy. Where there is none at all, the user is
 // taken to trust the key that they sign with, and the roots that they named.
 func (p *publication) importPolicy(ctx context.Context) (*verify.Policy, error) {
-	trust := p.flags.into.Trust
+	trust := p.trust
 	if !trust.NamesSigners() {
 		trust.Roots = nil // they are for the log's reply, and must not alter a policy
 	}
@@ -61,10 +60,18 @@ func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy,
 		unlogged.Signatures = append(unlogged.Signatures, &manifest.Signature{Bytes: s.Bytes, Certificate: s.Certificate, KeyHint: s.KeyHint, Timestamps: s.Timestamps})
 	}
 	im, where := p.ImportUnder(&p.flags.into, policy), p.flags.into.Store
-	im.Options.InsecureAllowUnlogged, im.Store.DryRun, im.Warn, where.ComingSoon = true, true, nil, true
+	im.Options.InsecureAllowUnlogged, im.Store.DryRun, im.Store.AboutToLog, im.Warn, where.ComingSoon = true, true, true, nil, true
 	_, err := p.importBundle(ctx, im, &where, unlogged)
-	if slices.Contains([]string{"insecure-revocation", "policy-pinned", "no-timestamp"}, fault.Reason(err)) {
-		err = nil // these come only of the rehearsal
+	switch reason := fault.Reason(err); {
+	case reason == "insecure-revocation": // it comes only of the rehearsal
+		err = nil
+	case reason == "no-timestamp" && p.logKeepsTime(): // so the rehearsal has not come as far as the certificate
+		signer := p.publisher.Signer
+		for _, publisher := range policy.Publishers() {
+			if err != nil && publisher.Accepts(signer.ID(), signer.Job()) {
+				err = p.checkCertificates(signed, publisher.Rule().TrustedRoots)
+			}
+		}
 	}
 	if err == nil && len(signed.Entries()) == 0 {
 		for _, log := range p.publisher.Logs {

@@ -41,7 +41,7 @@ It also lists the publisher's bundles that were pushed there in another way.`,
 			}
 			result := indexJSON{Repository: p.repository.String(), Expires: expires}
 			if f.dryRun {
-				return a.printIndex(result, true)
+				return p.printIndex(result)
 			}
 			if err := p.connect(ctx); err != nil {
 				return err
@@ -57,16 +57,15 @@ It also lists the publisher's bundles that were pushed there in another way.`,
 				return err
 			}
 			result.set(published.Index)
-			return a.printIndex(result, false)
+			return p.printIndex(result)
 		},
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.repository, "push", "", "publish the index of `REPOSITORY`: oci://REGISTRY/REPO or oci-layout://DIR")
 	flags.StringVar(&life, "expires", "30d", "the index expires at this `TIME`, or after this long")
 	flags.BoolVar(&rebuild, "rebuild", false, "trust no other signer's index, and drop releases that are gone, and let revoked ones supersede nothing")
-	flags.BoolVar(&f.dryRun, "dry-run", false, "check the flags; sign, write and contact nothing")
-	f.sign.register(cmd)
-	f.into.Trust.Register(cmd)
+	flags.BoolVar(&f.dryRun, "dry-run", false, "show where the index would go; sign and write nothing")
+	f.sign.register(cmd, &f.into.Trust)
 	return cmd
 }
 
@@ -89,18 +88,19 @@ func (j indexJSON) String() string {
 		j.Sequence, printable.Count(j.Releases, "release"), printable.Count(j.Revocations, "revocation"), printable.Time(j.Expires))
 }
 
-func (a *app) printIndex(index indexJSON, dryRun bool) error {
-	switch {
-	case a.JSON:
-		return a.PrintJSON(struct {
-			DryRun bool      `json:"dryRun"`
-			Index  indexJSON `json:"index"`
-		}{dryRun, index})
-	case dryRun:
-		a.Line("Would publish the index of %s, until %s.", index.Repository, printable.Time(index.Expires))
-		a.Hint("Dry run: nothing was signed, written or contacted.")
+func (p *publication) printIndex(index indexJSON) error {
+	switch plan := p.plan(); {
+	case p.JSON:
+		return p.PrintJSON(struct {
+			DryRun bool `json:"dryRun"`
+			servicesJSON
+			Index indexJSON `json:"index"`
+		}{p.flags.dryRun, plan, index})
+	case p.flags.dryRun:
+		p.Table(append(plan.rows(), []string{"Would publish", "the index of " + index.Repository + ", until " + printable.Time(index.Expires)}))
+		p.Hint("%s", plan.dryRunHint())
 	default:
-		a.Table([][]string{{"Pushed to", index.Repository}, {"Index", index.String()}})
+		p.Table([][]string{{"Pushed to", index.Repository}, {"Index", index.String()}})
 	}
 	return nil
 }

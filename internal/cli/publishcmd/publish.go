@@ -16,7 +16,6 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/repository"
-	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/internal/trustee/rvlist"
 	"github.com/rvctl/rvctl/internal/web/allowlist"
 	"github.com/rvctl/rvctl/manifest"
@@ -49,8 +48,8 @@ type publishFlags struct {
 func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
 	flags := cmd.Flags()
 	flags.StringVarP(&f.out, "out", "o", "", outUsage)
-	flags.BoolVar(&f.dryRun, "dry-run", false, "show what would be signed and where it would go; sign, write and contact nothing")
-	f.sign.register(cmd)
+	flags.BoolVar(&f.dryRun, "dry-run", false, "show what would be signed and where it would go; sign and write nothing")
+	f.sign.register(cmd, &f.into.Trust)
 	flags.StringVar(&f.repository, "push", "", "publish in `REPOSITORY`, with its next index: oci://REGISTRY/REPO or oci-layout://DIR")
 	flags.StringVar(&f.pushTo, "provenance-store-uri", "", "push to `URI`: oci://REGISTRY/REPO:TAG or oci-layout://DIR:TAG")
 	flags.StringVar(&f.pushProtocol, "provenance-store-protocol", "", "push with `PROTOCOL`, which can only be oci")
@@ -59,7 +58,6 @@ func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
 	flags.StringVar(&f.operation, "operation", "add", "with --import: "+command.OperationUsage)
 	flags.BoolVar(&f.into.Options.AllowRollback, "allow-rollback", false, "with --import: admit a release that a refresh has superseded")
 	f.into.Store.Register(cmd)
-	f.into.Trust.Register(cmd)
 }
 
 func (f *publishFlags) registerSupersede(cmd *cobra.Command) {
@@ -74,7 +72,9 @@ type publication struct {
 	services  *services
 	publisher release.Publisher
 	refresh   bool
-	roots     []string // trusted roots where there is no policy
+	// trust is the trust flags, with the root of --sigstore among the others.
+	trust command.TrustFlags
+	roots []string // the text of those roots, and of the own log's
 	// repository is that of --push, or nil.
 	repository *oci.Repository
 	// ownLog is the embedded log, once it is open.
@@ -85,10 +85,7 @@ type publication struct {
 }
 
 func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publication, err error) {
-	p = &publication{app: a, flags: f, roots: slices.Clone(f.into.Trust.Roots)}
-	if p.services, err = f.sign.services(); err != nil {
-		return nil, err
-	}
+	p = &publication{app: a, flags: f, trust: f.into.Trust}
 	if p.refresh, err = rvlist.ParseOperation(f.operation); err != nil {
 		return nil, err
 	}
@@ -100,17 +97,17 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 			return nil, fmt.Errorf("--push: %w", err)
 		}
 	}
-	for _, path := range f.into.Trust.Roots {
-		root, err := trustroot.Read(path)
-		if err != nil {
-			return nil, err
-		}
-		if len(root.Logs) == 0 && len(f.into.Trust.Roots) == 1 && !p.services.onlyEmbedded() {
-			return nil, fmt.Errorf("%s: lists no log, so it cannot vouch for the reply", path)
-		}
-		p.publisher.TrustedLogs = append(p.publisher.TrustedLogs, root.Logs...)
+	sigstore, err := a.fetchSigstore(ctx, f)
+	if err != nil {
+		return nil, err
 	}
-	p.publisher.TimestampURLs = p.services.timestampURLs
+	if p.services, err = f.sign.services(sigstore); err != nil {
+		return nil, err
+	}
+	if err := p.readRoots(sigstore); err != nil {
+		return nil, err
+	}
+	p.publisher.TimestampURLs, p.publisher.BeforeLog = p.services.timestampURLs, p.checkAgainstRoots
 	if f.sign.key.Reference != "" && (!f.dryRun || !pki.InKMS(f.sign.key.Reference)) {
 		if p.publisher.Signer, err = a.LoadSigner(ctx, &f.sign.key); err != nil {
 			return nil, err
@@ -206,7 +203,12 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 		if policy, err = p.importPolicy(ctx); err != nil {
 			return nil, err
 		}
-		p.publisher.BeforeLog = func(signed *manifest.Bundle) error { return p.rehearseImport(ctx, policy, signed) }
+		p.publisher.BeforeLog = func(signed *manifest.Bundle) error {
+			if err := p.checkAgainstRoots(signed); err != nil {
+				return err
+			}
+			return p.rehearseImport(ctx, policy, signed)
+		}
 	}
 
 	publish := p.publisher.Publish

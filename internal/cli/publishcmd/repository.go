@@ -36,7 +36,7 @@ func (j *indexJSON) set(x *manifest.Index) {
 // repositoryPublisher needs the signer and the logs. Only flags say whom else it trusts:
 // the home's own policy lists one key, and would shut out the publisher's other signers.
 func (p *publication) repositoryPublisher() (_ *repository.Publisher, err error) {
-	trust := p.flags.into.Trust
+	trust := p.trust
 	named := trust.File != "" || trust.NamesSigners()
 	var policies []*verify.Policy
 	if named {
@@ -97,7 +97,7 @@ func (p *publication) signIndex(ctx context.Context, index *manifest.Bundle) (_ 
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	publisher := p.publisher
-	publisher.BeforeLog, publisher.ProgressDir, publisher.PreferDSSE = nil, "", false
+	publisher.BeforeLog, publisher.ProgressDir, publisher.PreferDSSE = p.checkAgainstRoots, "", false
 	published, err := publisher.Publish(ctx, index, filepath.Join(dir, repository.IndexFile))
 	if err != nil {
 		return nil, err

@@ -26,8 +26,7 @@ type publishResult struct {
 	Document json.RawMessage `json:"document,omitzero"`
 	Bundle   string          `json:"bundle"`
 	InToto   string          `json:"inToto,omitempty"`
-	// Logs are the URLs that were asked for, and Entries what the logs gave.
-	Logs    []string          `json:"logs"`
+	servicesJSON
 	Signer  verify.Signer     `json:"signer,omitzero"`
 	Entries []verify.LogEntry `json:"entries"`
 	Pushed  struct {
@@ -42,8 +41,56 @@ type publishResult struct {
 	storeFlag, trustFlags string // for the next command
 }
 
+// servicesJSON names every service that was asked for, except the registry.
+type servicesJSON struct {
+	TUF        string   `json:"tuf,omitempty"`
+	Fulcio     string   `json:"fulcio,omitempty"`
+	Timestamps []string `json:"timestampAuthorities,omitempty"`
+	Logs       []string `json:"logs"`
+
+	key string
+}
+
+func (p *publication) plan() servicesJSON {
+	s := servicesJSON{Fulcio: web.Redact(p.services.fulcioURL), key: "the home's key"}
+	if key := p.flags.sign.key.Reference; p.publisher.Signer != nil {
+		s.key = p.publisher.Signer.ID().String()
+	} else if key != "" { // in a KMS, which a dry run does not ask
+		s.key = web.Redact(key)
+	}
+	if p.flags.into.Trust.Sigstore {
+		s.TUF = web.Redact(p.flags.sign.tuf.URL())
+	}
+	for _, url := range p.services.timestampURLs {
+		s.Timestamps = append(s.Timestamps, web.Redact(url))
+	}
+	for _, log := range p.services.logs {
+		s.Logs = append(s.Logs, web.Redact(log.URL))
+	}
+	return s
+}
+
+// rows are for a dry run.
+func (s servicesJSON) rows() [][]string {
+	rows := [][]string{{"Would sign", "with " + s.key}}
+	if s.Fulcio != "" {
+		rows[0][1] = "keyless, with a certificate from " + s.Fulcio
+	}
+	if len(s.Timestamps) > 0 {
+		rows = append(rows, []string{"Would stamp at", strings.Join(s.Timestamps, ", ")})
+	}
+	return append(rows, []string{"Would log in", strings.Join(s.Logs, ", ")})
+}
+
+func (s servicesJSON) dryRunHint() string {
+	if s.TUF != "" {
+		return "Dry run: nothing was signed or written. The services are those that " + s.TUF + " names."
+	}
+	return "Dry run: nothing was signed, written or contacted."
+}
+
 func newPublishResult(e repository.Entry, path string, p *publication) *publishResult {
-	r := &publishResult{DryRun: p.flags.dryRun, Payload: e.Bundle.Digest(), Bundle: path}
+	r := &publishResult{DryRun: p.flags.dryRun, Payload: e.Bundle.Digest(), Bundle: path, servicesJSON: p.plan()}
 	if r.Pushed.URI = p.flags.pushTo; p.repository != nil {
 		r.Index.Repository = p.repository.String()
 		r.Pushed.URI = cmp.Or(r.Pushed.URI, r.Index.Repository+":"+e.Tag())
@@ -54,9 +101,6 @@ func newPublishResult(e repository.Entry, path string, p *publication) *publishR
 		r.storeFlag = " --store " + printable.ShellWord(location)
 	}
 	r.trustFlags = p.flagsToVerify()
-	for _, log := range p.services.logs {
-		r.Logs = append(r.Logs, web.Redact(log.URL))
-	}
 	if r.DryRun {
 		r.Document = e.Bundle.Payload
 	}
@@ -73,6 +117,9 @@ func (p *publication) flagsToVerify() (flags string) {
 	}
 	for _, root := range p.flags.into.Trust.Roots {
 		flags += " --trusted-root " + printable.ShellWord(root)
+	}
+	if p.flags.into.Trust.Sigstore {
+		flags += " --sigstore"
 	}
 	if p.flags.sign.ownLog.Key != "" && len(p.flags.into.Trust.Roots) == 0 {
 		flags += " --trusted-root TRUSTED-ROOT"
@@ -128,7 +175,7 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 		}
 	}
 	if r.DryRun {
-		step("", "log in", strings.Join(r.Logs, ", "))
+		rows = r.rows()
 	} else {
 		step("Signed by", "", r.Signer.String())
 	}
@@ -150,7 +197,7 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 	a.Table(rows)
 	switch {
 	case r.DryRun:
-		a.Hint("Dry run: nothing was signed, written or contacted.")
+		a.Hint("%s", r.dryRunHint())
 	case r.events != nil:
 		a.Next("values list" + r.storeFlag)
 	case r.Index.Repository != "":

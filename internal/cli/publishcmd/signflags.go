@@ -15,6 +15,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/sigstore/tufroot"
 	"github.com/rvctl/rvctl/internal/web"
 	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/release"
@@ -27,10 +28,12 @@ type signFlags struct {
 	identityToken, fulcioURL      string
 	timestampURLs                 []string
 	signingConfig                 string
+	tuf                           command.TUFFlags
 	ownLog                        command.LogFlags
 }
 
-func (f *signFlags) register(cmd *cobra.Command) {
+// register also adds the trust flags, whose --sigstore means more to a signer.
+func (f *signFlags) register(cmd *cobra.Command, trust *command.TrustFlags) {
 	f.key.Register(cmd.Flags(), "sign with `KEY`: a PEM file, env://NAME or a KMS URI (default the home's key, for its own log)")
 	flags := cmd.Flags()
 	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+command.EmbeddedLog+", the home's own log)")
@@ -40,8 +43,11 @@ func (f *signFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.fulcioURL, "fulcio-url", "", "sign keyless, with a certificate from the Fulcio at `URL`")
 	flags.StringArrayVar(&f.timestampURLs, "timestamp-url", nil, "have the RFC 3161 authority at `URL` stamp the signature; repeatable")
 	flags.StringVar(&f.signingConfig, "signing-config", "", "take the services that no flag names from this Sigstore `FILE`")
+	f.tuf.Register(flags, "with --sigstore: ")
 	f.ownLog.Register(flags)
 	f.ownLog.RegisterWitnesses(flags)
+	trust.Register(cmd)
+	flags.Lookup("sigstore").Usage = "fetch Sigstore's services and trusted root through TUF, and sign there: keyless, unless there is --sign-key"
 }
 
 // services are where a signature goes. Working them out contacts nothing.
@@ -51,7 +57,7 @@ type services struct {
 	timestampURLs []string
 }
 
-func (f *signFlags) services() (*services, error) {
+func (f *signFlags) services(sigstore *tufroot.Update) (*services, error) {
 	s := &services{fulcioURL: f.fulcioURL, timestampURLs: f.timestampURLs}
 	for _, url := range f.rekorURLs {
 		s.logs = append(s.logs, rekor.Server{URL: url})
@@ -61,8 +67,13 @@ func (f *signFlags) services() (*services, error) {
 		if err != nil {
 			return nil, err
 		}
-		if err := s.complete(text, f.key.Reference == ""); err != nil {
+		if err := s.complete(text, f.key.Reference == "", anyVersion); err != nil {
 			return nil, input.FileError(f.signingConfig, err)
+		}
+	}
+	if sigstore != nil {
+		if err := f.completeFrom(sigstore, s); err != nil {
+			return nil, fmt.Errorf("the signing config from %s: %w", web.Redact(f.tuf.URL()), err)
 		}
 	}
 	if len(s.logs) == 0 {
@@ -80,9 +91,9 @@ func (f *signFlags) services() (*services, error) {
 	case keyless && f.key.Reference != "":
 		return nil, errors.New("--sign-key cannot go with keyless signing; drop it, or drop --fulcio-url and --identity-token")
 	case keyless && s.fulcioURL == "":
-		return nil, errors.New("keyless signing needs --fulcio-url or --signing-config")
+		return nil, errors.New("keyless signing needs --sigstore, --signing-config or --fulcio-url")
 	case !keyless && f.key.Reference == "" && !s.onlyEmbedded():
-		return nil, errors.New("a remote log needs --sign-key, or keyless signing with --fulcio-url; rvctl makes a key only for the home's own log")
+		return nil, errors.New("a remote log needs --sign-key, or keyless signing with --sigstore or --fulcio-url; rvctl makes a key only for the home's own log")
 	}
 	return s, nil
 }
@@ -126,15 +137,36 @@ func forLog(flag string, values []string, i, logs int) (string, error) {
 	return "", fmt.Errorf("give --%s once, or once for each of the %d logs", flag, logs)
 }
 
+// anyVersion are the versions of Rekor's API that rvctl speaks.
+var anyVersion = []uint32{1, 2}
+
+// completeFrom lets --rekor-api-version choose among Sigstore's logs.
+func (f *signFlags) completeFrom(sigstore *tufroot.Update, s *services) error {
+	config, versions := sigstore.SigningConfig, anyVersion
+	switch strings.Join(f.versions, " ") {
+	case "1":
+		versions = []uint32{1}
+	case "2":
+		if versions = []uint32{2}; sigstore.SigningConfigV2 != nil {
+			config = sigstore.SigningConfigV2
+		}
+	}
+	err := s.complete(config, f.key.Reference == "", versions)
+	if err == nil && len(s.logs) == 0 {
+		err = errors.New("names no log; name one with --rekor-url")
+	}
+	return err
+}
+
 // complete takes from a signing config what the flags have left open.
-func (s *services) complete(text []byte, keyless bool) error {
+func (s *services) complete(text []byte, keyless bool, logVersions []uint32) error {
 	config, err := root.NewSigningConfigFromJSON(text)
 	if err != nil {
 		return fmt.Errorf("is not a Sigstore signing config: %w", err)
 	}
 	now := time.Now()
 	if len(s.logs) == 0 && len(config.RekorLogURLs()) > 0 {
-		logs, err := root.SelectServices(config.RekorLogURLs(), config.RekorLogURLsConfig(), []uint32{1, 2}, now)
+		logs, err := root.SelectServices(config.RekorLogURLs(), config.RekorLogURLsConfig(), logVersions, now)
 		if err != nil {
 			return fmt.Errorf("its logs: %w", err)
 		}

@@ -2,7 +2,6 @@ package trustcmd
 
 import (
 	"cmp"
-	"errors"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,26 +11,22 @@ import (
 )
 
 func (a *app) trustUpdateCommand() *cobra.Command {
-	var repository tufroot.Repository
+	var repository command.TUFFlags
 	var out string
 	cmd := &cobra.Command{
 		Use:   "update",
 		Short: "Fetch Sigstore's trusted root, or a private one, through TUF",
-		Long: `Fetch trusted_root.json, and the signing config if there is one, from a TUF
-repository. No other command uses TUF: they read the files that this one writes.`,
+		Long: `Fetch trusted_root.json, and the signing configs if there are any, from a TUF
+repository. The verifying commands use that root with --sigstore, and never fetch it.`,
 		Example: `  rvctl trust update
   rvctl trust update --tuf-url https://tuf.example --tuf-root 1.root.json --out roots`,
 		Args: command.Operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if repository.RootFile != "" && !cmd.Flag("tuf-url").Changed {
-				return errors.New("--tuf-root needs --tuf-url, the repository that it is the root of")
-			}
 			dir, err := a.Home()
 			if err != nil {
 				return err
 			}
-			repository.StateDir = dir.Path("tuf")
-			update, err := tufroot.Fetch(cmd.Context(), repository)
+			update, err := repository.Fetch(cmd.Context(), dir.TUF())
 			if err != nil {
 				return err
 			}
@@ -43,8 +38,7 @@ repository. No other command uses TUF: they read the files that this one writes.
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&repository.Location, "tuf-url", tufroot.PublicRepository, "the repository's `URL`, or a folder with a copy of it")
-	flags.StringVar(&repository.RootFile, "tuf-root", "", "trust the repository by the TUF root in `FILE` (default Sigstore's, which is built in)")
+	repository.Register(flags, "")
 	flags.StringVarP(&out, "out", "o", "", "write the files in `DIR` (default the home)")
 	return cmd
 }
@@ -61,9 +55,12 @@ func (a *app) printUpdate(update *tufroot.Update, saved tufroot.Saved, inHome bo
 	if saved.SigningConfig != "" {
 		rows = append(rows, []string{"signing config", saved.SigningConfig})
 	}
+	if saved.SigningConfigV2 != "" {
+		rows = append(rows, []string{"for Rekor v2", saved.SigningConfigV2})
+	}
 	a.Table(rows)
 	if inHome {
-		a.Hint("--key and --certificate-identity now use this root. A trust policy uses it once it is listed under trustedRoots.")
+		a.Hint("--key and --certificate-identity now use this root. A trust policy uses it with --sigstore, or once it is listed under trustedRoots.")
 	} else {
 		a.Hint("To use this root, give it as --trusted-root or list it under trustedRoots in a trust policy.")
 	}

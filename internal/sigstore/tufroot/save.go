@@ -18,8 +18,9 @@ import (
 
 // Saved holds the paths that [Update.Save] wrote.
 type Saved struct {
-	TrustedRoot   string `json:"trustedRoot"`
-	SigningConfig string `json:"signingConfig,omitempty"`
+	TrustedRoot     string `json:"trustedRoot"`
+	SigningConfig   string `json:"signingConfig,omitempty"`
+	SigningConfigV2 string `json:"signingConfigRekorV2,omitempty"`
 }
 
 // Save writes the files into dir. It refuses to replace a trusted root that
@@ -36,6 +37,12 @@ func (u *Update) Save(dir, ownLogKey string) (Saved, error) {
 	// The root goes first, so that no signer is sent to a log that it lacks.
 	if err := atomicfile.Write(saved.TrustedRoot, u.TrustedRoot, 0o644); err != nil {
 		return Saved{}, err
+	}
+	if u.SigningConfigV2 != nil {
+		saved.SigningConfigV2 = filepath.Join(dir, "signing_config_rekor_v2.json")
+		if err := atomicfile.Write(saved.SigningConfigV2, u.SigningConfigV2, 0o644); err != nil {
+			return Saved{}, err
+		}
 	}
 	if u.SigningConfig == nil {
 		return saved, nil

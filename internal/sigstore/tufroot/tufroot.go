@@ -34,6 +34,8 @@ const PublicRepository = tuf.DefaultMirror
 const (
 	trustedRootTarget   = "trusted_root.json"
 	signingConfigTarget = "signing_config.v0.2.json"
+	// Sigstore names its Rekor v2 log only in this second config.
+	signingConfigV2Target = "signing_config_rekor_v2.v0.2.json"
 
 	maxRootSize = 512_000 // as go-tuf bounds the roots that follow it
 
@@ -49,10 +51,11 @@ type Repository struct {
 
 // An Update is what a repository vouches for today.
 type Update struct {
-	TrustedRoot   []byte
-	SigningConfig []byte    // nil if the repository has none
-	RootVersion   int64     // of the TUF root
-	Expires       time.Time // of the TUF timestamp
+	TrustedRoot     []byte
+	SigningConfig   []byte    // nil if the repository has none
+	SigningConfigV2 []byte    // likewise, the one that prefers Rekor v2
+	RootVersion     int64     // of the TUF root
+	Expires         time.Time // of the TUF timestamp
 
 	parsed *root.TrustedRoot
 }
@@ -146,16 +149,26 @@ func download(client *updater.Updater) (*Update, error) {
 	if u.parsed, err = root.NewTrustedRootFromJSON(u.TrustedRoot); err != nil {
 		return nil, fmt.Errorf("its %s is unusable: %w", trustedRootTarget, err)
 	}
-	if client.GetTopLevelTargets()[signingConfigTarget] == nil {
-		return u, nil
-	}
-	if u.SigningConfig, err = target(client, signingConfigTarget); err != nil {
+	if u.SigningConfig, err = signingConfig(client, signingConfigTarget); err != nil {
 		return nil, err
 	}
-	if _, err := root.NewSigningConfigFromJSON(u.SigningConfig); err != nil {
-		return nil, fmt.Errorf("its %s is unusable: %w", signingConfigTarget, err)
+	u.SigningConfigV2, err = signingConfig(client, signingConfigV2Target)
+	return u, err
+}
+
+// signingConfig returns nil if the repository has none of that name.
+func signingConfig(client *updater.Updater, name string) ([]byte, error) {
+	if client.GetTopLevelTargets()[name] == nil {
+		return nil, nil
 	}
-	return u, nil
+	text, err := target(client, name)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := root.NewSigningConfigFromJSON(text); err != nil {
+		return nil, fmt.Errorf("its %s is unusable: %w", name, err)
+	}
+	return text, nil
 }
 
 func target(client *updater.Updater, name string) ([]byte, error) {

@@ -1,7 +1,9 @@
 package testserver
 
 import (
+	"os"
 	"testing"
+	"time"
 
 	"github.com/sigstore/sigstore-go/pkg/sign"
 	"google.golang.org/protobuf/encoding/protojson"
@@ -26,6 +28,16 @@ func Sigstore(t testing.TB) *Instance {
 	s.TrustedRoot = MergeRoots(t, s.CA.TrustedRoot, s.TSA.TrustedRoot, s.Log.TrustedRoot)
 	s.SigningConfig = SigningConfig(t, Services{Fulcio: s.CA.URL, TSA: s.TSA.URL, RekorV2: s.Log.URL})
 	return s
+}
+
+// Mirror serves the instance's trusted root and signing config through TUF.
+func (s *Instance) Mirror(t testing.TB) *TUFRepository {
+	t.Helper()
+	r := TUF(t)
+	r.Publish(t, time.Now().Add(time.Hour), map[string][]byte{
+		"trusted_root.json": testkit.Must(os.ReadFile(s.TrustedRoot)), "signing_config.v0.2.json": testkit.Must(os.ReadFile(s.SigningConfig)),
+	})
+	return r
 }
 
 // SignAs has sigstore-go sign content as id, with a timestamp and a log entry,

@@ -36,6 +36,11 @@ func TUF(t testing.TB) *TUFRepository {
 	return r
 }
 
+// Flags have rvctl use this repository in place of Sigstore's.
+func (r *TUFRepository) Flags() []string {
+	return []string{"--tuf-url=" + r.URL, "--tuf-root=" + r.Root}
+}
+
 // Rotate publishes and returns the next root, whose new key replaces the old.
 func (r *TUFRepository) Rotate(t testing.TB) []byte {
 	t.Helper()
