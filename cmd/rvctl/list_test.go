@@ -197,3 +197,29 @@ func TestStatementsAndArraysInLists(t *testing.T) {
 	u.succeeds(run...)
 	u.exits(1, "its last one is revoked", "values", "get", "proxy")
 }
+
+func TestWhatOnlyAListCouldTakeBlocksNoPack(t *testing.T) {
+	t.Parallel()
+	key, log, u := testbundle.NewKey(), testbundle.NewLog("log.test"), newUser(t)
+	u.write("root.json", log.Root())
+	u.write("key.pub", key.PublicPEM())
+	u.write("home/trust.yaml", "trustedRoots: [../root.json]\npublishers: [{keys: [../key.pub], names: [a, whole, 'measurement.*']}]")
+	twoSubjects := bytes.Replace(slsaStatement("app", "1.0", "app"), []byte("artifact-index-hash"), []byte("lib"), 1)
+	for name, b := range map[string]*manifest.Bundle{
+		"statement": {PayloadType: "application/vnd.in-toto.provenance+json", Payload: twoSubjects},
+		"part":      testbundle.Release(manifest.Release{ID: "part", Version: "1.0"}, map[string]string{"a": "a", "forbidden": "f"}),
+		"whole":     testbundle.Release(manifest.Release{ID: "whole", Version: "1.0"}, map[string]string{"whole": "w"}),
+	} {
+		u.write(name, string(testbundle.File(key.Sign(b, log))))
+	}
+	u.write("list.json", listOf(
+		map[string]any{"id": "app", "provenance_source": from("file", "statement"), "provenance_info": map[string]any{"type": "slsa-intoto-statements"}},
+		map[string]any{"id": "a", "rv_name": "a", "provenance_source": from("file", "part")},
+	))
+	u.succeeds("set-reference-value-list", "--rv-list", "list.json")
+	u.succeeds("import", "whole")
+	u.exits(0, "left out", "audit", "pack", "--out", "pack.json")
+	if out := u.succeeds("import", "pack.json", "--store", "inside.db"); strings.Count(out, "\nadded") != 1 || !strings.Contains(out, testbundle.Digest("w")) {
+		t.Errorf("the pack brings:\n%s", out)
+	}
+}

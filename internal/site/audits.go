@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -27,6 +28,15 @@ type LastAudit struct {
 	Time    time.Time    `json:"time"`
 	Result  audit.Status `json:"result"`
 	Problem string       `json:"problem,omitempty"`
+	// Unchecked is [audit.Report.Unchecked].
+	Unchecked []string `json:"unchecked,omitempty"`
+}
+
+func (a LastAudit) state() string {
+	if len(a.Unchecked) == 0 {
+		return string(a.Result)
+	}
+	return fmt.Sprintf("%s; not checked: %s", a.Result, strings.Join(a.Unchecked, ", "))
 }
 
 type lastAuditFile struct {
@@ -39,7 +49,7 @@ func lastAuditPath(dir, kind string) string { return filepath.Join(dir, "last-"+
 
 // NoteAudit keeps an audit's result in a folder.
 func NoteAudit(dir string, r *audit.Report) error {
-	text, err := json.Marshal(lastAuditFile{lastAuditVersion, LastAudit{r.Audit, r.Time, r.Result, textOf(r.Err())}}, jsontext.AllowInvalidUTF8(true))
+	text, err := json.Marshal(lastAuditFile{lastAuditVersion, LastAudit{r.Audit, r.Time, r.Result, textOf(r.Err()), r.Unchecked}}, jsontext.AllowInvalidUTF8(true))
 	if err == nil {
 		err = os.MkdirAll(dir, 0o700)
 	}
