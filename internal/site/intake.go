@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -237,134 +236,6 @@ func withheld(what string, err error) error {
 
 var errOtherContent = errors.New("the bundle holds something else")
 
-func (in *intake) takeListedRevocation(_ int, l manifest.ListedRevocation) error {
-	if in.isSettled(l.Bundle) {
-		return nil
-	}
-	bundles, err := in.fetch(l.Bundle, l.Revokes)
-	if errors.Is(err, errLeftOut) {
-		return nil
-	}
-	bundles = slices.DeleteFunc(bundles, func(b *manifest.Bundle) bool {
-		e, _ := repository.NewEntry(b)
-		return e.Revokes != l.Revokes
-	})
-	if len(bundles) == 0 {
-		return withheld("a revocation of "+l.Revokes, cmp.Or(err, errOtherContent))
-	}
-	in.takeRevocations(l.Bundle, bundles)
-	return nil
-}
-
-// takeRevocations takes those that verify, whichever publisher's they are.
-func (in *intake) takeRevocations(digest string, bundles []*manifest.Bundle) {
-	for _, b := range bundles {
-		selection, err := selectRevocation(in.policy, b, in.at)
-		if err != nil {
-			in.warn("%v", err)
-		}
-		in.settle(digest, outcome{}, &in.revocations, selection)
-	}
-}
-
-func selectRevocation(policy *verify.Policy, b *manifest.Bundle, at time.Time) (*verify.Selection, error) {
-	v, err := policy.Verify(b, verify.Options{At: at})
-	if err != nil {
-		e, _ := repository.NewEntry(b)
-		return nil, fmt.Errorf("a revocation of %s does not verify, and is not kept: %w", cmp.Or(e.Release.String(), e.Revokes), err)
-	}
-	return v.All()
-}
-
-// A checkedRelease has a selection or a refusal.
-type checkedRelease struct {
-	selection *verify.Selection
-	expired   bool
-	refusal   error
-}
-
-func (in *intake) fetchRelease(l manifest.ListedRelease) (checkedRelease, error) {
-	bundles, err := in.fetch(l.Bundle, l.Payload)
-	if errors.Is(err, errLeftOut) {
-		return checkedRelease{refusal: err}, nil
-	}
-	what := cmp.Or(l.Release.String(), l.Payload)
-	i := slices.IndexFunc(bundles, func(b *manifest.Bundle) bool { return b.Digest() == l.Payload })
-	if i < 0 {
-		return checkedRelease{}, withheld(what, cmp.Or(err, errOtherContent))
-	}
-	checked := in.check(bundles[i])
-	if s := checked.selection; s != nil {
-		if r := s.Release(); s.Source().Revocation() != nil || r.ID != l.Release.ID || r.Version != l.Release.Version {
-			return checkedRelease{}, withheld(what, errOtherContent)
-		}
-	}
-	return checked, nil
-}
-
-func (in *intake) check(b *manifest.Bundle) (checked checkedRelease) {
-	v, expired, err := verifyEvenIfExpired(in.policy, b, in.at)
-	if err == nil {
-		checked.selection, err = v.All()
-	}
-	if err == nil && !in.speaksFor(checked.selection.Vouchers()) {
-		err = fault.Refuse("other-publisher", "it is signed by %s, and the repository is that of %s", v.Vouchers()[0].Publisher, in.publishers[0])
-	}
-	if err != nil {
-		return checkedRelease{refusal: err}
-	}
-	checked.expired = expired
-	return checked
-}
-
-func (in *intake) takeRelease(l manifest.ListedRelease, checked checkedRelease) {
-	digest, release := l.Bundle, l.Release
-	switch o := (outcome{Release: manifest.Release{ID: release.ID, Version: release.Version}}); {
-	case checked.expired:
-		in.settle(digest, outcome{}, nil, nil)
-	case checked.refusal != nil:
-		o.Payload, o.Reason, o.Detail = l.Payload, cmp.Or(fault.Reason(checked.refusal), "bad-release"), checked.refusal.Error()
-		in.warn("left out %s: %s", cmp.Or(release.String(), digest), o.Detail)
-		in.settle(digest, o, nil, nil)
-	default:
-		in.settle(digest, o, &in.releases, checked.selection)
-	}
-}
-
-// proveFloors raises each id's floor to its highest superseding release that verifies, whether or not that is
-// taken. Until one does, as while it waits for a second signer, the versions below it stay.
-func (in *intake) proveFloors(index *manifest.Index, floors map[string]string) map[string]checkedRelease {
-	byID := map[string][]manifest.ListedRelease{}
-	for _, l := range index.Releases {
-		floor, hasFloor := floors[l.Release.ID]
-		if l.Supersedes && in.settled[l.Bundle].Reason == "" && (!hasFloor || versions.Compare(l.Release.Version, floor) > 0) {
-			byID[l.Release.ID] = append(byID[l.Release.ID], l)
-		}
-	}
-	proven := map[string]checkedRelease{}
-	in.fail(repository.Each(slices.Collect(maps.Values(byID)), func(_ int, listed []manifest.ListedRelease) error {
-		slices.SortFunc(listed, func(a, b manifest.ListedRelease) int { return versions.Compare(b.Release.Version, a.Release.Version) })
-		for _, l := range listed {
-			checked, err := in.fetchRelease(l)
-			if err != nil {
-				return err
-			}
-			in.mu.Lock()
-			if proven[l.Bundle] = checked; checked.selection != nil {
-				floors[l.Release.ID], in.superseding = l.Release.Version, append(in.superseding, checked.selection)
-			} else if errors.Is(checked.refusal, errLeftOut) {
-				in.unproven = append(in.unproven, l.Release)
-			}
-			in.mu.Unlock()
-			if checked.selection != nil {
-				break
-			}
-		}
-		return nil
-	}))
-	return proven
-}
-
 // addTo hands the intake to an import. The visit has its location, policy, index and notes.
 func (in *intake) addTo(im *Import, visit store.Visit) {
 	byRelease := func(a, b store.Change) int {
@@ -380,33 +251,4 @@ func (in *intake) addTo(im *Import, visit store.Visit) {
 	if visit.Location != "" {
 		im.Store.Visits = append(im.Store.Visits, visit)
 	}
-}
-
-// missing refuses if a release was left out that nothing newer of its id makes up for.
-// So the old releases of a key that was dropped raise no alarm for ever.
-func missing(outcomes map[string]outcome) error {
-	newest := map[string]string{}
-	var refused []outcome
-	for _, o := range outcomes {
-		if have, isTaken := newest[o.Release.ID]; o.Reason != "" {
-			refused = append(refused, o)
-		} else if o.Release.ID != "" && (!isTaken || versions.Compare(o.Release.Version, have) > 0) {
-			newest[o.Release.ID] = o.Release.Version
-		}
-	}
-	refused = slices.DeleteFunc(refused, func(o outcome) bool {
-		have, isTaken := newest[o.Release.ID]
-		return isTaken && versions.Compare(have, o.Release.Version) >= 0
-	})
-	if len(refused) == 0 {
-		return nil
-	}
-	first := slices.MinFunc(refused, func(a, b outcome) int {
-		return cmp.Or(cmp.Compare(a.Release.ID, b.Release.ID), versions.Compare(b.Release.Version, a.Release.Version), cmp.Compare(a.Detail, b.Detail))
-	})
-	what := cmp.Or(first.Release.String(), "a release that signs no id")
-	if len(refused) > 1 {
-		what += fmt.Sprintf(" (and %d more)", len(refused)-1)
-	}
-	return fault.Refuse(first.Reason, "the rest was taken, but not %s: %s", what, first.Detail)
 }
