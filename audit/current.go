@@ -49,7 +49,8 @@ func (s *session) checkIsCurrent(t *tree) (steps []Step) {
 		steps = append(steps, s.checkLag(t))
 	}
 	// A log whose key was retired has stopped on purpose.
-	if s.Policy == nil || !t.latest.log.ValidAt(s.report.Time) {
+	isCurrent := func(log *rekor.Log) bool { return log.ValidAt(s.report.Time) && signs(log, t.latest.Text) }
+	if s.Policy == nil || !isCurrent(t.latest.log) && !slices.ContainsFunc(s.Policy.Logs(), isCurrent) {
 		return steps
 	}
 	// Otherwise a log could drop its cosignatures, and pass under the rules of a publisher who asks for none.

@@ -17,6 +17,7 @@ import (
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/rekor"
+	"github.com/rvctl/rvctl/verify"
 )
 
 var checkKnown = check{"known", "the known bundles' checkpoints are consistent with the latest"}
@@ -25,6 +26,8 @@ var checkKnown = check{"known", "the known bundles' checkpoints are consistent w
 type knowledge struct {
 	// payloads has each payload under every digest by which a log may record it.
 	payloads map[string]knownPayload
+	// signedBy has the publishers who signed each payload in a known bundle.
+	signedBy map[string][]*verify.Publisher
 	// files names the plain files that were signed, by their digests.
 	files map[string]string
 	// entries are those that a trusted log's checkpoint includes.
@@ -40,12 +43,13 @@ type knownEntry struct {
 
 func (e knownEntry) checkpoint() signed { return signed{e.Checkpoint, e.Log} }
 
-func readKnown(documents []Document, logs []*rekor.Log) (*knowledge, error) {
-	k := &knowledge{payloads: map[string]knownPayload{}, files: map[string]string{}}
+func readKnown(documents []Document, logs []*rekor.Log, publishers []*verify.Publisher) (*knowledge, error) {
+	k := &knowledge{payloads: map[string]knownPayload{}, files: map[string]string{}, signedBy: map[string][]*verify.Publisher{}}
 	for _, document := range documents {
 		bundles, err := manifest.ParseBundles(document.Data)
 		for _, b := range bundles {
 			k.addEntries(k.addBundle(document.Name, b), b.Entries(), logs)
+			k.noteSigners(b, publishers)
 		}
 		if err == nil {
 			continue
@@ -100,12 +104,15 @@ func (k *knowledge) addEntries(name string, entries []*rekor.Entry, logs []*reko
 	}
 }
 
-// explain goes by the digest alone. An entry that is merely filed in a known bundle may be anyone's.
+// explain goes by the digest. An entry that is merely filed in a known bundle may be anyone's.
 func (k *knowledge) explain(use *Use) {
 	if use.Impostor {
 		return
 	}
 	payload := k.payloads[use.Digest]
+	if k.isAnothers(payload.digest, use.Signer) {
+		payload = knownPayload{}
+	}
 	if use.Known, use.Payload = payload.name, payload.digest; use.Known == "" && use.Kind == kindHashed {
 		use.Known = k.files[use.Digest]
 	}

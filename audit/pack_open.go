@@ -224,19 +224,20 @@ func (p *Pack) add(text []byte) error {
 		return err
 	}
 	v, err := p.auditor.Policy.Verify(b, verify.Options{At: p.auditor.At})
-	if fault.Reason(err) == "expired" { // the last thing that Verify looks at
+	switch reason := fault.Reason(err); {
+	case reason == "expired": // the last thing that Verify looks at
 		m, err := manifest.Parse(b.Payload)
 		if err == nil {
 			p.Expired = append(p.Expired, ExpiredRelease{m.Release, b.Digest()})
 		}
 		return err
-	} else if b.PayloadType == manifest.RevocationType && slices.Contains([]string{"untrusted-signer", "unknown-log", "log-key-validity"}, fault.Reason(err)) {
+	case b.PayloadType == manifest.RevocationType && slices.Contains([]string{"untrusted-signer", "unknown-log", "log-key-validity"}, reason):
 		r, err := manifest.ParseRevocation(b.Payload)
 		if err == nil {
 			p.Distrusted = append(p.Distrusted, *r)
 		}
 		return err
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	for _, logged := range loggedEntries(v) {

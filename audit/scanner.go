@@ -3,6 +3,7 @@ package audit
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -27,6 +28,8 @@ type scanner struct {
 	offset   uint64 // of the shard's first leaf
 	// scan is nil if the log's history is in doubt.
 	scan *scan
+	// startsNow says that this audit has put the start at the log's end.
+	startsNow bool
 }
 
 func (sc *scanner) run(ctx context.Context) (steps []Step, uses []Use) {
@@ -39,6 +42,9 @@ func (sc *scanner) run(ctx context.Context) (steps []Step, uses []Use) {
 	for i := range sc.scan.Uses { // earlier findings too are judged by what is known today
 		sc.known.explain(&sc.scan.Uses[i])
 		sc.scan.Uses[i].DigestOf = digestOf(sc.scan.Uses[i])
+	}
+	if sc.startsNow && sc.scan.First > 0 && search.Status == Pass { // else a job that loses its state would pass for ever
+		search = checkSearch.stop(fault.Unfinished(errors.New("the start is now set at the log's end, so nothing was searched; later runs with this state file go on from there")))
 	}
 	verdict := sc.verdict(search)
 	if sc.scan.First > 0 {

@@ -18,8 +18,8 @@ type SignerOptions struct {
 	// on the caller's word. The logs must agree with the checkpoints in them.
 	Known []Document
 	// From, if set, is the index of the first entry to read, in the one log that is
-	// named. FromNow is the end of each log that has no start yet. Later audits with
-	// the same state file keep the start, and without Rescan it only moves back.
+	// named. FromNow is the end of each log, in a state file's first scan, which therefore reads
+	// nothing and is [Incomplete]. Later audits with the same state file keep the start, and without Rescan it only moves back.
 	From    *uint64
 	FromNow bool
 	// Rescan forgets the last scan and its start.
@@ -81,7 +81,7 @@ func (a *Auditor) Signer(ctx context.Context, o SignerOptions) (*Report, error) 
 	if err != nil {
 		return nil, err
 	}
-	known, err := readKnown(o.Known, a.trustedLogs())
+	known, err := readKnown(o.Known, a.trustedLogs(), a.Policy.Publishers())
 	if err != nil {
 		return nil, err
 	}
@@ -113,6 +113,10 @@ func (a *Auditor) Signer(ctx context.Context, o SignerOptions) (*Report, error) 
 // scanners runs under the lock, so that no saved scan is newer than the checkpoints that were fetched.
 func (s *session) scanners(ctx context.Context, w *watchlist, known *knowledge, o SignerOptions) (all []*scanner, err error) {
 	named := len(s.sources)
+	// A log that joins the audit later may hold what was signed since that "now".
+	if o.FromNow && !o.Rescan && hasStarts(s.StateFile) {
+		o.FromNow = false
+	}
 	if err := s.addOwnLog(ctx, s.unread(w.logs)); err != nil {
 		return nil, err
 	}
@@ -129,7 +133,7 @@ func (s *session) scanners(ctx context.Context, w *watchlist, known *knowledge, 
 		var offset uint64
 		for i, t := range src.trees {
 			t.concerns(w.publishers...)
-			all = append(all, &scanner{tree: t, watchlist: w, known: known, progress: o.Progress, offset: offset, scan: scans[i]})
+			all = append(all, &scanner{tree: t, watchlist: w, known: known, progress: o.Progress, offset: offset, scan: scans[i], startsNow: o.FromNow})
 			offset += t.latest.Size
 		}
 	}

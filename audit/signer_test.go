@@ -343,6 +343,7 @@ func TestAStartIsRememberedAndNeverMovesOnByItself(t *testing.T) {
 	p, log := newPublisher(), logtest.NewV1(t)
 	p.release("old", log)
 	a, now := at(p.auditor(t, log), logtest.ServeV1(log.Grow(5)).URL), audit.SignerOptions{FromNow: true}
+	expect(t, "unfinished")(a.Signer(t.Context(), now)) // it has searched nothing
 	for _, o := range []audit.SignerOptions{now, {}, {From: new(uint64(5))}} {
 		report := expect(t, "pass")(a.Signer(t.Context(), o))
 		if report.Trees[0].From != 5 || !slices.Equal(report.Unchecked, []string{"earlier-entries"}) || !strings.Contains(fmt.Sprint(report.Subjects), "from index 5 on") {
@@ -400,4 +401,32 @@ func TestABackdatedCertificateIsNoImpostor(t *testing.T) {
 		Publishers:   []verify.PublisherRule{{Identities: []verify.IdentityRule{{Issuer: issuer, Subject: subject}}}},
 	}, log.Dir)
 	expect(t, "unexplained-entry")(a.Signer(t.Context(), audit.SignerOptions{}))
+}
+
+func TestALogThatJoinsAfterNowIsReadWhole(t *testing.T) {
+	p, first, second := newPublisher(), logtest.New(t).Grow(3), logtest.New(t)
+	a, now := p.auditor(t, first), audit.SignerOptions{FromNow: true}
+	expect(t, "unfinished")(a.Signer(t.Context(), now))
+	p.release("stolen", second)
+	both := newAuditor(t, p.policyFile(first.TrustedRoot(), second.TrustedRoot()), first.Dir, second.Dir)
+	both.StateFile = a.StateFile
+	if got := unexplained(must(both.Signer(t.Context(), now))); !slices.Equal(got, []uint64{0}) {
+		t.Errorf("found %v", got)
+	}
+}
+
+func TestOnePublishersBundleDoesNotExplainAnothersSignature(t *testing.T) {
+	p, second, other, log := newPublisher(), newPublisher(), newPublisher(), logtest.New(t)
+	known := p.release("1", log)
+	second.release("1", log)
+	other.release("1", log)
+	file := p.policyFile(log.TrustedRoot())
+	file.Publishers[0].Keys = append(file.Publishers[0].Keys, second.rule("").Keys...)
+	file.Publishers = append(file.Publishers, other.rule("other"))
+	for _, names := range [][]string{nil, {"other"}} {
+		report := must(newAuditor(t, file, log.Dir).Signer(t.Context(), audit.SignerOptions{Publishers: names, Known: []audit.Document{known}}))
+		if got := unexplained(report); !slices.Equal(got, []uint64{2}) {
+			t.Errorf("of %q, found %v", names, got)
+		}
+	}
 }

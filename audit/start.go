@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/rvctl/rvctl/internal/atomicfile"
 	"github.com/rvctl/rvctl/internal/input"
@@ -27,6 +29,11 @@ type start struct {
 func startFile(stateFile string, oldest signed) string {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%s\n%x", oldest.log.URL, oldest.log.ID))
 	return filepath.Join(stateFile+".scans", fmt.Sprintf("start-%x.json", sum[:16]))
+}
+
+func hasStarts(stateFile string) bool {
+	files, _ := os.ReadDir(stateFile + ".scans")
+	return slices.ContainsFunc(files, func(file os.DirEntry) bool { return strings.HasPrefix(file.Name(), "start-") })
 }
 
 // readStart returns a start of version 0 if there is no file.
@@ -70,7 +77,7 @@ func (s *session) planScans(src *source, o SignerOptions, scope []byte) (scans [
 			return nil, err
 		}
 	}
-	chosen := o.From != nil || o.FromNow && from.Version == 0
+	chosen := o.From != nil || o.FromNow
 	if chosen {
 		if from, err = startAt(src, o.From); err != nil {
 			return nil, err

@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -158,4 +159,15 @@ func TestAWitnessIsListedOnce(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
+}
+
+func TestALogThatOnePublisherStillUsesMustBeCurrent(t *testing.T) {
+	old := specWitness{ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))}
+	p, log := newPublisher(), logtest.New(t)
+	file := p.policyFile(regexp.MustCompile(`"start":\s*("[^"]*")`).ReplaceAllString(log.TrustedRoot(), `"start": $1, "end": "2024-01-01T00:00:00Z"`))
+	file.Publishers[0].TrustedRoots = []string{log.TrustedRoot()}
+	file.Witnesses = verify.WitnessRule{Keys: []string{fmt.Sprintf("%s+%08x+%s", old.Name(), old.KeyHash(), base64.StdEncoding.EncodeToString(old.public()))}}
+	log.Witnesses = []note.Signer{old}
+	known := p.release("1", log)
+	expect(t, "unfinished")(newAuditor(t, file, log.Dir).Signer(t.Context(), audit.SignerOptions{Known: []audit.Document{known}}))
 }

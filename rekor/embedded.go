@@ -182,7 +182,7 @@ func (e *Embedded) Version() int { return 2 }
 
 // CheckListed implements [Writer].
 func (e *Embedded) CheckListed(_ context.Context, trusted []*Log) error {
-	if !slices.ContainsFunc(trusted, func(log *Log) bool { return bytes.Equal(log.ID, e.log.ID) }) {
+	if !slices.ContainsFunc(trusted, func(log *Log) bool { return bytes.Equal(log.ID, e.log.ID) && log.ValidAt(time.Now()) }) {
 		return errNotListed(e.Name())
 	}
 	return nil

@@ -85,6 +85,9 @@ func (a *appender) open(ctx context.Context) error {
 	if err := writeIfOther(a.path(statePath), state); err != nil {
 		return err
 	}
+	if err := a.restoreLastEntries(); err != nil {
+		return err
+	}
 	driver, err := posix.New(ctx, posix.Config{Path: a.dir})
 	if err != nil {
 		return err
@@ -99,6 +102,22 @@ func (a *appender) open(ctx context.Context) error {
 		a.add, a.reader = opened.Add, reader
 	}
 	return err
+}
+
+// restoreLastEntries cuts the tree's last partial tile of entries from a full one, if a half-copied
+// folder has only that. Tessera would fall back to the full tile, and add a 257th entry to it.
+func (a *appender) restoreLastEntries() error {
+	n, width := a.tree.Size/tileWidth, uint8(a.tree.Size%tileWidth)
+	partial := a.path(layout.EntriesPath(n, width))
+	if width == 0 || exists(partial) {
+		return nil
+	}
+	full, err := input.ReadFile(a.path(layout.EntriesPath(n, 0)))
+	if err != nil {
+		return err
+	}
+	_, rest := splitEntries(full, int(width))
+	return writeIfOther(partial, full[:len(full)-len(rest)])
 }
 
 func writeIfOther(path string, data []byte) error {
@@ -187,12 +206,17 @@ func (a *appender) remember(checkpoint string) error {
 // dropReplacedTiles removes the partial forms of each full tile. Tessera does that
 // only on a timer, which no release lasts for. What stays is harmless, and goes next time.
 func (a *appender) dropReplacedTiles() {
+	// A killed process may have left a full tile where the tree still ends in a partial one.
+	edge := []string{a.path(layout.EntriesPath(a.tree.Size/tileWidth, 0))}
+	for level, size := uint64(0), a.tree.Size; size > 0; level, size = level+1, size/tileWidth {
+		edge = append(edge, a.path(layout.TilePath(level, size/tileWidth, 0)))
+	}
 	_ = filepath.WalkDir(a.path("tile"), func(path string, entry fs.DirEntry, err error) error {
 		full, isPartial := strings.CutSuffix(path, ".p")
 		if err != nil || !isPartial || !entry.IsDir() {
 			return err
 		}
-		if _, err := os.Stat(full); err == nil {
+		if _, err := os.Stat(full); err == nil && !slices.Contains(edge, full) {
 			_ = os.RemoveAll(path)
 		}
 		return fs.SkipDir

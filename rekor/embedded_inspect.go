@@ -125,7 +125,11 @@ func (e *Embedded) checkMemory(ctx context.Context, tree *Checkpoint) error {
 	if err != nil {
 		return fmt.Errorf("%w\nReplace it with a copy of the log's latest checkpoint", err)
 	}
-	if err := e.extends(ctx, tree, last, "the last checkpoint that was signed here"); err != nil {
+	err = e.extends(ctx, tree, last, "the last checkpoint that was signed here")
+	if err == nil && last.Text != "" && !exists(e.path(layout.CheckpointPath)) && !exists(e.path(statePath)) { // others may have added to it since
+		err = fault.Refuse("rollback", "there is no log in %s, and this key has started one.\n%s", e.dir, "To start it again would fork it; "+restore)
+	}
+	if err != nil {
 		return fmt.Errorf("%w\nThat checkpoint is %s. Delete it only if neither it nor a bundle that holds it has left this machine", err, e.memory)
 	}
 	return nil

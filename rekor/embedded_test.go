@@ -319,3 +319,35 @@ func TestEmbeddedKeepsItsName(t *testing.T) {
 		}
 	}
 }
+
+func TestEmbeddedRecoversAtTheEndOfATile(t *testing.T) {
+	t.Parallel()
+	l := newEmbeddedLog(t)
+	for n := range int64(255) {
+		l.appendAt(n)
+	}
+	before := l.backUp()
+	l.appendAt(255)
+	after := l.backUp()
+	none, err := rekor.ParseWitnesses([]byte("quorum none\n")) // with witnesses, the tree that was found is published first
+	l.check(err)
+	for _, mishap := range []struct {
+		base, other string
+		files       []string
+	}{
+		{before, after, []string{"tile/entries/000"}},               // killed between two tiles
+		{after, before, []string{"checkpoint", ".state/treeState"}}, // an upload that ended early
+	} {
+		l.replaceWith(mishap.base)
+		for _, name := range mishap.files {
+			l.check(os.WriteFile(l.path(name), []byte(l.files(mishap.other)["/"+name]), 0o644))
+		}
+		l.reopen(rekor.EmbeddedOptions{Witnesses: none})
+		l.check(l.Prepare(t.Context()))
+		_, err := l.Append(t.Context(), l.submission(255))
+		l.check(err)
+		_, err = l.Append(t.Context(), l.submission(256))
+		l.check(err)
+		l.appendAt(254)
+	}
+}

@@ -85,7 +85,7 @@ func (p *Publisher) checkCertificate(c *candidate, times []time.Time) (checkedSC
 			"it needs an RFC 3161 timestamp from an authority in the trusted root, or an entry in Rekor v1", c.Signer)
 	}
 	for _, at := range times {
-		if checkedSCT, err = trustroot.CheckCertificate(p.roots.material(), c.Signer.String(), c.certificate, at); err != nil {
+		if checkedSCT, err = trustroot.CheckCertificate(p.roots.material(), c.String(), c.certificate, at); err != nil {
 			return false, err
 		}
 	}

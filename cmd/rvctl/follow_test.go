@@ -104,8 +104,8 @@ func TestOtherToolsReadWhatWasPushed(t *testing.T) {
 	source := must(remote.NewRepository(strings.TrimPrefix(v.repository, "oci://")))
 	source.PlainHTTP = true
 	folder := must(file.New(r.path("out"))) // which is what `oras pull` writes through
-	defer folder.Close()
 	must(oras.Copy(t.Context(), source, "app_1.0.0", folder, "", oras.DefaultCopyOptions))
+	testkit.Check(t, folder.Close())
 	r.accepts(v.log.trust(v.key)...)
 }
 
@@ -172,7 +172,10 @@ func (v vendor) releaseGuest(version string) {
 func (v verifier) affirms(version string) bool {
 	evidence := base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"svn":%q,"report_data":"bm9uY2U="}`, version))
 	request := `{"verification_requests":[{"tee":"sample","evidence":"` + evidence + `","runtime_data":{"raw":"bm9uY2U"}}],"policy_ids":["default"]}`
-	response := must(http.Post(v.url+"/attestation", "application/json", strings.NewReader(request)))
+	response, err := http.Post(v.url+"/attestation", "application/json", strings.NewReader(request))
+	if err != nil {
+		panic(err)
+	}
 	defer response.Body.Close()
 	token := strings.Split(string(must(io.ReadAll(response.Body))), ".")
 	return len(token) == 3 && bytes.Contains(must(base64.RawURLEncoding.DecodeString(token[1])), []byte(`"affirming"`))

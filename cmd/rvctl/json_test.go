@@ -59,7 +59,7 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 		{"audit release", two, 0},
 		{"audit store", "", 0},
 		{"audit log", "", 0},
-		{"audit signer", "--known two --from now --rescan", 0},
+		{"audit signer", "--known two --from 1 --rescan", 0},
 		{"audit signer", "--known two --rescan", 1},
 		{"audit pack", "--out pack.json", 0},
 		{"import", "--from localjson --insecure-allow-unsigned number.json", 0}, // which that gateway cannot hold

@@ -96,7 +96,7 @@ func TestKeylessFailuresLogNothing(t *testing.T) {
 	}
 	together(t, map[string]failure{
 		"no token":      {2, "id-token: write", []string{"--signing-config", s.SigningConfig}},
-		"no Fulcio":     {2, "needs --fulcio-url", []string{"--identity-token", "a.b.c"}},
+		"no Fulcio":     {2, "needs --sigstore", []string{"--identity-token", "a.b.c"}},
 		"no timestamp":  {2, "needs a timestamp", []string{"--fulcio-url", s.CA.URL, "--rekor-url", s.Log.URL, "--identity-token", s.CA.Token(t, workflow)}},
 		"also a key":    {2, "cannot go with keyless", keylessFlags(t, s, "--sign-key", "key")},
 		"not a token":   {2, "neither a JWT nor a file", keylessFlags(t, s, "--identity-token", "absent")},

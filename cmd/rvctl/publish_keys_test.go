@@ -77,7 +77,7 @@ func TestEveryKeyInTheEmbeddedLog(t *testing.T) {
 func testEd25519InTwoForms(t *testing.T, v1 realLog) {
 	r, private := newRunner(t), newEd25519()
 	key := saveKey(t, private, pkcs8(private))
-	r.fails(2, "cannot go to both", releaseApp(v1.flags(key, "--rekor-url", "embedded")...)...)
+	r.fails(2, "cannot go to both", releaseApp("--sign-key", key.private, "--rekor-url", v1.url, "--rekor-url", "embedded")...)
 	v1.holds(t, 0, key)
 
 	// The plain signature that the first run leaves is of no use to the second.

@@ -2,6 +2,7 @@ package main_test
 
 import (
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -89,4 +90,25 @@ func TestNothingIsLoggedThatAPinnedStoreWouldRefuse(t *testing.T) {
 	}
 	r.ok(releaseApp("--artifact-version", "3", "--out", "higher", "--import")...)
 	r.fails(1, "(policy-pinned)", "import", outBundle, "--dry-run", "--insecure-allow-unlogged")
+}
+
+func TestNothingIsLoggedInALogThatWouldNotCount(t *testing.T) {
+	t.Parallel()
+	r := newRunner(t)
+	r.ok("trust", "export", "own")
+	witness := member(parseJSON([]byte(r.ok("trust", "export", "other", "--home", "second", "--json"))), "logKey").(string)
+	r.write("ended.json", regexp.MustCompile(`"start": ("[^"]*")`).ReplaceAllString(string(r.read("own/trusted_root.json")), `"start": $1, "end": "2020-01-01T00:00:00Z"`))
+	for rule, reason := range map[string]string{
+		"trustedRoots: [other/trusted_root.json]": "unknown-log",
+		"trustedRoots: [ended.json]":              "unknown-log",
+		"logThreshold: 2":                         "log-threshold",
+		"witnesses: {keys: ['" + witness + "']}":  "witnesses",
+	} {
+		r.write("trust.yaml", "trustedRoots: [own/trusted_root.json, other/trusted_root.json]\npublishers: [{keys: [own/signer.pub], "+rule+"}]")
+		r.fails(1, "("+reason+")", releaseApp("--import", "--trust", "trust.yaml")...)
+	}
+	r.fails(1, "(unknown-log)", releaseApp("--trusted-root", "ended.json")...)
+	if size := treeSize(r.path("home/log")); size != 0 {
+		t.Errorf("the log has %d entries", size)
+	}
 }

@@ -116,7 +116,7 @@ func TestJobsAtOnceLoseNothing(t *testing.T) {
 			t.Fatalf("%s lists %+v", name, index)
 		}
 		for _, l := range index.Releases {
-			if want := strings.Contains("135", l.Release.Version); l.Supersedes != want {
+			if want := strings.ContainsAny(l.Release.Version, "135"); l.Supersedes != want {
 				t.Errorf("%s supersedes: %t", l.Release, l.Supersedes)
 			}
 			if b := bundlesAt(t, name, l.Bundle)[0]; b.Digest() != l.Payload || l.Release.Version == "0" && len(b.Signatures) != 2 {

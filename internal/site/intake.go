@@ -205,7 +205,8 @@ func (in *intake) compare(index *manifest.Index, held *store.Repository, revoked
 	for id, e := range held.Superseding {
 		if !trusts(in.policy, e) {
 			continue
-		} else if listed[e.Payload] {
+		}
+		if listed[e.Payload] {
 			floors[id] = e.Version
 		} else {
 			drop("that "+e.Release()+" supersedes", "if its publisher meant that, sync once with --allow-rollback")

@@ -128,7 +128,7 @@ func ReadStatus(ctx context.Context, s *store.Store, o StatusOptions) (*Status, 
 	status.judgeValues(records, o.Notice)
 	for _, last := range status.Audits {
 		if last.Result != audit.Pass {
-			status.note("audit", "the last `audit %s` did not pass: %s", last.Audit, last.Problem)
+			status.note("audit", "the last %s did not pass: %s; if you no longer run it, delete %s", last.name(), last.Problem, last.path)
 		}
 	}
 	status.Time = status.Time.Truncate(time.Second)

@@ -90,7 +90,7 @@ func (s *Status) sourceRows() (rows [][]string) {
 		rows = append(rows, []string{source.Location, cmp.Or(source.Publisher, "-"), s.Ago(source.Heard), state})
 	}
 	for _, last := range s.Audits {
-		rows = append(rows, []string{"audit " + last.Audit, "-", s.Ago(last.Time), last.state()})
+		rows = append(rows, []string{last.name(), "-", s.Ago(last.Time), last.state()})
 	}
 	if len(s.Audits) == 0 {
 		rows = append(rows, []string{"audit", "-", "never", "-"})

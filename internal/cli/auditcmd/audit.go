@@ -40,6 +40,8 @@ type auditFlags struct {
 	report     string
 	witnessAge string
 	verbose    bool
+	// publishers narrow an audit of signers.
+	publishers []string
 }
 
 func (f *auditFlags) register(cmd *cobra.Command) {

@@ -20,7 +20,7 @@ func (a *app) auditLogCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.runOrWatch(cmd.Context(), &f, &w, auditor.Log)
+			return a.runOrWatch(cmd.Context(), "log", &f, &w, auditor.Log)
 		},
 	}
 	w.register(cmd)

@@ -27,14 +27,14 @@ func (a *app) conclude(f *auditFlags, report *audit.Report, err error) error {
 		a.printReport(report)
 	}
 	a.warnOfStale(report)
-	a.noteAudit(report)
+	a.noteAudit(report.Audit, f, report, nil)
 	return errors.Join(report.Err(), err, writeReport(f.report, report))
 }
 
 // noteAudit leaves word for `rvctl status` in a home that exists. An audit of one file says nothing of the site.
-func (a *app) noteAudit(report *audit.Report) {
-	if dir, err := a.Home(); err == nil && !command.Missing(string(dir)) && slices.Contains(site.AuditKinds, report.Audit) {
-		if err := site.NoteAudit(dir.Audits(), report); err != nil {
+func (a *app) noteAudit(kind string, f *auditFlags, report *audit.Report, failure error) {
+	if dir, err := a.Home(); err == nil && !command.Missing(string(dir)) && slices.Contains(site.AuditKinds, kind) {
+		if err := site.NoteAudit(dir.Audits(), site.AuditOf(kind, f.publishers, report, failure)); err != nil {
 			a.Warn("`rvctl status` will not know of this audit: %v", err)
 		}
 	}

@@ -46,7 +46,7 @@ bundles are known, and what lies in the trust policy's repositories.`,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.auditSigner(cmd.Context(), &f) },
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&f.options.Publishers, "publisher", nil, "look only for the policy's publisher `NAME`; repeatable")
+	flags.StringArrayVar(&f.publishers, "publisher", nil, "look only for the policy's publisher `NAME`; repeatable")
 	flags.StringArrayVar(&f.known, "known", nil, "expect the bundles in this folder, repository or `SOURCE`; repeatable")
 	flags.StringVar(&f.from, "from", "", "leave out the entries before `INDEX`, or before \"now\"; later runs keep this start")
 	flags.BoolVar(&f.options.Rescan, "rescan", false, "forget the last scan, and read the log from its start or from --from")
@@ -83,8 +83,9 @@ func (a *app) auditSigner(ctx context.Context, f *signerFlags) error {
 	warnOfNone := sync.OnceFunc(func() {
 		a.Warn("no bundle is known, so none of the signers' entries can be explained; name the real ones with --known")
 	})
-	return a.runOrWatch(ctx, &f.auditFlags, &f.watch, func(ctx context.Context) (_ *audit.Report, err error) {
+	return a.runOrWatch(ctx, "signer", &f.auditFlags, &f.watch, func(ctx context.Context) (_ *audit.Report, err error) {
 		options := f.options
+		options.Publishers = f.publishers
 		if options.Known, err = a.knownDocuments(ctx, &f.store, auditor.Policy, f.known); err != nil {
 			return nil, err
 		}

@@ -24,7 +24,16 @@ func (w *watchFlags) register(cmd *cobra.Command) {
 // A round is one whole audit.
 type round func(context.Context) (*audit.Report, error)
 
-func (a *app) runOrWatch(ctx context.Context, f *auditFlags, w *watchFlags, run round) error {
+func (a *app) runOrWatch(ctx context.Context, kind string, f *auditFlags, w *watchFlags, whole round) error {
+	// A round with no report must not leave an earlier PASS standing, unless it shows only that the command was mistyped.
+	rounds := 0
+	run := func(ctx context.Context) (*audit.Report, error) {
+		report, err := whole(ctx)
+		if rounds++; report == nil && ctx.Err() == nil && (rounds > 1 || fault.Status(err) != fault.StatusBadInput) {
+			a.noteAudit(kind, f, nil, err)
+		}
+		return report, err
+	}
 	switch {
 	case w.interval != "":
 		return a.watch(ctx, f, w, run)
@@ -65,7 +74,7 @@ func (a *app) watch(ctx context.Context, f *auditFlags, w *watchFlags, run round
 				failure = report.Err()
 			}
 			printed = a.printRound(report, printed)
-			a.noteAudit(report)
+			a.noteAudit(report.Audit, f, report, nil)
 			err = errors.Join(err, writeReport(f.report, report))
 		}
 		if err != nil {

@@ -42,6 +42,8 @@ func (f *LogFlags) RegisterWitnesses(flags *pflag.FlagSet) {
 // Folder returns the log's folder.
 func (f LogFlags) Folder(dir home.Dir) string { return cmp.Or(f.Dir, dir.Log()) }
 
+func (f LogFlags) stateFolder(dir home.Dir) string { return filepath.Join(f.Folder(dir), ".state") }
+
 // NeedsNewKey reports whether [Env.OwnLog] would make a key.
 func (f LogFlags) NeedsNewKey(dir home.Dir) bool { return f.Key == "" && Missing(dir.LogKey()) }
 
@@ -116,8 +118,8 @@ func (a *Env) logKey(dir home.Dir, f LogFlags) (crypto.Signer, error) {
 		if !f.IsNew(dir) && f.NeedsNewKey(dir) {
 			return nil, fmt.Errorf("the log in %s has lost its key %s; restore the key, give it with --log-key, or move the log away to start another", f.Folder(dir), dir.LogKey())
 		}
-		// The folder comes first, so a key without one has lost its log.
-		if err := os.MkdirAll(f.Folder(dir), 0o755); err != nil {
+		// This comes first, so a key without it has lost its log.
+		if err := os.MkdirAll(f.stateFolder(dir), 0o755); err != nil {
 			return nil, err
 		}
 		_, key, err := ed25519.GenerateKey(nil)
@@ -132,7 +134,7 @@ func (a *Env) logKey(dir home.Dir, f LogFlags) (crypto.Signer, error) {
 // PrepareLog checks the log before anything is signed, and says so if it starts a new one.
 func (a *Env) PrepareLog(ctx context.Context, dir home.Dir, f LogFlags, log *rekor.Embedded) error {
 	isNew := f.IsNew(dir)
-	if f.Key == "" && !dir.RemembersLog() {
+	if !dir.RemembersLog() {
 		if err := a.checkOlderHome(ctx, dir, f, log); err != nil {
 			return err
 		}
@@ -148,15 +150,18 @@ func (a *Env) PrepareLog(ctx context.Context, dir home.Dir, f LogFlags, log *rek
 
 // checkOlderHome stands in for the record of the last checkpoint, which the first release of rvctl did not keep.
 func (a *Env) checkOlderHome(ctx context.Context, dir home.Dir, f LogFlags, log *rekor.Embedded) error {
-	if Missing(f.Folder(dir)) && Missing(dir.Log()) {
-		return fault.Refuse("rollback", "the home has %s and no log, and to start again under that key would fork the log; "+
-			"restore %s, or move the key away to start another log", dir.LogKey(), f.Folder(dir))
-	}
 	texts, err := checkpointsInHome(ctx, dir)
 	if err != nil {
 		a.Warn("the log was not compared with the home's audits and store: %v", err)
 	}
-	return log.CheckExtends(ctx, "a checkpoint in the home "+string(dir), texts)
+	if err := log.CheckExtends(ctx, "a checkpoint in the home "+string(dir), texts); err != nil {
+		return err
+	}
+	if f.Key+f.Origin == "" && f.IsNew(dir) && Missing(f.stateFolder(dir)) {
+		return fault.Refuse("rollback", "the home has %s and no log, and to start again under that key would fork the log; restore %s, "+
+			"or move the key away to start another log.\nOnly if nothing was ever logged with that key, add --log-origin %s", dir.LogKey(), f.Folder(dir), log.Name())
+	}
+	return nil
 }
 
 func checkpointsInHome(ctx context.Context, dir home.Dir) (texts []string, err error) {

@@ -1,6 +1,7 @@
 package publishcmd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/manifest"
+	"github.com/rvctl/rvctl/rekor"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
 )
@@ -66,24 +68,52 @@ func (p *publication) rehearseImport(ctx context.Context, policy *verify.Policy,
 	case reason == "insecure-revocation": // it comes only of the rehearsal
 		err = nil
 	case reason == "no-timestamp" && p.logKeepsTime(): // so the rehearsal has not come as far as the certificate
-		signer := p.publisher.Signer
-		for _, publisher := range policy.Publishers() {
-			if err != nil && publisher.Accepts(signer.ID(), signer.Job()) {
-				err = p.checkCertificates(signed, publisher.Rule().TrustedRoots)
-			}
-		}
+		err = p.forOnePublisher(policy, func(publisher *verify.Publisher) error {
+			return p.checkCertificates(signed, publisher.Rule().TrustedRoots)
+		})
 	}
 	if err == nil && len(signed.Entries()) == 0 {
-		for _, log := range p.publisher.Logs {
-			if err = log.CheckListed(ctx, policy.Logs()); err == nil {
-				break // the policy need know only one
-			}
-		}
+		err = p.checkLogs(ctx, policy)
 	}
 	if err != nil {
 		return fmt.Errorf("nothing was logged, because --import would fail: %w", err)
 	}
 	return nil
+}
+
+// forOnePublisher wants a check to pass for one of the signer's publishers.
+func (p *publication) forOnePublisher(policy *verify.Policy, check func(*verify.Publisher) error) (refusal error) {
+	for _, publisher := range policy.Publishers() {
+		if signer := p.publisher.Signer; publisher.Accepts(signer.ID(), signer.Job()) {
+			err := check(publisher)
+			if err == nil {
+				return nil
+			}
+			refusal = cmp.Or(refusal, err)
+		}
+	}
+	return refusal
+}
+
+// checkLogs wants enough of the job's logs to count for the signer.
+func (p *publication) checkLogs(ctx context.Context, policy *verify.Policy) error {
+	return p.forOnePublisher(policy, func(publisher *verify.Publisher) (refusal error) {
+		need, count := *publisher.Rule().LogThreshold, 0
+		for _, log := range p.publisher.Logs {
+			err := log.CheckListed(ctx, publisher.Logs())
+			uncosigned := log.Version() == 1 || log == rekor.Writer(p.ownLog) && p.flags.sign.ownLog.Witnesses == ""
+			if err == nil && uncosigned && publisher.CheckWitnesses(&rekor.Checkpoint{}) != nil {
+				err = fault.Refuse("witnesses", "the policy asks for witnesses for %s, and the log %s has none", publisher, log.Name())
+			}
+			if refusal = cmp.Or(refusal, err); err == nil {
+				count++
+			}
+		}
+		if count >= need {
+			return nil
+		}
+		return cmp.Or(refusal, fault.Refuse("log-threshold", "the signatures of %s must be in %d trusted logs, and this job names %d", publisher, need, count))
+	})
 }
 
 func (p *publication) importBundle(ctx context.Context, im *site.Import, where *command.StoreFlag, b *manifest.Bundle) ([]store.Event, error) {

@@ -99,7 +99,7 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 		}
 	}
 	if f.hasOwnLog() {
-		log, err := a.exportedLog(ctx, dir, f.log)
+		log, err := a.exportedLog(ctx, dir, f.log, to)
 		if err != nil {
 			return result, nil, err
 		}
@@ -162,7 +162,7 @@ func readRoots(paths []string) (texts [][]byte, err error) {
 }
 
 // exportedLog starts a log that the user means to be new, so that its name is fixed.
-func (a *app) exportedLog(ctx context.Context, dir home.Dir, f command.LogFlags) (*rekor.Embedded, error) {
+func (a *app) exportedLog(ctx context.Context, dir home.Dir, f command.LogFlags, to string) (*rekor.Embedded, error) {
 	meant := f.NeedsNewKey(dir) || f.Dir != "" || f.Key == "" && f.Origin != ""
 	log, err := a.OwnLog(dir, f, "")
 	if err != nil {
@@ -174,6 +174,9 @@ func (a *app) exportedLog(ctx context.Context, dir home.Dir, f command.LogFlags)
 			return nil, fault.Refuse("bad-checkpoint", "%s is damaged, or not signed by this log key; give the key of that log with --log-key", path)
 		}
 	} else if meant {
+		if earlier, err := trustroot.Read(filepath.Join(to, "trusted_root.json")); err == nil && log.CheckListed(ctx, earlier.Logs) == nil {
+			return nil, fault.Refuse("rollback", "there is no log in %s, and to start again the one that was exported to %s would fork it; give its latest copy as --log-dir", f.Folder(dir), to)
+		}
 		return log, a.PrepareLog(ctx, dir, f, log)
 	}
 	return log, nil

@@ -135,11 +135,12 @@ func (a *app) printVerified(reports []verifyReport) error {
 		return a.PrintJSON(first)
 	}
 	for _, r := range reports {
-		if r.index != nil {
+		switch {
+		case r.index != nil:
 			a.Verdict(output.Green, "Verified:", fmt.Sprintf("index %d of the repository %s", r.index.Sequence, r.index.Repository))
-		} else if r.Verified {
+		case r.Verified:
 			a.Verdict(output.Green, "Verified:", command.Describe(r.Release, r.Revocation))
-		} else {
+		default:
 			a.Verdict(output.Yellow, "Admitted ("+command.InsecureMark(r.Insecure)+"):", command.Describe(r.Release, r.Revocation))
 		}
 		rows := command.PayloadRows(r.Payload, r.Release, r.Revocation)
