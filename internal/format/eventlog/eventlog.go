@@ -28,7 +28,7 @@ const (
 )
 
 // hashes has the TCG's numbers for the algorithms whose digests are kept.
-var hashes = map[uint16]crypto.Hash{0x0004: crypto.SHA1, 0x000b: crypto.SHA256, algSHA384: crypto.SHA384}
+var hashes = map[uint16]crypto.Hash{0x0004: crypto.SHA1, 0x000b: crypto.SHA256, algSHA384: crypto.SHA384, 0x000d: crypto.SHA512}
 
 var (
 	errTooLarge = fmt.Errorf("the event log is larger than %d MiB", MaxSize>>20)

@@ -5,8 +5,15 @@ import "fmt"
 // A Type is an event type of the TCG PC Client Platform Firmware Profile.
 type Type uint32
 
-// NoAction marks an event that informs and extends no register.
-const NoAction Type = 3
+// The types that rvctl acts on or predicts.
+const (
+	NoAction       Type = 0x03 // informs, and extends no register
+	Separator      Type = 0x04
+	EventTag       Type = 0x06
+	IPL            Type = 0x0d
+	EFIApplication Type = 0x80000003
+	EFIAction      Type = 0x80000007
+)
 
 var typeNames = map[Type]string{
 	0x00:       "EV_PREBOOT_CERT",
