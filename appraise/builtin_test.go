@@ -1,8 +1,10 @@
 package appraise_test
 
 import (
+	"crypto/sha512"
 	"crypto/x509"
 	"encoding/hex"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -36,6 +38,7 @@ func subjects(t *testing.T) (map[string]subject, []*x509.Certificate) {
 	xfam, configID := []string{"e702060000000000"}, []string{hostData[0] + strings.Repeat("00", 16)}
 	snp := with(snpTCB, object{"snp_launch_measurement": measurement})
 	tdx := object{"mr_td": measurement, "rtmr_1": zeros(48), "rtmr_2": zeros(48), "xfam": xfam}
+	pair := []string{fmt.Sprintf("%x", sha512.Sum384(make([]byte, 96)))}
 	azureSNP := subject{
 		appraise.Request{TEE: "az-snp-vtpm", Certs: amd.Certs()}, func(g et.Guest) []byte { return tpm.AzureSNP(amd, 1, withPCRs(g)) },
 		object{"measurement": measurement, "snp_pcr11": pcr11, "tcb_bootloader": "10", "tcb_tee": "2", "tcb_snp": "23", "tcb_microcode": "213"},
@@ -54,7 +57,7 @@ func subjects(t *testing.T) (map[string]subject, []*x509.Certificate) {
 			object{"snp_launch_measurement": measurement, "snp_bootloader": "10", "snp_tee_svn": "2", "snp_snp_svn": "23", "snp_microcode": "213"},
 			object{"init_data": hostData, "snp_smt_enabled": "1"}, true,
 		},
-		"tdx":         {appraise.Request{TEE: "tdx", Collateral: intel.Collateral()}, intel.Evidence, tdx, object{"mr_config_id": configID, "init_data": configID, "rtmr_3": zeros(48)}, true},
+		"tdx":         {appraise.Request{TEE: "tdx", Collateral: intel.Collateral()}, intel.Evidence, tdx, object{"mr_config_id": configID, "init_data": configID, "rtmr_3": zeros(48), "tdx_combination": pair}, true},
 		"az-snp-vtpm": azureSNP,
 		"azsnpvtpm":   olderAzure,
 		"az-tdx-vtpm": {
@@ -72,7 +75,7 @@ func subjects(t *testing.T) (map[string]subject, []*x509.Certificate) {
 		"maa": {token("maa", azure), func(g et.Guest) []byte { return azure.MAA("sevsnpvm", g) }, snp, object{"init_data": hostData}, true},
 		"alibaba": {
 			token("alibaba", es256), func(g et.Guest) []byte { return es256.Alibaba(g, object{"tdx.tcb_status": "UpToDate"}) },
-			tdx, object{"mr_config_id": configID}, true,
+			tdx, object{"mr_config_id": configID, "tdx_combination": pair}, true,
 		},
 		"nvidia": {
 			token("nvidia", es384), func(g et.Guest) []byte {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/names"
 )
 
 // nested returns the claims as an EAR policy sees them, and as the token holds them.
@@ -74,6 +75,11 @@ func (a *Attester) facts() map[string]any {
 	digests := map[string]any{}
 	for name, digest := range a.proof.Digests {
 		digests[name] = hex.EncodeToString(digest)
+	}
+	for _, name := range []string{names.Combination, names.CombinationMRTD} {
+		if digest := names.Combine(name, a.proof.Digests); digest != nil {
+			digests[name] = hex.EncodeToString(digest)
+		}
 	}
 	facts := map[string]any{
 		"tee":               a.tee,

@@ -84,6 +84,7 @@ func (j *job) predicted(b bank, boots ...boot) error {
 	if err != nil {
 		return err
 	}
+	j.log = log
 	return j.compare(b, log, boots)
 }
 

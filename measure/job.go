@@ -18,7 +18,9 @@ type job struct {
 	kind   Kind
 	result Result
 
-	checking bool // Again runs it, on a file that nobody vouches for
+	checking  bool     // Again runs it, on a file that nobody vouches for
+	releasing bool     // ForRelease runs it
+	log       []logged // that of --compare, once it is read
 }
 
 func newJob(req Request) (*job, error) {

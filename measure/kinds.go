@@ -19,6 +19,7 @@ func Kinds() []Kind {
 		pcr11Kind(),
 		snpKind(),
 		mrtdKind(),
+		tdxKind(),
 		rtmrKind(),
 		initdataKind(),
 		policyKind(),

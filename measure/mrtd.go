@@ -28,18 +28,30 @@ func measureMRTD(ctx context.Context, j *job) error {
 	if err != nil {
 		return err
 	}
-	image, err := j.readFirmware(ctx, "firmware", j.path())
+	digest, err := j.firmwareMRTD(ctx, j.path(), order)
 	if err != nil {
 		return err
 	}
+	if !j.given("page-order") {
+		j.warn("this assumes --page-order single-pass (KVM, GCE, QEMU 9 and later); a host with TDX-patched QEMU 8 needs two-pass")
+	}
+	j.add("", "sha384", digest, map[string]string{"page-order": order})
+	return nil
+}
+
+func (j *job) firmwareMRTD(ctx context.Context, path, order string) ([]byte, error) {
+	image, err := j.readFirmware(ctx, "firmware", path)
+	if err != nil {
+		return nil, err
+	}
 	sections, err := image.TDXSections()
 	if err != nil {
-		return input.FileError(j.path(), err)
+		return nil, input.FileError(path, err)
 	}
 	m := mrtd{sha512.New384()}
 	for _, s := range sections {
 		if err := ctx.Err(); err != nil {
-			return err
+			return nil, err
 		}
 		if order == "two-pass" {
 			m.pass(s, s.Added, false)
@@ -49,11 +61,7 @@ func measureMRTD(ctx context.Context, j *job) error {
 		}
 		j.step("section", m.Sum(nil), "%#x bytes at %#x, added %t, extended %t", s.Size, s.Address, s.Added, s.Extended)
 	}
-	if !j.given("page-order") {
-		j.warn("this assumes --page-order single-pass (KVM, GCE, QEMU 9 and later); a host with TDX-patched QEMU 8 needs two-pass")
-	}
-	j.add("", "sha384", m.Sum(nil), map[string]string{"page-order": order})
-	return nil
+	return m.Sum(nil), nil
 }
 
 // An mrtd is one running hash over the host's calls to the TDX module.

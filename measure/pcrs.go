@@ -18,7 +18,7 @@ const maxPCR = 31
 func pcrsKind() Kind {
 	return Kind{
 		Name:    "pcrs",
-		Summary: "PCR values from a pod VM's measurements.json or from tpm2_pcrread",
+		Summary: "PCR values from a TPM's event log, a pod VM's measurements.json or tpm2_pcrread",
 		Operand: "FILE",
 		Example: "rvctl measure pcrs measurements.json --register 3,9,11,12",
 		Flags: []Flag{
@@ -34,9 +34,12 @@ func measurePCRs(ctx context.Context, j *job) error {
 	if err != nil {
 		return err
 	}
-	data, err := j.readInput(ctx, "file", j.path(), input.MaxSize)
+	data, err := j.readLogOrDocument(ctx)
 	if err != nil {
 		return err
+	}
+	if isEventLog(data) {
+		return replayPCRs(j, data, registers)
 	}
 	banks, err := parsePCRs(data)
 	if err != nil {
@@ -103,7 +106,7 @@ func parsePCRs(data []byte) (pcrBanks, error) {
 		err = banks.parsePCRRead(string(text))
 	}
 	if err == nil && len(banks) == 0 {
-		err = errors.New("holds no PCR values; give a pod VM's measurements.json or the output of tpm2_pcrread")
+		err = errors.New("holds no PCR values; give a TPM's event log, a pod VM's measurements.json or the output of tpm2_pcrread")
 	}
 	return banks, err
 }

@@ -18,6 +18,7 @@ import (
 //   - Alternatives, such as the digests for 1 to 8 vCPUs, all feed name.
 //   - Registers each feed name_LABEL, such as snp_pcr11. If name is that of the
 //     kind, they feed LABEL alone, such as pcr11 or rtmr_1, even if there is only one.
+//   - The values of the kind tdx always feed their well-known names, such as rtmr_1.
 func ForRelease(ctx context.Context, name string, req Request) (measurements map[string]manifest.Measurement, warnings []string, err error) {
 	j, err := newJob(req)
 	if err != nil {
@@ -28,6 +29,7 @@ func ForRelease(ctx context.Context, name string, req Request) (measurements map
 			return nil, nil, fmt.Errorf("%s is a flag of the measure command only; leave it out of a release", f.Name)
 		}
 	}
+	j.releasing = true
 	if err := j.run(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -49,6 +51,8 @@ func ForRelease(ctx context.Context, name string, req Request) (measurements map
 		}
 		key := name + "/" + v.Label
 		switch {
+		case v.reference != "":
+			m.Reference = v.reference
 		case v.register && name == result.Kind:
 			m.Reference = v.Label
 		case len(result.Values) == 1:

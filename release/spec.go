@@ -87,6 +87,9 @@ func (s *Spec) Measure(ctx context.Context) (m *manifest.Manifest, warnings []st
 			return nil, nil, refvalue.ErrTooMany
 		}
 	}
+	if err := checkCombinations(m); err != nil {
+		return nil, nil, err
+	}
 	return m, warnings, nil
 }
 
@@ -97,6 +100,9 @@ func (a Artifact) measureChecked(ctx context.Context) (map[string]manifest.Measu
 		return nil, nil, err
 	}
 	for key, m := range measurements {
+		if a.Reference != "" && a.Kind == "tdx" {
+			return nil, nil, errors.New("the kind tdx gives its values their own names, so it cannot have a reference; remove it")
+		}
 		if a.Reference != "" && m.Reference != "" && m.Reference != a.Name {
 			return nil, nil, errors.New("its registers have names of their own, so it cannot have a reference; choose one register")
 		}

@@ -115,7 +115,7 @@ func (n Name) CheckMeasured(kind string, parameters map[string]string, size int)
 	case n.Uses[0].Rego == "" || own == "snp_launch_measurement" && IsSNPMeasurement(n.Name, ""):
 	case own != "" && Lookup(own).Claim != n.Claim:
 		return fmt.Errorf("this value is for %s, and can never match %s; correct the name", own, n.Name)
-	case kind == "uki":
+	case kind == "uki" && n.Name != "tdvfkernel":
 		return fmt.Errorf("the kind uki gives a file's digest, which can never match %s; the kind pcr11 gives a register's value", n.Name)
 	}
 	if !slices.Contains(n.Type.Sizes, size) {

@@ -65,8 +65,10 @@ func table() []Name {
 	add(Platform, sha384, Optional, "mr_seam", body("mr_seam")...)
 	add(Platform, bytesOf(16), Optional, "tcb_svn", body("tcb_svn")...)
 	add(Setting, bytesOf(8), Required, "xfam", body("xfam")...)
-	add(Software, sha384, Optional, "tdvfkernel", Use{TEE: tdx}).Single = true
-	add(Software, sha384, Optional, "tdvfkernelparams", Use{TEE: tdx}).Single = true
+	add(Software, sha384, Optional, "tdvfkernel", digest(tdx, "tdvfkernel")).Single = true
+	add(Software, sha384, Optional, "tdvfkernelparams", digest(tdx, "tdvfkernelparams")).Single = true
+	add(Software, sha384, Optional, Combination, register(Combination)...)
+	add(Software, sha384, Optional, CombinationMRTD, register(CombinationMRTD)...)
 
 	// Init data.
 	for _, name := range []string{"init_data", "initdata"} {

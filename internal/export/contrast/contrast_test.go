@@ -2,6 +2,8 @@ package contrast_test
 
 import (
 	"cmp"
+	"crypto/sha512"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -189,6 +191,27 @@ func TestTDXReleasesDoNotMix(t *testing.T) {
 		"d1 11 21 5e", "d1 12 21 5e", "d1 12 22 5e", "d1 ee f2 5e").Manifest
 	// Each digest of the revoked release is still live in another.
 	merge(t, text, slices.Concat(one, release("app 2", store.Revoked, "12", "21"), three), "d1 11 21 5e", "d1 12 22 5e", "d1 ee f2 5e")
+}
+
+func TestTDXCombinationsOfOneReleaseDoNotMix(t *testing.T) {
+	combined := func(registers ...string) string {
+		var joined []byte
+		for _, digits := range registers {
+			register, _ := hex.DecodeString(h(digits))
+			joined = append(joined, register...)
+		}
+		return fmt.Sprintf("%x", sha512.Sum384(joined))
+	}
+	firmware := rt.Release(t, "firmware 1", store.Live, rt.Names{"mr_td": h("d1")})
+	kernels := rt.Release(t, "kernels 1", store.Live, rt.Names{
+		"rtmr_1": []string{h("11"), h("12")}, "rtmr_2": []string{h("21"), h("22")}, "tdx_combination": []string{combined("11", "21"), combined("12", "22")},
+	})
+	merge(t, document("tdx", tdxEntry("", "")), slices.Concat(firmware, kernels), "d1 11 21 5e", "d1 12 22 5e")
+	whole := rt.Release(t, "app 1", store.Live, rt.Names{
+		"mr_td": []string{h("d1"), h("d2")}, "rtmr_1": []string{h("11"), h("12")}, "rtmr_2": h("21"),
+		"tdx_combination_mr_td": []string{combined("d1", "11", "21"), combined("d2", "12", "21")},
+	})
+	merge(t, document("tdx", tdxEntry("", "")), whole, "d1 11 21 5e", "d2 12 21 5e")
 }
 
 func TestACopyTakesNoRTMRFromAnotherRelease(t *testing.T) {

@@ -71,14 +71,26 @@ type release struct {
 // Find returns the guests that are live at a time, in the order of their releases.
 func Find(values []site.Value, shape Shape, at time.Time) (*Set, error) {
 	set := &Set{Known: map[Field]map[string]bool{}}
-	releases := set.group(values, shape, at)
+	releases, together := set.group(values, shape, at), combinations{}
+	for _, v := range values {
+		together.add(v, v.LiveAt(at))
+	}
 	for _, r := range releases {
 		if len(r.live[shape.Launch]) == 0 {
 			continue
 		}
 		guests, err := set.complete(r, shape, releases)
-		if set.Guests = append(set.Guests, guests...); err != nil || len(set.Guests) > MaxEntries {
-			return nil, ErrTooMany
+		if err != nil {
+			return nil, err
+		}
+		for _, g := range guests {
+			apart, err := together.split(g)
+			if set.Guests = append(set.Guests, apart...); err != nil || len(set.Guests) > MaxEntries {
+				return nil, ErrTooMany
+			}
+			if len(apart) == 0 {
+				set.Warnings = append(set.Warnings, fmt.Sprintf("left out %s, because no live combination holds its registers", g.Release))
+			}
 		}
 	}
 	return set, nil

@@ -39,6 +39,23 @@ func (e Event) digest() []byte {
 	return sum[:]
 }
 
+// DirectBoot returns the events of a guest that QEMU and a recent OVMF started from
+// a kernel and load options with these digests, and from this initrd.
+func DirectBoot(kernel, options, initrd []byte) []Event {
+	const separator, tag, application, action = 4, 6, 0x80000003, 0x80000007
+	tagged := func(text string) []byte { return slices.Concat(le32(0), le32(len(text)), []byte(text)) }
+	return []Event{
+		{Index: 1, Type: separator, Data: make([]byte, 4)},
+		{Index: 2, Type: application, Digest: kernel},
+		{Index: 2, Type: action, Data: []byte("Calling EFI Application from Boot Option")},
+		{Index: 2, Type: separator, Data: make([]byte, 4)},
+		{Index: 3, Type: tag, Data: tagged("LOADED_IMAGE::LoadOptions"), Digest: options},
+		{Index: 3, Type: tag, Data: tagged("Linux initrd"), Digest: Event{Data: initrd}.digest()},
+		{Index: 2, Type: action, Data: []byte("Exit Boot Services Invocation")},
+		{Index: 2, Type: action, Data: []byte("Exit Boot Services Returned with Success")},
+	}
+}
+
 // Intel stands in for Intel's certification service and one platform. As
 // [NewIntel] returns it, the platform is up to date; tests change the fields.
 type Intel struct {

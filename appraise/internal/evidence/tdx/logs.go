@@ -52,12 +52,25 @@ func checkLogs(doc *evidenceJSON, q *Quote, result *evidence.Result, version tru
 	if err := uefi.CheckAgentEvents(events, crypto.SHA384); err != nil {
 		return err
 	}
+	addBootDigests(events, result.Digests)
 	if version.TDXSummarisesLog() {
 		result.Claims["ccel"] = uefi.Summary(events)
 	} else if hasFirmwareLog {
 		result.Claims["uefi_event_logs"] = uefi.Claims(events, crypto.SHA384)
 	}
 	return nil
+}
+
+// addBootDigests takes the kernel and its command line from a log that replays to the quote.
+// It goes by position alone: a guest can label any event as its kernel, and can
+// extend any digest once it runs, but cannot put one before the first.
+func addBootDigests(events []eventlog.Event, digests map[string][]byte) {
+	for _, event := range events {
+		n, _ := event.RTMR()
+		if name := map[int]string{1: "tdvfkernel", 2: "tdvfkernelparams"}[n]; name != "" && digests[name] == nil {
+			digests[name] = event.Digest[:]
+		}
+	}
 }
 
 // replayAgentLog extends rtmr with each line of an older attestation agent's
