@@ -78,13 +78,24 @@ func TestCompareRefusesBadLogs(t *testing.T) {
 	wantErrorWith(t, err, "leave it out of a release")
 }
 
-// The kernels of these logs are not at hand, so the kernel must be their first departure.
+// The kernels of these logs are not at hand. With ours in their place, the rest of RTMR 1 must be as predicted.
 func TestCompareWithLogsOfRealTDXGuests(t *testing.T) {
-	for name, kernel := range map[string]string{"dstack-1g-ccel.bin": "a0832ba01668bfd1", "ovmf-2g-ccel.bin": "a2ccae1e7d6c668c"} {
-		_, err := measure.Measure(t.Context(), tdxCommand(tdxGuest+" --compare "+testkit.Data(t, "vendor/tdx/"+name)))
-		wantErrorWith(t, err, "has digest "+kernel)
-		wantErrorWith(t, err, "but the patched kernel gives")
+	var logged map[string]tdxBoot
+	testkit.Check(t, json.Unmarshal(contentOf(t, testkit.Data(t, "vendor/expected.json")), &logged))
+	boots := readTDXVectors(t, tdxData, "boots.json").Boots
+	ours := testkit.Must(hex.DecodeString(boots[slices.IndexFunc(boots, func(b tdxBoot) bool { return b.Header == "unpatched" })].KernelDigest))
+	compare := func(name, separator string) error {
+		path, line := testkit.Data(t, "vendor/"+name), "tdx kernel --kernel-header unpatched --separator "+separator+" --compare "
+		_, err := measure.Measure(t.Context(), tdxCommand(line+path))
+		wantErrorWith(t, err, "has digest "+logged[name].KernelDigest+", but the unpatched kernel gives")
+		log := bytes.Replace(contentOf(t, path), testkit.Must(hex.DecodeString(logged[name].KernelDigest)), ours, 1)
+		_, err = measure.Measure(t.Context(), tdxCommand(line+fileWith(t, log)))
+		return err
 	}
+	testkit.Check(t, compare("tdx/dstack-1g-ccel.bin", "rtmr1")) // which has nothing in RTMR 2
+	wantErrorWith(t, compare("tdx/dstack-1g-ccel.bin", "rtmr0"), "agrees with --separator rtmr1")
+	wantErrorWith(t, compare("tdx/ovmf-2g-ccel.bin", "rtmr0"), `"LOADED_IMAGE::LoadOptions") with digest`)
+	wantErrorWith(t, compare("tdx/ovmf-2g-ccel.bin", "rtmr1"), "the log lacks the separator")
 }
 
 func TestPCRsReplayTheLogsOfRealBoots(t *testing.T) {

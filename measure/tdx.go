@@ -27,7 +27,7 @@ func tdxKind() Kind {
 		Name:    "tdx",
 		Summary: "RTMR 1, RTMR 2 and MRTD of an Intel TDX guest whose kernel QEMU boots directly",
 		Operand: "KERNEL",
-		Example: "rvctl measure tdx --kernel vmlinuz --initrd initrd.img --append console=hvc0 --memory 2G --qemu 9.2 --edk2 202411",
+		Example: "rvctl measure tdx vmlinuz --initrd initrd --append quiet --memory 2G --qemu 9.2 --edk2 202411",
 		Flags: []Flag{
 			{Name: "kernel", Type: Input, Usage: "the bzImage of QEMU's -kernel"},
 			{Name: "initrd", Type: Input, Usage: "the file of QEMU's -initrd"},

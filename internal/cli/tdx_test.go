@@ -86,8 +86,10 @@ func TestFromKernelToVerdict(t *testing.T) {
 	r.judge(1, r.intel.Evidence(changed), "", "rtmr_2 does not match", "tdvfkernelparams does not match")
 	r.judge(1, r.intel.Quote(r.guest(plainBoot, plainBoot)), "", "tdvfkernel is read from the event log")
 
-	// A flat file keeps the combinations too, for the built-in policy.
-	r.write("flat.json", r.run(0, "values export --format opa-data"))
+	// A flat list of names keeps the combinations too, for the built-in policy.
+	var exported struct{ Reference json.RawMessage }
+	testkit.Check(t, json.Unmarshal([]byte(r.run(0, "values export --format opa-data")), &exported))
+	r.write("flat.json", string(exported.Reference))
 	r.judge(0, r.intel.Evidence(r.guest(vgaBoot, vgaBoot)), "--insecure-values flat.json")
 	r.judge(1, mixed, "--insecure-values flat.json", "tdx_combination_mr_td does not match")
 }
