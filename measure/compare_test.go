@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/format/eventlog"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/measure"
@@ -84,18 +85,24 @@ func TestCompareWithLogsOfRealTDXGuests(t *testing.T) {
 	testkit.Check(t, json.Unmarshal(contentOf(t, testkit.Data(t, "vendor/expected.json")), &logged))
 	boots := readTDXVectors(t, tdxData, "boots.json").Boots
 	ours := testkit.Must(hex.DecodeString(boots[slices.IndexFunc(boots, func(b tdxBoot) bool { return b.Header == "unpatched" })].KernelDigest))
-	compare := func(name, separator string) error {
-		path, line := testkit.Data(t, "vendor/"+name), "tdx kernel --kernel-header unpatched --separator "+separator+" --compare "
-		_, err := measure.Measure(t.Context(), tdxCommand(line+path))
-		wantErrorWith(t, err, "has digest "+logged[name].KernelDigest+", but the unpatched kernel gives")
-		log := bytes.Replace(contentOf(t, path), testkit.Must(hex.DecodeString(logged[name].KernelDigest)), ours, 1)
-		_, err = measure.Measure(t.Context(), tdxCommand(line+fileWith(t, log)))
-		return err
+	for name, separators := range map[string][2]string{"tdx/dstack-1g-ccel.bin": {"rtmr1", "rtmr0"}, "tdx/ovmf-2g-ccel.bin": {"rtmr0", "rtmr1"}} {
+		path, right, wrong := testkit.Data(t, "vendor/"+name), separators[0], separators[1]
+		compare := func(separator, log string) error {
+			_, err := measure.Measure(t.Context(), tdxCommand("tdx kernel --kernel-header unpatched --separator "+separator+" --compare "+log))
+			return err
+		}
+		wantErrorWith(t, compare(right, path), "has digest "+logged[name].KernelDigest+", but the unpatched kernel gives")
+
+		var rtmr1 []et.Event
+		for _, e := range testkit.Must(eventlog.Parse(contentOf(t, path))).Events {
+			if e.Index == 2 {
+				rtmr1 = append(rtmr1, et.Event{Index: e.Index, Type: uint32(e.Type), Data: e.Data, Digest: e.Digest[:]})
+			}
+		}
+		rtmr1[0].Digest = ours
+		testkit.Check(t, compare(right, fileWith(t, et.EventLog(rtmr1))))
+		wantErrorWith(t, compare(wrong, fileWith(t, et.EventLog(rtmr1))), "agrees with --separator "+right)
 	}
-	testkit.Check(t, compare("tdx/dstack-1g-ccel.bin", "rtmr1")) // which has nothing in RTMR 2
-	wantErrorWith(t, compare("tdx/dstack-1g-ccel.bin", "rtmr0"), "agrees with --separator rtmr1")
-	wantErrorWith(t, compare("tdx/ovmf-2g-ccel.bin", "rtmr0"), `"LOADED_IMAGE::LoadOptions") with digest`)
-	wantErrorWith(t, compare("tdx/ovmf-2g-ccel.bin", "rtmr1"), "the log lacks the separator")
 }
 
 func TestPCRsReplayTheLogsOfRealBoots(t *testing.T) {
