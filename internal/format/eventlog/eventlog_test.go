@@ -74,7 +74,7 @@ func TestRefusals(t *testing.T) {
 		"not an event log":         with(32, 's'),
 		"header is cut off":        with(32+24, 3),
 		"more than 16 algorithms":  with(32+24, 17),
-		"no SHA-384 digests":       with(32+32, 0x0d),
+		"no SHA-384 digests":       with(32+32, 0x28), // SHA3-384
 		"register index 5":         with(firstEvent, 5),
 		"the header does not list": with(firstEvent+12, 0x04),
 		"two digests":              with(firstEvent+12+34, 0x0b),
