@@ -41,7 +41,13 @@ require (
 	oras.land/oras-go/v2 v2.7.0
 )
 
-require github.com/sigstore/rekor v1.5.4
+require (
+	github.com/beevik/etree v1.7.0
+	github.com/russellhaering/goxmldsig v1.6.1
+	github.com/sigstore/rekor v1.5.4
+)
+
+require github.com/jonboulle/clockwork v0.5.0 // indirect
 
 require (
 	filippo.io/mldsa v0.0.0-20260215214346-43d0283efc3e // indirect

@@ -49,6 +49,7 @@ type Result struct {
 	// Checks names the checks of the evidence that ran and passed.
 	Checks []string `json:"checks"`
 	// Unchecked names those that did not run: "signature", "freshness", "init-data", "tcb",
+	// for NVIDIA's devices "revocation", "firmware-id" and "rim",
 	// and each member of the evidence that nothing checked, as in "evidence.gpu_evidence".
 	Unchecked []string `json:"unchecked"`
 	// InsecureValues lists the names that the policy read and that have an insecure value.
@@ -104,6 +105,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		return nil, err
 	}
 
+	a, rims := a.withRIMs(v, now, program.Form() == rego.NVMatch)
 	m := &matcher{set: v.set, guest: a.guest()}
 	in := a.input(program.Program)
 	outcome, err := program.Eval(ctx, rego.Query{
@@ -116,6 +118,9 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 
 	matched := m.all()
 	read := v.namesRead(outcome, matched)
+	for _, name := range rims.namesRead() {
+		read[name] = true
+	}
 	result := &Result{
 		Class:          a.Class(),
 		Status:         statusOf(outcome.Vector),
@@ -126,9 +131,10 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		InsecureValues: v.insecureAmong(read),
 		UnreadValues:   v.set.Unread(m.guest, read, m.results),
 		attester:       a,
-		asked:          slices.Concat(outcome.Read, m.claimed),
+		asked:          slices.Concat(outcome.Read, m.claimed, rims.names()),
 		askedAll:       outcome.ReadAll,
 	}
+	result.noteRIMs(rims)
 	result.signed = token.Appraisal{
 		Class: a.Class(), TEE: a.tee, Status: string(result.Status), Vector: outcome.Vector,
 		PolicyID: p.id, PolicyHash: program.hash, Input: a.nested(), Flat: a.flat, Extensions: map[string]any{},
@@ -145,6 +151,7 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 	}
 	if explain {
 		result.Explanation = v.explain(outcome, matched)
+		result.Explanation.References = append(result.Explanation.References, rims.findings()...)
 		result.Explanation.Unread = slices.Clone(result.UnreadValues)
 		result.Explanation.AbsentClaims = a.explainAbsent(in, outcome.AbsentPaths)
 	}

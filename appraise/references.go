@@ -56,6 +56,10 @@ func (v *Value) withdrawn(at time.Time) string {
 	return v.Withdrawn
 }
 
+func (v *Value) origin() match.Origin {
+	return match.Origin{Publisher: v.Publisher, Group: v.Group, Release: v.Release, Version: v.Version, Payload: v.Payload}
+}
+
 // References is a fixed set of reference values. Values expire in it as time passes.
 type References struct {
 	values   []Value
@@ -93,6 +97,7 @@ type view struct {
 	names   map[string]*entry
 	set     *match.Set
 	data    *rego.Data
+	rims    func() map[string][]party
 }
 
 // An entry is all that is known of one name.
@@ -136,7 +141,7 @@ func (r *References) view(at time.Time, target names.Target) (*view, error) {
 		v.names[value.Name].add(s)
 		if s.withdrawn != "deleted" {
 			matchable = append(matchable, match.Value{
-				Origin: match.Origin{Publisher: s.Publisher, Group: s.Group, Release: s.Release, Version: s.Version, Payload: s.Payload},
+				Origin: s.origin(),
 				Name:   s.Name, Kind: s.Kind, Form: s.Form, Items: claims.List(s.spelled), Withdrawn: s.withdrawn,
 			})
 		}
@@ -152,7 +157,7 @@ func (r *References) view(at time.Time, target names.Target) (*view, error) {
 			reference[name] = e.seen
 		}
 	}
-	v.set = match.NewSet(matchable)
+	v.set, v.rims = match.NewSet(matchable), sync.OnceValue(v.readRIMs)
 	var err error
 	if v.data, err = rego.NewData(reference, describeReleases(groupReleases(v.names))); err != nil {
 		return nil, err

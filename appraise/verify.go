@@ -14,6 +14,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/rim"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -40,6 +41,9 @@ type Request struct {
 	// CRLs are AMD's revocation lists, and Collateral is Intel's TCB information.
 	CRLs       []*x509.RevocationList
 	Collateral []byte
+	// RIMs are NVIDIA's signed reference values, each as XML or as its service's JSON. They take
+	// the place of the references' RIMs of the same sort: for drivers, VBIOSes or switches.
+	RIMs [][]byte
 	// Keys are pinned: one must have signed a TPM's quote or a token.
 	Keys []crypto.PublicKey
 	// Issuer and Audience are what another verifier's token must name.
@@ -73,6 +77,7 @@ type Attester struct {
 	binding *binding
 	proof   *evidence.Result
 	device  evidence.Device
+	rims    []*rim.RIM
 }
 
 // Class returns "cpu", "gpu" or "switch". Trustee keeps a policy for each.
@@ -120,15 +125,33 @@ func Verify(ctx context.Context, request Request) ([]*Attester, error) {
 	} else if err != nil {
 		return nil, &RequestError{"Evidence", err}
 	}
+	rims, err := verifyRIMs(ctx, request.RIMs, proof)
+	if err != nil {
+		return nil, &RequestError{"RIMs", err}
+	}
 	devices := proof.Devices
 	if len(devices) == 0 {
 		devices = []evidence.Device{{Class: "cpu", Claims: proof.Claims, Debug: proof.Debug}}
 	}
 	var attesters []*Attester
 	for _, device := range devices {
-		attesters = append(attesters, &Attester{request.TEE, k, version, request.At, bound, proof, device})
+		attesters = append(attesters, &Attester{request.TEE, k, version, request.At, bound, proof, device, rims})
 	}
 	return attesters, nil
+}
+
+func verifyRIMs(ctx context.Context, files [][]byte, proof *evidence.Result) (rims []*rim.RIM, err error) {
+	if len(files) > 0 && (len(proof.Devices) == 0 || proof.Devices[0].Measured == nil) {
+		return nil, errors.New("RIMs apply to the report of an NVIDIA device, and this evidence has none; leave them out")
+	}
+	for i, data := range files {
+		r, err := rim.Verify(data, "", pki.TestRootsFrom(ctx))
+		if err != nil {
+			return nil, fmt.Errorf("RIM %d: %w", i+1, err)
+		}
+		rims = append(rims, r)
+	}
+	return rims, nil
 }
 
 func (a *Attester) now() time.Time { return evidence.Options{Time: a.at}.Now() }

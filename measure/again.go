@@ -217,6 +217,12 @@ func (b *batch) check(ctx context.Context, paths map[string]string, progress fun
 	for _, key := range b.keys {
 		m := b.recorded[key]
 		found := values[b.items(m.Parameters)]
+		if len(found) > 0 && found[0].reference != "" { // a RIM's names say as much as its values
+			if !slices.ContainsFunc(found, func(v Value) bool { return v.reference == m.Reference && agrees(v, m) }) {
+				return mismatch("%s does not give the value that the release has for %s", req.Path, key)
+			}
+			continue
+		}
 		if len(found) != 1 {
 			return fmt.Errorf("the parameters of measurement %q do not give exactly one value", key)
 		}

@@ -25,6 +25,7 @@ func Kinds() []Kind {
 		pcrsKind(),
 		ociImageKind(),
 		digestKind(),
+		nvidiaRIMKind(),
 	}
 }
 

@@ -53,6 +53,8 @@ type Value struct {
 	// register marks a value that is no alternative to its siblings but a claim
 	// of its own, which the store knows by Label.
 	register bool
+	// reference, if set, is its name in a store, whatever the artifact is called.
+	reference string
 }
 
 // A Step is one stage on the way to a value.

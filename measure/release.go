@@ -18,6 +18,7 @@ import (
 //   - Alternatives, such as the digests for 1 to 8 vCPUs, all feed name.
 //   - Registers each feed name_LABEL, such as snp_pcr11. If name is that of the
 //     kind, they feed LABEL alone, such as pcr11 or rtmr_1, even if there is only one.
+//   - The values of a RIM have names of their own, which say what they are for.
 func ForRelease(ctx context.Context, name string, req Request) (measurements map[string]manifest.Measurement, warnings []string, err error) {
 	j, err := newJob(req)
 	if err != nil {
@@ -49,6 +50,8 @@ func ForRelease(ctx context.Context, name string, req Request) (measurements map
 		}
 		key := name + "/" + v.Label
 		switch {
+		case v.reference != "":
+			m.Reference = v.reference
 		case v.register && name == result.Kind:
 			m.Reference = v.Label
 		case len(result.Values) == 1:

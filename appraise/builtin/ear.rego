@@ -46,7 +46,7 @@ objections contains [own, tier(value), sprintf("%s has the claim %s %v", [module
 objections contains ["hardware", 32, sprintf("the issuer did not check the %v of %s", [check, name])] if {
 	some name, submod in submods
 	some check in submod["ear.rvctl.caveats"].unchecked
-	check in {"signature", "tcb", "vmpl"}
+	check in {"signature", "tcb", "vmpl", "rim"}
 }
 
 objections contains ["executables", 32, sprintf("the issuer judged %s by insecure values", [name])] if {

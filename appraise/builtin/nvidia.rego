@@ -1,13 +1,9 @@
-# One NVIDIA GPU or switch: from a token of NVIDIA's service, or from the GPU's own report.
+# One NVIDIA GPU or switch: from a token of NVIDIA's service, or from its own report,
+# which rvctl has compared with RIMs.
 
 own_report if claim("measurements") != null
 
 software := {"allowed_switch_bios_versions": claim("x-nvidia-switch-bios-version")} if facts.class == "switch"
-
-else := {
-	"allowed_vbios_versions": claim(["config", "vbios_version"]),
-	"allowed_driver_versions": claim(["config", "driver_version"]),
-} if own_report
 
 else := {
 	"allowed_vbios_versions": claim("x-nvidia-gpu-vbios-version"),
@@ -18,22 +14,42 @@ platform := {}
 
 settings := {}
 
-required := object.keys(software)
+# The service accepts any version that NVIDIA has signed. With RIMs, the site has chosen them.
+required := set() if own_report
 
-objections contains ["executables", 33, "only NVIDIA's service compares a report with NVIDIA's measurements"] if own_report
+else := object.keys(software)
 
-objections contains [row[0], 96, sprintf("%s is not %v", [concat(".", row[1]), row[2]])] if {
+report(name) := sprintf("x-nvidia-%s-attestation-report-%s", [facts.class, name])
+
+# Each demand is [trust claim, path, value].
+demands contains ["executables", ["measres"], "success"]
+
+demands contains ["executables", ["x-nvidia-overall-att-result"], true] if own_report
+
+demands contains row if {
 	not own_report
-	report := sprintf("x-nvidia-%s-attestation-report", [facts.class])
-	chain := concat("-", [report, "cert-chain"])
 	some row in [
 		["hardware", ["x-nvidia-overall-att-result"], true],
-		["hardware", [concat("-", [report, "signature-verified"])], true],
-		["hardware", [concat("-", [report, "nonce-match"])], true],
-		["hardware", [chain, "x-nvidia-cert-status"], "valid"],
-		["hardware", [chain, "x-nvidia-cert-ocsp-status"], "good"],
-		["executables", ["measres"], "success"],
+		["hardware", [report("signature-verified")], true],
+		["hardware", [report("nonce-match")], true],
 		["configuration", ["secboot"], true],
 	]
+}
+
+demands contains row if {
+	not own_report
+	some row in chain_demands
+}
+
+# Claims of version 2.0 have one flag for the chain and its revocation.
+chain_demands := [["hardware", [report("cert-chain-validated")], true]] if claim("x-nvidia-ver") == "2.0"
+
+else := [
+	["hardware", [report("cert-chain"), "x-nvidia-cert-status"], "valid"],
+	["hardware", [report("cert-chain"), "x-nvidia-cert-ocsp-status"], "good"],
+]
+
+objections contains [row[0], 96, sprintf("%s is not %v", [concat(".", row[1]), row[2]])] if {
+	some row in demands
 	claim(row[1]) != row[2]
 }

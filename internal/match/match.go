@@ -50,7 +50,7 @@ func (set *Set) Match(tee string, claimed map[string]any) *Result {
 	form := names.FormOn(tee)
 	for name, claim := range claimed {
 		if claim != nil { // an absent claim matches nothing
-			g.texts[name] = claims.Text(claim)
+			g.texts[name] = names.Fold(name, claims.Text(claim))
 		}
 		if form != "" && names.Lookup(name).Claim == names.InitData {
 			g.bound[name] = names.Bound{Form: form, Value: digestOf(claim)}

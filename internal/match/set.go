@@ -133,7 +133,7 @@ func (s *supply) add(v Value) {
 		return
 	}
 	for _, item := range v.Items {
-		s.texts[claims.Text(item)] = true
+		s.texts[names.Fold(v.Name, claims.Text(item))] = true
 		if digest := digestOf(item); digest != nil && names.IsInitData(v.Kind) {
 			s.bound = append(s.bound, names.Bound{Form: cmp.Or(v.Form, s.row.Form), Value: digest})
 		}

@@ -118,6 +118,9 @@ func table() []Name {
 		add(Launch, Text, Required, name, Use{TEE: "gpu"})
 	}
 	add(Launch, Text, Required, "allowed_switch_bios_versions", Use{TEE: "switch"})
+	add(Launch, sha384, Optional, DriverRIM, Use{TEE: "gpu"})
+	add(Launch, sha384, Optional, VBIOSRIM, Use{TEE: "gpu"})
+	add(Launch, sha384, Optional, SwitchRIM, Use{TEE: "switch"})
 	add(Launch, Text, Required, "ear_appraisal_policy_id", Use{TEE: "ear"})
 
 	add(Launch, Any, Required, "launch_digest", claim("sample", "launch_digest"))

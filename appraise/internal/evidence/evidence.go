@@ -10,6 +10,7 @@ import (
 	"crypto/x509"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/rim"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -96,6 +97,8 @@ type Device struct {
 	Class  string
 	Claims map[string]any
 	Debug  bool
+	// Measured is set for a device's own report, which is still to be compared with RIMs.
+	Measured *rim.Device
 }
 
 // Passed records that a check ran and passed.

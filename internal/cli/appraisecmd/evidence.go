@@ -17,6 +17,7 @@ import (
 	"github.com/rvctl/rvctl/internal/format/initdata"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/rim"
 )
 
 // evidenceFlags makes an [appraise.Request].
@@ -27,7 +28,8 @@ type evidenceFlags struct {
 	path, at, collateral                string
 	runtimeRaw, runtimeFile, runtimeDoc string
 	initDataTOML, initDataDigest        string
-	certs, crls, keys                   []string
+	runtimeHex                          string
+	certs, crls, keys, rims             []string
 }
 
 func (f *evidenceFlags) register(flags *pflag.FlagSet) {
@@ -35,6 +37,7 @@ func (f *evidenceFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&r.TEE, "tee", "", "the `KIND` of evidence: "+strings.Join(appraise.TEEs(), ", "))
 	flags.StringVar(&f.path, "evidence", "", "read Trustee's JSON, a raw report or quote, or a token from `FILE`, or - for stdin")
 	flags.StringVar(&f.runtimeRaw, "runtime-raw", "", "the evidence must hold this literal `TEXT`, such as a nonce")
+	flags.StringVar(&f.runtimeHex, "runtime-hex", "", "the evidence must hold these bytes, given in `HEX`")
 	flags.StringVar(&f.runtimeFile, "runtime-raw-file", "", "the evidence must hold the exact bytes of `FILE`")
 	flags.StringVar(&f.runtimeDoc, "runtime-json-file", "", "the evidence must hold the hash of the JSON in `FILE`, in canonical form")
 	flags.StringVar(&r.RuntimeHash, "runtime-hash-alg", "sha384", "hash that JSON with `ALG`: sha256, sha384 or sha512")
@@ -43,6 +46,7 @@ func (f *evidenceFlags) register(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&f.certs, "certs", nil, "complete the chain with the certificates in `FILE`, PEM or DER (repeatable)")
 	flags.StringArrayVar(&f.crls, "crl", nil, "check AMD's chain against the revocation list in `FILE` (repeatable)")
 	flags.StringVar(&f.collateral, "collateral", "", "rate the TDX platform by Intel's collateral in `FILE`")
+	flags.StringArrayVar(&f.rims, "rim", nil, "compare an NVIDIA device with the RIM in `FILE`, not with the store's (repeatable)")
 	flags.StringArrayVar(&f.keys, "evidence-key", nil, "pin the keys in `FILE` for a TPM or a token: PEM, JWK or JWK Set (repeatable)")
 	flags.StringVar(&r.Issuer, "issuer", "", "the token must come from this `ISSUER`")
 	flags.StringVar(&r.Audience, "audience", "", "the token must be meant for this `AUDIENCE`")
@@ -67,6 +71,7 @@ func (f *evidenceFlags) check() error {
 		{"certs", []string{"snp", "azsnpvtpm", "nvidia"}},
 		{"crl", []string{"snp", "azsnpvtpm"}},
 		{"collateral", []string{"tdx", "aztdxvtpm"}},
+		{"rim", []string{"nvidia"}},
 		{"evidence-key", command.PinnedTEEs},
 		{"issuer", command.TokenTEEs},
 		{"audience", command.TokenTEEs},
@@ -77,6 +82,9 @@ func (f *evidenceFlags) check() error {
 	}
 	if f.runtimeRaw != "" && f.runtimeFile != "" {
 		problems = append(problems, errors.New("give --runtime-raw or --runtime-raw-file, not both"))
+	}
+	if f.runtimeHex != "" && f.runtimeRaw+f.runtimeFile+f.runtimeDoc != "" {
+		problems = append(problems, errors.New("give --runtime-hex or another flag for runtime data, not both"))
 	}
 	return errors.Join(problems...)
 }
@@ -89,17 +97,17 @@ func (f *evidenceFlags) verify(ctx context.Context, stdin io.Reader) ([]*apprais
 	} else {
 		f.request.Evidence, err = input.ReadFile(f.path)
 	}
-	if err := errors.Join(err, f.readBinding(), f.readEndorsements()); err != nil {
+	if err := errors.Join(err, f.readBinding(), f.readEndorsements(), f.readRIMs(ctx)); err != nil {
 		return nil, err
 	}
 	if f.request.At, err = command.TimeFlag("at", f.at); err != nil {
 		return nil, err
 	}
 	attesters, err := appraise.Verify(ctx, f.request)
-	if fault.Reason(err) == "report-data-mismatch" && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {
+	if fault.Reason(err) == "report-data-mismatch" && f.runtimeHex == "" && bytes.HasSuffix(f.request.RuntimeRaw, []byte("\n")) {
 		err = fmt.Errorf("%w\nthe runtime data ends with a newline, which counts", err)
 	} else if _, notHex := input.Hex(f.runtimeRaw); fault.Reason(err) == "report-data-mismatch" && notHex == nil && f.runtimeRaw != "" {
-		err = fmt.Errorf("%w\n--runtime-raw is literal text, not hex; put the bytes in a file for --runtime-raw-file", err)
+		err = fmt.Errorf("%w\n--runtime-raw is literal text, not hex; for hex, use --runtime-hex", err)
 	}
 	if failure, ok := errors.AsType[*appraise.RequestError](err); ok {
 		files := map[string]string{
@@ -117,6 +125,11 @@ func (f *evidenceFlags) readBinding() (err error) {
 	r := &f.request
 	if f.runtimeRaw != "" {
 		r.RuntimeRaw = []byte(f.runtimeRaw)
+	}
+	if f.runtimeHex != "" {
+		if r.RuntimeRaw, err = input.Hex(f.runtimeHex); err != nil || len(r.RuntimeRaw) == 0 {
+			return fmt.Errorf("--runtime-hex: %.140q is not whole bytes in hex; for literal text, use --runtime-raw", f.runtimeHex)
+		}
 	}
 	if f.initDataDigest != "" {
 		if r.InitDataDigest, err = input.Hex(f.initDataDigest); err != nil {
@@ -164,18 +177,37 @@ func (f *evidenceFlags) readEndorsements() error {
 	return err
 }
 
+// readRIMs checks each file by itself, so that an error can name it.
+func (f *evidenceFlags) readRIMs(ctx context.Context) (err error) {
+	f.request.RIMs, err = command.ParseFiles(f.rims, func(data []byte) ([]byte, error) {
+		_, err := rim.Verify(data, "", pki.TestRootsFrom(ctx))
+		return data, err
+	})
+	return err
+}
+
 // uncheckedWarnings has a sentence for each word in [appraise.Result.Unchecked].
 var uncheckedWarnings = map[string]string{
 	"signature": "sample evidence has no signature, and proves nothing",
-	"freshness": "freshness was not checked, so the evidence may be a replay; give --runtime-raw or --runtime-json-file",
+	"freshness": "freshness was not checked, so the evidence may be a replay; give --runtime-raw, --runtime-hex or --runtime-json-file",
 	"init-data": "the init data was not checked: this kind of evidence is not bound to any",
 	"tcb":       "the TCB was not checked, so the platform may have known flaws; for Intel TDX evidence, give --collateral",
+
+	"revocation":  "certificate revocation was not checked: NVIDIA publishes it only online, by OCSP",
+	"firmware-id": "a report names no firmware ID, so none was compared with its certificate; switches and older drivers give none",
+	"rim":         "the policy affirmed a device that does not match a live and valid RIM; --explain shows why",
 }
 
-// warnOfUnchecked speaks of the evidence, which all results share.
+// warnOfUnchecked says each thing once, as the results share the evidence.
 func (a *app) warnOfUnchecked(results []*appraise.Result) {
-	var members []string
-	for _, check := range results[0].Unchecked {
+	var unchecked, members []string
+	for _, result := range results {
+		unchecked = append(unchecked, result.Unchecked...)
+	}
+	for i, check := range unchecked {
+		if slices.Index(unchecked, check) < i {
+			continue
+		}
 		if member, ok := strings.CutPrefix(check, "evidence."); ok {
 			members = append(members, member)
 		} else {

@@ -24,7 +24,7 @@ func (a *app) withReferences(ctx context.Context, f *appraiseFlags, judge func(*
 	err = a.WithStore(ctx, &f.store, command.KeepAbsent, func(s *store.Store) error {
 		var empty bool
 		// An explanation looks among all names for one that is nearly a missing one.
-		if results, empty, err = site.Appraise(ctx, s, f.explain, judge); empty {
+		if results, empty, err = site.Appraise(ctx, s, f.explain, judge); empty && len(f.evidence.rims) == 0 {
 			a.Warn("the store is empty or does not exist; check --store and --home, or add values with rvctl import")
 		}
 		return err

@@ -20,7 +20,11 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 )
 
-const overallResult = "x-nvidia-overall-att-result"
+// These claims of the platform hold for each device.
+const (
+	overallResult = "x-nvidia-overall-att-result"
+	claimsVersion = "x-nvidia-ver"
+)
 
 // A detachedEAT is one token for the platform, which holds a digest of each device's token:
 //
@@ -76,6 +80,9 @@ func verifyEAT(text []byte, opts evidence.Options) (*evidence.Result, error) {
 		}
 		set[overallResult] = platform[overallResult] == true
 		set["report_data"] = nonce
+		if delete(set, claimsVersion); platform[claimsVersion] != nil {
+			set[claimsVersion] = platform[claimsVersion]
+		}
 		result.Devices = append(result.Devices, evidence.Device{Class: class, Claims: set, Debug: set["dbgstat"] != "disabled"})
 	}
 	result.Passed("device-signatures")

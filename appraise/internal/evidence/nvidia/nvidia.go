@@ -1,10 +1,11 @@
 // Package nvidia verifies evidence about NVIDIA's GPUs and switches: the detached
-// EAT of NVIDIA's attestation service, or a Hopper GPU's own report.
+// EAT of NVIDIA's attestation service, or the devices' own reports.
 package nvidia
 
 import (
 	"bytes"
 	"fmt"
+	"regexp"
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/internal/input"
@@ -15,6 +16,8 @@ const (
 	nonceSize  = 32
 )
 
+var listOfObjects = regexp.MustCompile(`^\[\s*\{`)
+
 // Verify is an [evidence.Verifier] whose result has Devices, and at least one.
 // As in Trustee, init data is not checked.
 func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
@@ -23,10 +26,12 @@ func Verify(data []byte, opts evidence.Options) (*evidence.Result, error) {
 		return nil, err
 	}
 	switch text = bytes.TrimSpace(text); {
+	case listOfObjects.Match(text):
+		return verifyToolList(text, opts)
 	case bytes.HasPrefix(text, []byte("[")):
 		return verifyEAT(text, opts)
 	case bytes.HasPrefix(text, []byte("{")):
-		return verifyReportList(text, opts)
+		return verifyTrusteeList(text, opts)
 	}
 	return verifyBareReport(string(text), opts)
 }

@@ -4,8 +4,6 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
-	"fmt"
-	"strconv"
 	"strings"
 )
 
@@ -19,53 +17,76 @@ const (
 	measurementsCode = 0x60
 )
 
-// The items of NVIDIA's opaque data that become claims.
+// The items of NVIDIA's opaque data that are read.
 const (
-	vbiosVersionItem = 6
-	firmwareIDItem   = 20
+	driverVersionItem = 3
+	vbiosVersionItem  = 6
+	decoderItem       = 11
+	chipSKUItem       = 15
+	chipSKUModItem    = 16
+	projectItem       = 17
+	projectSKUItem    = 18
+	firmwareIDItem    = 20
+	chipItem          = 35
 )
 
-var textItems = map[int]string{3: "driver_version", 15: "chip_sku", 16: "chip_sku_mod", 17: "project", 18: "project_sku"}
+var textItems = map[int]string{
+	driverVersionItem: "driver_version", chipSKUItem: "chip_sku", chipSKUModItem: "chip_sku_mod", projectItem: "project", projectSKUItem: "project_sku",
+}
 
-var errMalformed = errors.New("the GPU's report is not an SPDM 1.1 measurement exchange")
+var errMalformed = errors.New("the device's report is cut short, or is not an SPDM 1.1 measurement exchange")
 
 type report struct {
-	nonce        []byte
-	measurements map[string]any // by index, in hex
-	config       map[string]any
+	nonce  []byte
+	blocks map[int]string // in hex
+	items  map[int][]byte
+}
+
+// text returns an item without the NULs that pad it.
+func (r *report) text(item int) string {
+	return strings.ToValidUTF8(strings.TrimRight(string(r.items[item]), "\x00"), "\ufffd")
+}
+
+// sections reads what is signed.
+func sections(in *cursor) (request, header []byte, blocks, items cursor) {
+	request, header = in.take(requestSize), in.take(5)
+	blocks = cursor{data: in.take(in.number(3))}
+	in.take(nonceSize) // the device's own
+	return request, header, blocks, cursor{data: in.take(in.number(2))}
+}
+
+// splitReport finds the signature by the lengths before it, as some drivers return more bytes after it.
+func splitReport(data []byte) (signed, signature, rest []byte, err error) {
+	in := cursor{data: data}
+	sections(&in)
+	signed = data[:len(data)-len(in.data)]
+	if signature = in.take(signatureSize); in.short {
+		return nil, nil, nil, errMalformed
+	}
+	return signed, signature, in.data, nil
 }
 
 func parseReport(signed []byte) (*report, error) {
 	in := cursor{data: signed}
-	request, header := in.take(requestSize), in.take(5)
-	blocks := cursor{data: in.take(in.number(3))}
-	in.take(nonceSize) // the device's own
-	items := cursor{data: in.take(in.number(2))}
+	request, header, blocks, items := sections(&in)
 	if !in.finished() || request[0] != spdmVersion || request[1] != getMeasurements || header[0] != spdmVersion || header[1] != measurementsCode {
 		return nil, errMalformed
 	}
 
-	r := &report{nonce: request[4 : 4+nonceSize], measurements: map[string]any{}, config: map[string]any{"fwid": ""}}
+	r := &report{nonce: request[4 : 4+nonceSize], blocks: map[int]string{}, items: map[int][]byte{}}
 	for range header[4] {
 		index := blocks.number(1)
 		blocks.take(1) // the specification, which is DMTF's
 		block := cursor{data: blocks.take(blocks.number(2))}
 		block.take(1) // the type of the value
-		r.measurements[strconv.Itoa(index)] = hex.EncodeToString(block.take(block.number(2)))
+		r.blocks[index] = hex.EncodeToString(block.take(block.number(2)))
 		blocks.short = blocks.short || block.short
 	}
 	for len(items.data) > 0 && !items.short {
 		item := items.number(2)
-		switch value := items.take(items.number(2)); {
-		case textItems[item] != "":
-			r.config[textItems[item]] = strings.ToValidUTF8(strings.TrimRight(string(value), "\x00"), "\ufffd")
-		case item == firmwareIDItem:
-			r.config["fwid"] = hex.EncodeToString(value)
-		case item == vbiosVersionItem && len(value) == 8:
-			r.config["vbios_version"] = fmt.Sprintf("%02x.%02x.%02x.%02x.%02x", value[3], value[2], value[1], value[0], value[4])
-		}
+		r.items[item] = items.take(items.number(2))
 	}
-	if !blocks.finished() || !items.finished() {
+	if !blocks.finished() || !items.finished() || len(r.blocks) != int(header[4]) {
 		return nil, errMalformed
 	}
 	return r, nil
