@@ -192,7 +192,7 @@ func TestBuiltinPolicyObjections(t *testing.T) {
 		{"nvidia", nvidia(object{"measres": "fail"}), nil, appraise.Contraindicated, "measres is not success"},
 		{"nvidia", nvidia(object{"secboot": nil}), nil, appraise.Contraindicated, "secboot is not true"},
 		{"nvidia", nvidia(object{"x-nvidia-gpu-attestation-report-cert-chain": "valid"}), nil, appraise.Contraindicated, "ocsp-status is not good"},
-		{"nvidia", gpu.Evidence(nonce, 1), nil, appraise.Warning, "only NVIDIA's service"},
+		{"nvidia", gpu.Evidence(nonce, 1), nil, appraise.Contraindicated, "the RIM NV_GPU_DRIVER_GH100_1.2.3 is missing"},
 	} {
 		attesters := must(appraise.Verify(ctx, appraise.Request{
 			TEE: test.tee, Evidence: test.evidence, Collateral: test.collateral, RuntimeRaw: nonce,

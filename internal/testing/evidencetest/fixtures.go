@@ -30,3 +30,14 @@ func FixtureCerts(t testing.TB, name string) []*x509.Certificate {
 	t.Helper()
 	return testkit.Must(cryptoutils.UnmarshalCertificatesFromPEM(Fixture(t, name)))
 }
+
+// NVIDIAFixture returns the path of a file of the committed set of NVIDIA's kind.
+func NVIDIAFixture(name string) string {
+	return filepath.Join(testkit.Root(), "testdata", "evidence", "nvidia", name)
+}
+
+// NVIDIASample returns a real report, chain or RIM of NVIDIA's.
+func NVIDIASample(t testing.TB, name string) []byte {
+	t.Helper()
+	return testkit.Must(os.ReadFile(testkit.Data(t, "vendor/nvidia/"+name)))
+}

@@ -129,6 +129,11 @@ func (i *Issuer) EAR(status string, underscores bool, g Guest) []byte {
 // NVIDIA returns a detached EAT for devices with names such as GPU-0 and SWITCH-0,
 // each healthy but for the claims given.
 func (i *Issuer) NVIDIA(nonce []byte, devices map[string]map[string]any) []byte {
+	return i.NVIDIAWith(nil, nonce, devices)
+}
+
+// NVIDIAWith is [Issuer.NVIDIA] with changes to the platform's claims.
+func (i *Issuer) NVIDIAWith(platformChanges map[string]any, nonce []byte, devices map[string]map[string]any) []byte {
 	tokens, digests := object{}, object{}
 	for name, changes := range devices {
 		prefix := "x-nvidia-" + strings.ToLower(strings.Split(name, "-")[0])
@@ -144,6 +149,6 @@ func (i *Issuer) NVIDIA(nonce []byte, devices map[string]map[string]any) []byte 
 		sum := sha256.Sum256(token)
 		tokens[name], digests[name] = string(token), []any{"DIGEST", []string{"SHA-256", hex.EncodeToString(sum[:])}}
 	}
-	platform := i.JWT(object{"eat_nonce": hexField(nonce, 32), "x-nvidia-overall-att-result": true, "submods": digests})
+	platform := i.JWT(merged(object{"eat_nonce": hexField(nonce, 32), "x-nvidia-overall-att-result": true, "submods": digests}, platformChanges))
 	return toJSON([]any{[]string{"JWT", string(platform)}, tokens})
 }

@@ -117,7 +117,7 @@ func TestGeneratedReport(t *testing.T) {
 		t.Fatal(err)
 	}
 	et.WantClaims(t, result.Devices[0].Claims, object{
-		"measurements.1": "c0ffee", "config.driver_version": "1.2.3", "config.vbios_version": "04.03.02.01.05", "uuid": nil,
+		"measurements.1": et.Hash(0xb0), "config.driver_version": "1.2.3", "config.vbios_version": "04.03.02.01.0a", "uuid": nil,
 	})
 	_, err = Verify(gpu.Evidence(nonce, 1), evidence.Options{})
 	et.WantRefusal(t, err, evidence.UntrustedRoot)
@@ -128,6 +128,60 @@ func TestGeneratedReport(t *testing.T) {
 	gpu.FirmwareID = make([]byte, 48)
 	_, err = Verify(gpu.Evidence(nonce, 1), opts)
 	et.WantRefusal(t, err, "device-mismatch")
+}
+
+func TestDevicesOfEachArchitecture(t *testing.T) {
+	for chip, want := range map[string][3]string{
+		"GH100": {"Hopper", "gpu", "NV_GPU_DRIVER_GH100_1.2.3"},
+		"GB100": {"Blackwell", "gpu", "NV_GPU_CC_DRIVER_GB100_1.2.3"},
+		"GB110": {"Blackwell", "gpu", "NV_GPU_CC_DRIVER_GB110_1.2.3"},
+		"LS_10": {"LS10", "switch", "NV_SWITCH_BIOS_5612_0002_890_040302010A"},
+	} {
+		device := et.NewGPU(t).Another(chip)
+		opts := evidence.Options{TestRoots: device.Roots()}
+		result, err := Verify(et.ToolEvidence(nil, device), opts)
+		if err != nil {
+			t.Fatal(chip, err)
+		}
+		if d := result.Devices[0]; [3]string{claims.String(d.Claims, "arch"), d.Class, d.Measured.Needs[0][0]} != want || !d.Debug {
+			t.Errorf("%s: got %+v, which needs %v", chip, d, d.Measured.Needs)
+		}
+		device.FirmwareID = make([]byte, 48) // which a Blackwell's certificate has in the second place
+		_, err = Verify(et.ToolEvidence(nil, device), opts)
+		et.WantRefusal(t, err, "device-mismatch")
+	}
+	other := et.NewGPU(t).Another("GZ900")
+	_, err := Verify(other.Evidence(nil, 1), evidence.Options{TestRoots: other.Roots()})
+	et.WantBadInput(t, err, "only the reports of Hopper")
+}
+
+func TestWhatAListDoesNotSign(t *testing.T) {
+	gpu, nonce := et.NewGPU(t), []byte("nonce")
+	opts, list := evidence.Options{TestRoots: gpu.Roots()}, string(et.ToolEvidence(nonce, gpu))
+	result, err := Verify([]byte(list), opts)
+	if err != nil || result.FreshnessChecked || result.Devices[0].Claims["x-nvidia-gpu-attestation-report-nonce-match"] != false {
+		t.Errorf("the list's own nonce counts: %+v, %v", result, err)
+	}
+	_, err = Verify([]byte(strings.Replace(list, `"HOPPER"`, `"LS10"`, 1)), opts)
+	et.WantRefusal(t, err, "device-mismatch")
+	_, err = Verify([]byte(strings.Replace(list, `"nonce":"6e`, `"nonce":"00`, 1)), opts)
+	et.WantRefusal(t, err, evidence.ReportDataMismatch)
+
+	older := gpu.Another("GH100")
+	older.FirmwareID, older.Trailing = nil, []byte("more")
+	result, err = Verify(et.ToolEvidence(nonce, gpu, older), opts)
+	if err != nil || slices.Contains(result.Checks, "firmware-id") || !slices.Equal(result.Unchecked, []string{"revocation", "firmware-id", "evidence.after-signature"}) {
+		t.Errorf("got %+v, %v", result, err)
+	}
+}
+
+func FuzzFirstFirmwareID(f *testing.F) {
+	f.Add(evidence.Extension(et.NewGPU(f).Another("GB100").Leaf.Cert, tcbInfoExtension))
+	f.Fuzz(func(t *testing.T, info []byte) {
+		if id := firstFirmwareID(info); !bytes.Contains(info, id) {
+			t.Errorf("the ID %x is not in the extension", id)
+		}
+	})
 }
 
 func FuzzVerify(f *testing.F) {
@@ -144,8 +198,12 @@ func FuzzVerify(f *testing.F) {
 func FuzzParseReport(f *testing.F) {
 	list := et.Members(f, et.NewGPU(f).Evidence(nil, 1))["device_evidence_list"].([]any)
 	seed, _ := hex.DecodeString(claims.String(list[0], "evidence"))
-	f.Add(seed[:len(seed)-signatureSize])
-	f.Fuzz(func(t *testing.T, signed []byte) {
+	f.Add(seed)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		signed, signature, rest, err := splitReport(data)
+		if err == nil && !bytes.Equal(slices.Concat(signed, signature, rest), data) {
+			t.Error("the pieces are not the report")
+		}
 		if report, err := parseReport(signed); err == nil && len(report.nonce) != nonceSize {
 			t.Errorf("the nonce has %d bytes", len(report.nonce))
 		}
