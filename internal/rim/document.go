@@ -38,11 +38,12 @@ func scan(text []byte) error {
 	depth, elements := 0, 0
 	for {
 		token, err := decoder.RawToken()
-		if errors.Is(err, io.EOF) && elements > 0 && depth == 0 {
+		switch ended := errors.Is(err, io.EOF); {
+		case ended && elements > 0 && depth == 0:
 			return nil
-		} else if errors.Is(err, io.EOF) {
+		case ended:
 			return notXML(errors.New("it is empty or cut short"))
-		} else if err != nil {
+		case err != nil:
 			return notXML(err)
 		}
 		switch t := token.(type) {

@@ -21,6 +21,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // MaxSize bounds a RIM's file. NVIDIA's have about 25 KiB.
@@ -68,7 +69,7 @@ func Verify(data []byte, id string, testRoots []*x509.Certificate) (*RIM, error)
 	if err != nil {
 		return nil, err
 	}
-	r.NotBefore, r.NotAfter = validity(chain)
+	r.NotBefore, r.NotAfter = pki.Validity(chain)
 	return r, nil
 }
 

@@ -87,7 +87,7 @@ func TestChangedRIMs(t *testing.T) {
 	element := func(text, name string) string {
 		return regexp.MustCompile(`(?s)<ds:` + name + `[ >].*</ds:` + name + `>`).FindString(text)
 	}
-	replace := func(old, new string) string { return strings.Replace(good, old, new, 1) }
+	replace := func(from, to string) string { return strings.Replace(good, from, to, 1) }
 	signature := element(good, "Signature")
 	for name, c := range map[string]struct{ text, reason string }{
 		"a hash":              {replace("b0b0", "b0b1"), "bad-signature"},
@@ -129,8 +129,8 @@ func TestValuesAreOnlyThoseThatWereHashed(t *testing.T) {
 
 func TestSignedAndStillUnfit(t *testing.T) {
 	s := et.NewRIMSigner(t)
-	verify := func(old, new string) error {
-		s.Edit = func(xml string) string { return strings.ReplaceAll(xml, old, new) }
+	verify := func(from, to string) error {
+		s.Edit = func(xml string) string { return strings.ReplaceAll(xml, from, to) }
 		_, err := Verify(s.RIM("GH100", et.VBIOSVersion, et.VBIOSHashes()), "", rootsOf(s))
 		return err
 	}

@@ -2,16 +2,10 @@ package rim
 
 import (
 	"bytes"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/sha256"
 	"crypto/sha512"
 	"crypto/x509"
-	"encoding/hex"
 	"encoding/xml"
-	"math/big"
 	"slices"
-	"time"
 
 	"github.com/beevik/etree"
 	dsig "github.com/russellhaering/goxmldsig"
@@ -19,6 +13,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 )
 
 // rootFingerprint is the SHA-256 of the certificate "NVIDIA CoRIM signing Root CA".
@@ -50,7 +45,7 @@ func verifySignature(text []byte, testRoots []*x509.Certificate) (signed []byte,
 	if chain, err = verifyChain(s.certs, testRoots); err != nil {
 		return nil, nil, err
 	}
-	if !signedBy(chain[0], s.signedInfo, s.value) {
+	if !pki.SignedP384(chain[0], s.signedInfo, s.value) {
 		return nil, nil, fault.Refuse("bad-signature", "the RIM's certificate did not make its signature; get the file again from NVIDIA")
 	}
 	want, err := signedDigest(s.signedInfo)
@@ -141,41 +136,13 @@ func signedDigest(signedInfo []byte) ([]byte, error) {
 	return decodeBase64(reference.DigestValue), nil
 }
 
-func signedBy(cert *x509.Certificate, message, signature []byte) bool {
-	const half = 48
-	key, ok := cert.PublicKey.(*ecdsa.PublicKey)
-	digest := sha512.Sum384(message)
-	return ok && key.Curve == elliptic.P384() && len(signature) == 2*half &&
-		ecdsa.Verify(key, digest[:], new(big.Int).SetBytes(signature[:half]), new(big.Int).SetBytes(signature[half:]))
-}
-
 // verifyChain checks the chain as of the day that it was complete, since a RIM has no signed time.
 func verifyChain(certs, testRoots []*x509.Certificate) ([]*x509.Certificate, error) {
-	roots, intermediates := x509.NewCertPool(), x509.NewCertPool()
-	for _, root := range testRoots {
-		roots.AddCert(root)
-	}
-	for _, cert := range certs[1:] {
-		if sum := sha256.Sum256(cert.Raw); len(testRoots) == 0 && hex.EncodeToString(sum[:]) == rootFingerprint {
-			roots.AddCert(cert)
-		} else {
-			intermediates.AddCert(cert)
-		}
-	}
-	complete, _ := validity(certs)
-	chains, err := certs[0].Verify(x509.VerifyOptions{
-		Roots: roots, Intermediates: intermediates, CurrentTime: complete, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
+	complete, _ := pki.Validity(certs)
+	chain, err := pki.ChainToFingerprint(certs, rootFingerprint, testRoots, complete)
 	if err != nil {
 		return nil, fault.Refuse("untrusted-root", "the RIM's certificates end at %.80q, and do not lead to NVIDIA's root for RIMs: %v; use a RIM that NVIDIA issued for production",
 			certs[len(certs)-1].Subject.CommonName, err)
 	}
-	return chains[0], nil
-}
-
-// validity returns the time in which all of the certificates are valid.
-func validity(certs []*x509.Certificate) (notBefore, notAfter time.Time) {
-	last := slices.MaxFunc(certs, func(a, b *x509.Certificate) int { return a.NotBefore.Compare(b.NotBefore) })
-	first := slices.MinFunc(certs, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
-	return last.NotBefore.UTC(), first.NotAfter.UTC()
+	return chain, nil
 }

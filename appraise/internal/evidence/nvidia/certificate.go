@@ -2,16 +2,13 @@ package nvidia
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"crypto/sha512"
 	"crypto/x509"
 	"encoding/asn1"
-	"encoding/hex"
 	"fmt"
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
-	"github.com/rvctl/rvctl/internal/fault"
 )
 
 // rootFingerprint is the SHA-256 of the certificate "NVIDIA Device Identity CA".
@@ -29,28 +26,6 @@ const (
 	blackwell = "Blackwell"
 	nvSwitch  = "LS10"
 )
-
-// verifyChain returns the chain from the first of opts.Certs to the root.
-func verifyChain(opts evidence.Options) ([]*x509.Certificate, error) {
-	roots, intermediates := x509.NewCertPool(), x509.NewCertPool()
-	for _, root := range opts.TestRoots {
-		roots.AddCert(root)
-	}
-	for _, cert := range opts.Certs[1:] {
-		if sum := sha256.Sum256(cert.Raw); len(opts.TestRoots) == 0 && hex.EncodeToString(sum[:]) == rootFingerprint {
-			roots.AddCert(cert)
-		} else {
-			intermediates.AddCert(cert)
-		}
-	}
-	chains, err := opts.Certs[0].Verify(x509.VerifyOptions{
-		Roots: roots, Intermediates: intermediates, CurrentTime: opts.Now(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
-	if err != nil {
-		return nil, fault.Refuse(evidence.UntrustedRoot, "the device's certificates do not lead to NVIDIA's root: %v", err)
-	}
-	return chains[0], nil
-}
 
 // model is the name of the certificate of the chip itself, such as "GH100 A01 GSP BROM".
 func model(chain []*x509.Certificate) string { return chain[min(1, len(chain)-1)].Subject.CommonName }

@@ -5,12 +5,12 @@ import (
 	"crypto/x509"
 	"encoding/hex"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/rim"
 )
 
@@ -59,8 +59,8 @@ func (r *report) device(arch string, chain []*x509.Certificate, fresh bool) evid
 	for _, check := range []string{"arch-check", "attestation-report-parsed", "attestation-report-signature-verified", "attestation-report-cert-chain-fwid-match"} {
 		d.Claims[prefix+check] = true
 	}
-	first := slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
-	d.Claims[prefix+"attestation-report-cert-chain"] = ChainClaims("valid", first.NotAfter)
+	_, expires := pki.Validity(chain)
+	d.Claims[prefix+"attestation-report-cert-chain"] = ChainClaims("valid", expires)
 	d.Claims[prefix+"attestation-report-nonce-match"] = fresh
 	return d
 }

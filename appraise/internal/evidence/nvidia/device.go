@@ -2,11 +2,8 @@ package nvidia
 
 import (
 	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/sha512"
 	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 	"strings"
 
@@ -116,17 +113,15 @@ func verifyBareReport(encoded string, opts evidence.Options) (*evidence.Result, 
 	if len(opts.Certs) == 0 {
 		return nil, errors.New("a device's report needs its certificate chain; give it with --certs")
 	}
-	chain, err := verifyChain(opts)
+	chain, err := pki.ChainToFingerprint(opts.Certs, rootFingerprint, opts.TestRoots, opts.Now())
 	if err != nil {
-		return nil, err
+		return nil, fault.Refuse(evidence.UntrustedRoot, "the device's certificates do not lead to NVIDIA's root: %v", err)
 	}
 	signed, signature, rest, err := splitReport(data)
 	if err != nil {
 		return nil, err
 	}
-	digest := sha512.Sum384(signed)
-	r, s := new(big.Int).SetBytes(signature[:signatureSize/2]), new(big.Int).SetBytes(signature[signatureSize/2:])
-	if key, ok := chain[0].PublicKey.(*ecdsa.PublicKey); !ok || key.Curve != elliptic.P384() || !ecdsa.Verify(key, digest[:], r, s) {
+	if !pki.SignedP384(chain[0], signed, signature) {
 		return nil, fault.Refuse(evidence.BadSignature, "the device's certificate did not sign this report")
 	}
 	report, err := parseReport(signed)
