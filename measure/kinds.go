@@ -26,6 +26,7 @@ func Kinds() []Kind {
 		pcrsKind(),
 		ociImageKind(),
 		digestKind(),
+		nvidiaRIMKind(),
 	}
 }
 

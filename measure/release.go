@@ -19,6 +19,7 @@ import (
 //   - Registers each feed name_LABEL, such as snp_pcr11. If name is that of the
 //     kind, they feed LABEL alone, such as pcr11 or rtmr_1, even if there is only one.
 //   - The values of the kind tdx always feed their well-known names, such as rtmr_1.
+//   - The values of a RIM have names of their own, which say what they are for.
 func ForRelease(ctx context.Context, name string, req Request) (measurements map[string]manifest.Measurement, warnings []string, err error) {
 	j, err := newJob(req)
 	if err != nil {
