@@ -2,6 +2,7 @@ package importcmd
 
 import (
 	"context"
+	"slices"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/fault"
@@ -11,9 +12,8 @@ import (
 
 // importFrom brings the files of a Trustee into the store.
 func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format string, paths []string, refresh bool) error {
-	parse := rvps.Parsers[format]
-	if parse == nil {
-		return input.Unknown("--from", format, []string{"localjson", "configmap"})
+	if formats := []string{"localjson", "localfs", "configmap"}; !slices.Contains(formats, format) {
+		return input.Unknown("--from", format, formats)
 	}
 	if !f.Trust.AllowUnsigned {
 		return fault.Refuse("no-signature", "Trustee's records have no signature; --insecure-allow-unsigned admits them, and they stay marked")
@@ -24,13 +24,9 @@ func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format str
 	}
 	im := a.ImportUnder(f, nil)
 	for _, path := range paths {
-		text, err := a.ReadText(path)
+		records, err := a.readRecords(format, path)
 		if err != nil {
 			return err
-		}
-		records, err := parse(text)
-		if err != nil {
-			return input.FileError(path, err)
 		}
 		if skipped, err := im.AddRecords(path, records, held, refresh); err != nil {
 			return err
@@ -42,4 +38,16 @@ func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format str
 		return fault.Refuse("no-value", "there is no live value to import")
 	}
 	return a.importAndPrint(ctx, f, im)
+}
+
+func (a *app) readRecords(format, path string) ([]rvps.Record, error) {
+	if format == "localfs" {
+		return rvps.ReadLocalFs(path)
+	}
+	text, err := a.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	records, err := rvps.Parsers[format](text)
+	return records, input.FileError(path, err)
 }

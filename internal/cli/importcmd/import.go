@@ -59,7 +59,7 @@ the rest fails. To follow a whole repository, use "rvctl sync".
 		},
 	}
 	cmd.Flags().StringVar(&operation, "operation", "add", command.OperationUsage)
-	cmd.Flags().StringVar(&from, "from", "", "read Trustee's unsigned records, in this `FORMAT`: localjson or configmap")
+	cmd.Flags().StringVar(&from, "from", "", "read Trustee's unsigned records, in this `FORMAT`: localjson, localfs or configmap")
 	f.Register(cmd)
 	return cmd
 }

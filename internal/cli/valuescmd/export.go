@@ -74,7 +74,8 @@ func (a *app) valuesExportCommand() *cobra.Command {
 
 A name whose last value was revoked or has expired gets a value that cannot match.
 Export again after each import, and before a value expires.`,
-		Example: `  rvctl values export --format configmap --trustee v0.17 | kubectl apply -f -
+		Example: `  rvctl values export --format configmap --trustee v0.17 \
+    --name trusteeconfig-rvps-reference-values | kubectl apply -f -
   rvctl values export --format contrast --manifest manifest.json --out manifest.json`,
 		Args: command.Operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

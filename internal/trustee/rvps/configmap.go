@@ -4,12 +4,13 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"regexp"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/rvctl/rvctl/internal/format/configmap"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -71,23 +72,17 @@ var (
 func ParseConfigMap(text []byte) ([]Record, error) {
 	keys := []string{trustee.Newest.ConfigMapKey(), trustee.V013.ConfigMapKey()}
 	var foundKey, file string
-	// input.YAML would refuse the members that Kubernetes adds.
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
-		var m configMap
-		if err := decoder.Decode(&m); errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return nil, fmt.Errorf("this is no ConfigMap: %w", err)
-		}
-		for _, key := range keys {
-			content, found := m.Data[key]
-			switch {
-			case !found || m.Kind != "ConfigMap":
-			case foundKey != "":
-				return nil, fmt.Errorf("there are reference values under both %s and a further %s; keep the one that your Trustee reads", foundKey, key)
-			default:
-				foundKey, file = key, content
-			}
+	files, err := configmap.Files(text)
+	if err != nil {
+		return nil, err
+	}
+	for _, f := range files {
+		switch {
+		case !slices.Contains(keys, f.Key):
+		case foundKey != "":
+			return nil, fmt.Errorf("there are reference values under both %s and a further %s; keep the one that your Trustee reads", foundKey, f.Key)
+		default:
+			foundKey, file = f.Key, f.Text
 		}
 	}
 	if foundKey == "" {
