@@ -1,6 +1,10 @@
 package appraise
 
 import (
+	"fmt"
+	"slices"
+	"strings"
+
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/appraise/internal/evidence/alibaba"
 	"github.com/rvctl/rvctl/appraise/internal/evidence/azure"
@@ -38,6 +42,9 @@ var kinds = []kind{
 	{name: "sample", verify: sample.Verify},
 }
 
+// uncheckedTEEs are those that only Trustee knows. They are no slips for one of ours.
+var uncheckedTEEs = []string{"cca", "csv", "hygondcu", "hygontpm", "sampledevice", "se", "sgx", "system"}
+
 // TEEs lists the kinds of evidence. [Verify] also knows their older names.
 func TEEs() []string {
 	var names []string
@@ -52,6 +59,9 @@ func findKind(tee string) (kind, error) {
 		if tee != "" && (tee == k.name || tee == k.olderName) {
 			return k, nil
 		}
+	}
+	if slices.Contains(uncheckedTEEs, tee) {
+		return kind{}, fmt.Errorf("rvctl cannot check evidence of Trustee's TEE %q; it checks %s", tee, strings.Join(TEEs(), ", "))
 	}
 	return kind{}, input.Unknown("TEE", tee, TEEs())
 }

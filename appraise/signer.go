@@ -6,6 +6,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rsa"
+	"crypto/x509"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -32,19 +33,29 @@ type SignerOptions struct {
 	Issuer   string        // "rvctl"
 	Build    string        // "rvctl"
 	Lifetime time.Duration // five minutes
+
+	// Chain is the key's certificate and then its issuers. It goes into each token's
+	// header, as the key broker of the evidence's [Request.Trustee] reads it.
+	Chain []*x509.Certificate
+	// KeyIDOnly leaves the key out of the header, for those who pin [Signer.KeySet]. It excludes Chain.
+	KeyIDOnly bool
 }
 
 // A Signer turns results into tokens.
 type Signer struct {
 	public  jose.JSONWebKey
-	signer  jose.Signer
 	options SignerOptions
+	// The two differ only in the header: signer has the chain in base64, and urlSigner in base64url.
+	signer, urlSigner jose.Signer
 }
 
 // NewSigner takes an ECDSA P-256 key, or for simple tokens also an RSA key.
 func NewSigner(key crypto.Signer, options SignerOptions) (*Signer, error) {
 	if options.Lifetime < 0 {
 		return nil, errors.New("a token's lifetime cannot be negative")
+	}
+	if options.KeyIDOnly && len(options.Chain) > 0 {
+		return nil, errors.New("a header that has only the key's id cannot have a chain")
 	}
 	var algorithm jose.SignatureAlgorithm
 	if public, ok := key.Public().(*ecdsa.PublicKey); ok && public.Curve == elliptic.P256() {
@@ -61,13 +72,24 @@ func NewSigner(key crypto.Signer, options SignerOptions) (*Signer, error) {
 	}
 	public.KeyID = base64.RawURLEncoding.EncodeToString(thumbprint)
 
-	// Trustee's key broker looks for the key in the header.
-	header := (&jose.SignerOptions{}).WithType("JWT").WithHeader("kid", public.KeyID).WithHeader("jwk", public)
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: cryptosigner.Opaque(key)}, header)
-	if err != nil {
+	if err := checkChain(options.Chain, key.Public(), time.Now()); err != nil {
 		return nil, err
 	}
-	return &Signer{public, signer, options}, nil
+	newSigner := func(encoding *base64.Encoding) (jose.Signer, error) {
+		header, err := options.header(public, encoding)
+		if err != nil {
+			return nil, err
+		}
+		return jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: cryptosigner.Opaque(key)}, header)
+	}
+	s := &Signer{public: public, options: options}
+	if s.signer, err = newSigner(base64.StdEncoding); err != nil {
+		return nil, err
+	}
+	if s.urlSigner, err = newSigner(base64.RawURLEncoding); err != nil {
+		return nil, err
+	}
+	return s, nil
 }
 
 // KeySet returns the public key as a JSON Web Key Set, for relying parties to pin.
@@ -88,7 +110,7 @@ func (s *Signer) EAR(results ...*Result) (string, error) {
 	if version == trustee.Anolis {
 		fitAnolis(appraisals)
 	}
-	return s.sign(s.envelope().EAR(appraisals, version == trustee.V013))
+	return s.sign(version, s.envelope().EAR(appraisals, version == trustee.V013))
 }
 
 // fitAnolis makes the default policy of Anolis's key broker allow exactly what is affirmed.
@@ -126,11 +148,15 @@ func (s *Signer) Simple(results ...*Result) (string, error) {
 			return "", fault.Refuse("not-affirming", "the status is %s, and a simple token can only affirm", a.Status)
 		}
 	}
-	return s.sign(s.envelope().Simple(appraisals))
+	return s.sign(results[0].attester.version, s.envelope().Simple(appraisals))
 }
 
-func (s *Signer) sign(payload []byte) (string, error) {
-	signed, err := s.signer.Sign(payload)
+func (s *Signer) sign(version trustee.Version, payload []byte) (string, error) {
+	signer := s.signer
+	if !version.AtLeast(trustee.V020) { // these read only base64url, against RFC 7517
+		signer = s.urlSigner
+	}
+	signed, err := signer.Sign(payload)
 	if err != nil {
 		return "", fmt.Errorf("cannot sign the token: %w", err)
 	}

@@ -6,8 +6,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -17,7 +15,6 @@ import (
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/fault"
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 )
 
@@ -64,7 +61,7 @@ signature or binding gets no token.`,
 	}
 	flags := cmd.Flags()
 	f.evidence.register(flags)
-	flags.StringVar(&f.policy, "policy", "", "judge by the Rego policy in `FILE` (default the built-in policy)")
+	flags.StringVar(&f.policy, "policy", "", "judge by the Rego policy in `FILE`, which may be a ConfigMap (default the built-in policy)")
 	f.store.Register(cmd)
 	flags.StringVar(&f.insecureValues, "insecure-values", "", "to try a policy, take unverified values from a JSON `FILE` instead of the store")
 	flags.BoolVar(&f.explain, "explain", false, "show each claim beside its reference values, on stderr")
@@ -82,7 +79,7 @@ func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
 	if err := errors.Join(f.token.Check(), f.evidence.check()); err != nil {
 		return err
 	}
-	policy, err := readPolicy(f.policy)
+	policyFor, err := readPolicy(f.policy)
 	if err != nil {
 		return err
 	}
@@ -90,14 +87,20 @@ func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
 	if err != nil {
 		return err
 	}
-	run := policy.Appraise
+	policies := make([]*appraise.Policy, len(attesters))
+	for i, attester := range attesters {
+		if policies[i], err = policyFor(attester.Class()); err != nil {
+			return err
+		}
+	}
+	run := (*appraise.Policy).Appraise
 	if f.explain {
-		run = policy.Explain
+		run = (*appraise.Policy).Explain
 	}
 	results, err := a.withReferences(ctx, f, func(references *appraise.References) (results []*appraise.Result, err error) {
 		results = make([]*appraise.Result, len(attesters))
 		for i := 0; i < len(attesters) && err == nil; i++ {
-			results[i], err = run(ctx, attesters[i], references)
+			results[i], err = run(policies[i], ctx, attesters[i], references)
 		}
 		return results, err
 	})
@@ -120,20 +123,6 @@ func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
 	}
 	a.Hint("affirming")
 	return nil
-}
-
-func readPolicy(path string) (*appraise.Policy, error) {
-	source, err := input.ReadFile(path)
-	if path == "" || path == "default" && errors.Is(err, os.ErrNotExist) {
-		return appraise.Builtin(), nil
-	} else if err != nil {
-		return nil, err
-	}
-	policy, err := appraise.Compile(path, source)
-	if err != nil {
-		return nil, err
-	}
-	return policy.WithID(strings.TrimSuffix(filepath.Base(path), ".rego")), nil
 }
 
 func (a *app) printBuiltinPolicy(tee string) error {

@@ -5,6 +5,8 @@ import (
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/x509"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -21,14 +23,20 @@ import (
 // TokenFlags says how results are signed.
 type TokenFlags struct {
 	Format, issuer, lifetime string
+	// Chain is what --sign-cert holds, once [Env.TokenSigner] has read it.
+	Chain []*x509.Certificate
 
-	key KeyFlags
+	key     KeyFlags
+	cert    string
+	kidOnly bool
 }
 
 // Register adds the flags.
 func (f *TokenFlags) Register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.Format, "token", "ear", "the token's `FORMAT`: ear, or simple for Trustee's older one")
 	f.key.Register(flags, "sign the token with `KEY`: a PEM file or env://NAME (default a key kept in the home)")
+	flags.StringVar(&f.cert, "sign-cert", "", "put the key's certificate chain from `FILE` in the token, for a KBS that trusts its root")
+	flags.BoolVar(&f.kidOnly, "token-kid-only", false, "name the key in the token by its kid alone, for a KBS that pins the key set")
 	flags.StringVar(&f.issuer, "token-issuer", "rvctl", "the `ISSUER` that the token names")
 	flags.StringVar(&f.lifetime, "token-lifetime", "5m", "the token is valid for this `DURATION`")
 }
@@ -37,6 +45,9 @@ func (f *TokenFlags) Register(flags *pflag.FlagSet) {
 func (f *TokenFlags) Check() error {
 	if f.Format != "ear" && f.Format != "simple" {
 		return input.Unknown("token format", f.Format, []string{"ear", "simple"})
+	}
+	if f.kidOnly && f.cert != "" {
+		return errors.New("--token-kid-only leaves no place in the token for --sign-cert; give one of them")
 	}
 	if lifetime, err := input.Duration(f.lifetime); err != nil || lifetime < time.Second {
 		return fmt.Errorf("--token-lifetime: %q is not a length of time of a second or more, such as 90s, 5m or 12h", f.lifetime)
@@ -78,11 +89,20 @@ func (a *Env) TokenSigner(f *TokenFlags) (*appraise.Signer, crypto.Signer, error
 	if err != nil {
 		return nil, nil, err
 	}
-	options := appraise.SignerOptions{Issuer: f.issuer}
+	options := appraise.SignerOptions{Issuer: f.issuer, KeyIDOnly: f.kidOnly}
 	options.Lifetime, _ = input.Duration(f.lifetime)
 	options.Build = "rvctl " + ThisVersion().Version
 	signer, err := appraise.NewSigner(key, options)
-	return signer, key, f.KeyError(err)
+	if err != nil || f.cert == "" {
+		return signer, key, f.KeyError(err)
+	}
+	// The key is good, so what fails from here on is the fault of the chain's file.
+	if f.Chain, err = input.ParseFile(f.cert, pki.ParseCertificates); err != nil {
+		return nil, nil, err
+	}
+	options.Chain = f.Chain
+	signer, err = appraise.NewSigner(key, options)
+	return signer, key, input.FileError(f.cert, err)
 }
 
 // KeyError names the key's file in an error.

@@ -26,11 +26,13 @@ type attestationFlags struct {
 	token                    command.TokenFlags
 	certs, crls, collateral  []string
 	keys, issuers, audiences []string
+	policies                 []string
 	allowSample              bool
 }
 
 func (f *attestationFlags) register(flags *pflag.FlagSet) {
 	f.token.Register(flags)
+	flags.StringArrayVar(&f.policies, "policy", nil, "serve the attestation policy in `FILE` under the file's name, or those in a ConfigMap; repeatable")
 	flags.StringArrayVar(&f.certs, "certs", nil, "complete AMD's chains with the certificates in `FILE`; repeatable")
 	flags.StringArrayVar(&f.crls, "crl", nil, "check AMD's chains against the revocation list in `FILE`; repeatable")
 	flags.StringArrayVar(&f.collateral, "collateral", nil, "rate TDX platforms by Intel's collateral in `FILE`; repeatable")
@@ -51,11 +53,12 @@ func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (attestap
 		return text, input.JSON(text, &struct{}{})
 	})
 	pins, pinsErr := f.pins()
+	policies, policiesErr := readPolicies(f.policies, log)
 	config := attestapi.Config{
 		SimpleToken: f.token.Format == "simple", InsecureAllowSample: f.allowSample,
-		Certs: slices.Concat(certs...), CRLs: crls, Collateral: collateral, Pins: pins,
+		Certs: slices.Concat(certs...), CRLs: crls, Collateral: collateral, Pins: pins, Policies: policies,
 	}
-	if err := errors.Join(certsErr, crlsErr, collateralErr, pinsErr); err != nil {
+	if err := errors.Join(certsErr, crlsErr, collateralErr, pinsErr, policiesErr); err != nil {
 		return config, err
 	}
 	if f.allowSample {
@@ -70,6 +73,7 @@ func (a *app) addTokenKeys(f *command.TokenFlags, config *attestapi.Config) (err
 	if config.Signer, key, err = a.TokenSigner(f); err != nil {
 		return err
 	}
+	config.Chain = f.Chain
 	if _, isEC := key.(*ecdsa.PrivateKey); !isEC && !config.SimpleToken {
 		return f.KeyError(errors.New("an EAR is signed with ES256, which needs an ECDSA P-256 key"))
 	}

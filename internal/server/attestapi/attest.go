@@ -35,6 +35,9 @@ func (s *Service) attest(ctx context.Context, items []item, policyIDs []string) 
 	if len(items) == 0 || len(items) > MaxItems || len(policyIDs) > MaxItems {
 		return "", fmt.Errorf("a request needs 1 to %d verification_requests, and at most as many policy_ids", MaxItems)
 	}
+	if err := s.refuseSVSM(items); err != nil {
+		return "", err
+	}
 	sign := s.Signer.Simple
 	if len(policyIDs) == 0 {
 		policyIDs = []string{defaultPolicyID}

@@ -30,10 +30,15 @@ type Service struct {
 // Config says how evidence is checked and how results are signed.
 type Config struct {
 	Signer *appraise.Signer
+	// Chain is the signer's certificate and its issuers, if it has any.
+	Chain []*x509.Certificate
 	// SimpleToken issues Trustee's older token instead of an EAR.
 	SimpleToken bool
 	// ChallengeKey signs Anolis's challenges. Replicas must share it.
 	ChallengeKey []byte
+
+	// Policies come from files, by id. They go before the store's, and no call changes them.
+	Policies map[string]*follower.Policy
 
 	// Certs and CRLs are AMD's. Collateral is Intel's, one for each sort of platform.
 	Certs      []*x509.Certificate
@@ -65,6 +70,7 @@ func (s *Service) Register(mux api.Mux) {
 	route("DELETE", "/policy/{id}", api.Write, s.restDeletePolicy)
 	route("GET", "/.well-known/jwks.json", api.Probe, s.restKeySet)
 	route("GET", "/jwks", api.Probe, s.restKeySet)
+	route("GET", "/certificate", api.Probe, s.restCertificate)
 
 	s.registerGRPC(mux)
 }

@@ -1,6 +1,7 @@
 package attestapi
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha512"
 	"errors"
@@ -23,15 +24,14 @@ const (
 )
 
 // policyFor looks where upstream does, under ID_CLASS, and then where Anolis does, under ID.
+// It does so among the files first, so that nothing in the store overrides them.
 func (s *Service) policyFor(snapshot *follower.Snapshot, id, class string) (*appraise.Policy, error) {
-	for _, name := range []string{id + "_" + class, id} {
-		if p := snapshot.Policies[name]; p != nil {
-			compiled, err := p.Compiled()
-			if err != nil {
-				return nil, fault.Refuse(api.PolicyFailed, "%v", err)
-			}
-			return compiled.WithID(id), nil
+	if p := cmp.Or(s.Policies[id+"_"+class], s.Policies[id], snapshot.Policies[id+"_"+class], snapshot.Policies[id]); p != nil {
+		compiled, err := p.Compiled()
+		if err != nil {
+			return nil, fault.Refuse(api.PolicyFailed, "%v", err)
 		}
+		return compiled.WithID(id), nil
 	}
 	if id == defaultPolicyID {
 		return s.Builtin, nil
@@ -39,11 +39,33 @@ func (s *Service) policyFor(snapshot *follower.Snapshot, id, class string) (*app
 	return nil, fault.Refuse(api.NoPolicy, "the store has no attestation policy %.200q or %.200q", id+"_"+class, id)
 }
 
-// setPolicy stores a policy only if it compiles.
-func (s *Service) setPolicy(ctx context.Context, id, encoded string) error {
+// hiddenByFile reports whether a file is used where a stored policy of this id would be.
+func (s *Service) hiddenByFile(id string) bool {
+	return slices.ContainsFunc([]string{"", "_cpu", "_gpu", "_switch"}, func(class string) bool {
+		return s.Policies[strings.TrimSuffix(id, class)] != nil
+	})
+}
+
+func errFromFile(id string) error {
+	return fmt.Errorf("the policy %.200q comes from a --policy file; change that file and restart the server", id)
+}
+
+// CheckPolicyID refuses an id that Trustee would.
+func CheckPolicyID(id string) error {
 	const allowed = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-."
 	if strings.Trim(id, ".") == "" || len(id) > maxPolicyID || strings.Trim(id, allowed) != "" {
 		return fmt.Errorf("policy_id must be 1 to %d letters, digits, dots, hyphens and underscores", maxPolicyID)
+	}
+	return nil
+}
+
+// setPolicy stores a policy only if it compiles, and would be used.
+func (s *Service) setPolicy(ctx context.Context, id, encoded string) error {
+	if err := CheckPolicyID(id); err != nil {
+		return err
+	}
+	if s.hiddenByFile(id) {
+		return errFromFile(id)
 	}
 	rego, err := decodeField("policy", encoded)
 	if err != nil {
@@ -65,6 +87,9 @@ func (s *Service) setPolicy(ctx context.Context, id, encoded string) error {
 }
 
 func (s *Service) deletePolicy(ctx context.Context, id string) error {
+	if s.Policies[id] != nil {
+		return errFromFile(id)
+	}
 	return s.Follower.Write(ctx, func(st *store.Store) error {
 		err := st.DeleteAttestationPolicy(ctx, id)
 		if err == nil {
@@ -74,21 +99,37 @@ func (s *Service) deletePolicy(ctx context.Context, id string) error {
 	})
 }
 
-func (s *Service) getPolicy(ctx context.Context, id string) (*follower.Policy, error) {
+// policiesInUse returns the files' policies, and those of the store that they do not hide.
+func (s *Service) policiesInUse(ctx context.Context) (map[string]*follower.Policy, error) {
 	snapshot, err := s.Follower.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if snapshot.Policies[id] == nil {
+	policies := map[string]*follower.Policy{}
+	for id, p := range snapshot.Policies {
+		if !s.hiddenByFile(id) {
+			policies[id] = p
+		}
+	}
+	maps.Copy(policies, s.Policies)
+	return policies, nil
+}
+
+func (s *Service) getPolicy(ctx context.Context, id string) (*follower.Policy, error) {
+	policies, err := s.policiesInUse(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if policies[id] == nil {
 		return nil, fault.Refuse(api.NoPolicy, "the store has no attestation policy %.200q", id)
 	}
-	return snapshot.Policies[id], nil
+	return policies[id], nil
 }
 
 func (s *Service) listPolicies(ctx context.Context) ([]*follower.Policy, error) {
-	snapshot, err := s.Follower.Current(ctx)
+	policies, err := s.policiesInUse(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return slices.SortedFunc(maps.Values(snapshot.Policies), func(a, b *follower.Policy) int { return strings.Compare(a.ID, b.ID) }), nil
+	return slices.SortedFunc(maps.Values(policies), func(a, b *follower.Policy) int { return strings.Compare(a.ID, b.ID) }), nil
 }

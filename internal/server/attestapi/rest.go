@@ -2,6 +2,7 @@ package attestapi
 
 import (
 	"cmp"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"net/http"
@@ -9,6 +10,7 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -169,4 +171,16 @@ func (s *Service) restDeletePolicy(_ http.ResponseWriter, r *http.Request) error
 
 func (s *Service) restKeySet(w http.ResponseWriter, _ *http.Request) error {
 	return api.Reply(w, api.JSON, string(s.Signer.KeySet()))
+}
+
+// restCertificate is the health check of Anolis's gateway, which takes a 404 only with these very words.
+func (s *Service) restCertificate(w http.ResponseWriter, _ *http.Request) error {
+	if len(s.Chain) == 0 {
+		return fault.Refuse(api.NoValue, "No certificate configured")
+	}
+	var text []byte
+	for _, cert := range s.Chain {
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
+	}
+	return api.Reply(w, "application/x-pem-file", string(text))
 }

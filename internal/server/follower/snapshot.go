@@ -118,6 +118,12 @@ type Policy struct {
 	Compiled      func() (*appraise.Policy, error)
 }
 
+// NewPolicy describes the policy that compiled returns.
+func NewPolicy(id, rego string, compiled func() (*appraise.Policy, error)) *Policy {
+	sum, encode := sha512.Sum384([]byte(rego)), base64.RawURLEncoding.EncodeToString
+	return &Policy{ID: id, Rego: rego, Encoded: encode([]byte(rego)), Hash: encode(sum[:]), Compiled: compiled}
+}
+
 // loadPolicies keeps those of last whose text has not changed.
 func loadPolicies(ctx context.Context, s *store.Store, last map[string]*Policy) (map[string]*Policy, error) {
 	all, err := s.AttestationPolicies(ctx)
@@ -127,12 +133,7 @@ func loadPolicies(ctx context.Context, s *store.Store, last map[string]*Policy) 
 			policies[p.ID] = old
 			continue
 		}
-		sum := sha512.Sum384([]byte(p.Rego))
-		policies[p.ID] = &Policy{
-			ID: p.ID, Rego: p.Rego,
-			Encoded: base64.RawURLEncoding.EncodeToString([]byte(p.Rego)), Hash: base64.RawURLEncoding.EncodeToString(sum[:]),
-			Compiled: sync.OnceValues(func() (*appraise.Policy, error) { return appraise.Compile(p.ID, []byte(p.Rego)) }),
-		}
+		policies[p.ID] = NewPolicy(p.ID, p.Rego, sync.OnceValues(func() (*appraise.Policy, error) { return appraise.Compile(p.ID, []byte(p.Rego)) }))
 	}
 	return policies, err
 }
