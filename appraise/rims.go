@@ -247,7 +247,7 @@ func (a *Attester) withRIMs(v *view, now time.Time, all bool) (*Attester, *compa
 			with.device, own = device, c
 		}
 	}
-	if !with.device.Debug {
+	if own.reasons() == nil {
 		proof.Checks = append(slices.Clip(proof.Checks), "rim")
 	}
 	return &with, own

@@ -255,8 +255,8 @@ func TestARIMEndsWithItsCertificates(t *testing.T) {
 	b.request.At = r.NotAfter.Add(time.Second)
 	b.judge(bad, "valid only from 2020-01-01T00:00:00Z to 2030-01-01T00:00:00Z", list)
 	b.policy = compile(`nv_match { input[0]["x-nvidia-gpu-vbios-rim-cert-chain"]["x-nvidia-cert-status"] == "expired" }`)
-	if got := b.judge(good, "", list).Unchecked; !slices.Contains(got, "rim") {
-		t.Errorf("unchecked: %v", got)
+	if got := b.judge(good, "", list); !slices.Contains(got.Unchecked, "rim") || slices.Contains(got.Checks, "rim") {
+		t.Errorf("unchecked: %v, passed: %v", got.Unchecked, got.Checks)
 	}
 }
 
@@ -298,4 +298,12 @@ func TestTokensWithClaimsOfVersion2(t *testing.T) {
 	}
 	try("2.0", false, bad, "cert-chain-validated is not true")
 	try("3.0", true, bad, "ocsp-status is not good")
+}
+
+// RFC 9711 gives any EAT a claim of this name.
+func TestATokenWithMeasurementsIsNoReport(t *testing.T) {
+	b, service := newBench(t), et.NewIssuer(t, "ES384")
+	b.request.Keys, b.request.Issuer = service.Keys(), et.IssuerName
+	b.request.Evidence = service.NVIDIA(nonce, map[string]object{"GPU-0": {"measurements": []any{}}})
+	b.judge(appraise.Warning, "allowed_driver_versions has no reference value")
 }

@@ -1,7 +1,8 @@
 # One NVIDIA GPU or switch: from a token of NVIDIA's service, or from its own report,
 # which rvctl has compared with RIMs.
 
-own_report if claim("measurements") != null
+# Every token has its issuer, and one may have measurements too.
+own_report if claim("iss") == null
 
 software := {"allowed_switch_bios_versions": claim("x-nvidia-switch-bios-version")} if facts.class == "switch"
 
