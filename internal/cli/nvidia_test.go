@@ -2,6 +2,7 @@ package cli
 
 import (
 	"encoding/hex"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -48,6 +49,33 @@ artifacts:
 	r.run(0, "import gone/revocation.bundle.json")
 	r.run(1, appraise, "no longer live: revoked")
 	r.run(1, appraise+" --rim driver.xml --rim vbios.xml", "no longer live: revoked")
+}
+
+func TestADriverIsReplacedAndThenRevoked(t *testing.T) {
+	r, gpu, signer := newRoad(t), et.NewGPU(t), et.NewRIMSigner(t)
+	r.ctx = pki.WithTestRoots(t.Context(), gpu.Root.Cert, signer.Root.Cert)
+	r.write("vbios.xml", string(signer.RIM("GH100", et.VBIOSVersion, et.VBIOSHashes())))
+	r.write("gpu.json", string(et.ToolEvidence([]byte("nonce"), gpu)))
+	for _, driver := range []string{et.DriverVersion, "1.2.4"} {
+		r.write(driver+".xml", string(signer.RIM("GH100", driver, et.DriverHashes())))
+		r.write("rv-release.yaml", fmt.Sprintf(`release: {id: gpus, version: %s, expires: 2060-01-01}
+artifacts: [{name: driver, kind: nvidia-rim, path: %[1]s.xml}, {name: vbios, kind: nvidia-rim, path: vbios.xml}]
+`, driver))
+		r.run(0, "release -f rv-release.yaml --out "+driver)
+		r.run(0, "import --operation refresh "+driver+bundleName)
+	}
+	// The names of the old driver's measurements have no live value, and never will.
+	r.run(0, "status")
+
+	appraise := "appraise --tee nvidia --evidence gpu.json --runtime-raw nonce --rim vbios.xml --rim " + et.DriverVersion + ".xml"
+	r.run(0, appraise)
+	r.run(0, "revoke "+et.DriverVersion+bundleName+" --reason flawed --out old")
+	r.run(0, "import old/revocation.bundle.json")
+	r.run(1, appraise, "NV_GPU_DRIVER_GH100_"+et.DriverVersion+" is no longer live: revoked")
+
+	r.run(0, "revoke 1.2.4"+bundleName+" --reason flawed --out new")
+	r.run(0, "import new/revocation.bundle.json")
+	r.run(1, "status", "nothing is live under nvidia_driver_rim, nvidia_vbios_rim;")
 }
 
 func TestRealDevicesAreAffirmed(t *testing.T) {

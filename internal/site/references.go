@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -58,6 +59,10 @@ func convert(r store.Record) appraise.Value {
 	// Expiry is left to the appraisal, which has its own time.
 	if r.State != store.Live && (r.State != store.Expired || r.Expires.IsZero()) {
 		v.Withdrawn = string(r.State)
+	}
+	// A RIM in a file must not bring back one that was replaced first, and revoked later.
+	if r.State == store.Replaced && r.ReleaseRevoked && slices.Contains([]string{names.DriverRIM, names.VBIOSRIM, names.SwitchRIM}, r.Name) {
+		v.Withdrawn = string(store.Revoked)
 	}
 	var signers, entries []string
 	for _, attestation := range r.Evidence.Signers {

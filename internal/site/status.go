@@ -11,6 +11,7 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/rim"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -249,10 +250,11 @@ func (s *Status) judgeValues(records []store.Record, notice time.Duration) {
 }
 
 // DeadNames returns the names that policies still see, and under which nothing can match.
+// It leaves out the parts of RIMs: each issue has its own, so no newer release could revive them.
 func DeadNames(records []store.Record) []string {
 	isDead := map[string]bool{}
 	for _, r := range records {
-		if dead, seen := isDead[r.Name]; r.State != store.Deleted {
+		if dead, seen := isDead[r.Name]; r.State != store.Deleted && rim.IssueOfName(r.Name) == "" {
 			isDead[r.Name] = r.State != store.Live && (dead || !seen)
 		}
 	}
