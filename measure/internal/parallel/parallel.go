@@ -9,13 +9,14 @@ import (
 )
 
 const (
+	minWorkers = 8  // so that some can hash while others wait for the disk
 	maxWorkers = 64 // each holds buffers, and no memory bus feeds more
 	// backlog is how many results for each worker may wait for an earlier job.
 	backlog = 4
 )
 
-// Workers is how many jobs run at once.
-func Workers() int { return min(runtime.GOMAXPROCS(0), maxWorkers) }
+// Workers is how many jobs are under way at once. GOMAXPROCS still bounds how many of them compute.
+func Workers() int { return min(max(runtime.GOMAXPROCS(0), minWorkers), maxWorkers) }
 
 // Ordered runs the jobs and passes each result to collect, in the order of the jobs and on the
 // calling goroutine. Each worker gets its own function from newWorker, which can therefore own

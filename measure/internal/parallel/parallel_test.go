@@ -20,8 +20,9 @@ func workerOf(work func(context.Context, int) (int, error)) func() func(context.
 	return func() func(context.Context, int) (int, error) { return work }
 }
 
+// Even on one core, a job that waits does not hold up the next.
 func TestResultsComeInOrder(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(4))
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	secondIsDone := make(chan struct{})
 	var got []int
 	err := Ordered(t.Context(), slices.Values([]int{0, 1, 2, 3}), workerOf(func(_ context.Context, n int) (int, error) {

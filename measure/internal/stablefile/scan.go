@@ -36,6 +36,7 @@ func (s *Scanner) Scan(f *File, offset int64, size int, use func(piece []byte)) 
 		// a hole on tmpfs fills it. So is a file that cannot be mapped, as on some FUSE mounts.
 		if size >= minMapped && !f.sparse && parallel.Workers() <= maxMappingWorkers {
 			if window, err := unix.Mmap(fd, offset, size, unix.PROT_READ, unix.MAP_SHARED); err == nil {
+				load(window)
 				return errors.Join(useMapped(window, use), unix.Munmap(window))
 			}
 		}

@@ -82,6 +82,9 @@ func TestChangeBeforeTheRead(t *testing.T) {
 		if err := f.ReadAt(make([]byte, 10), 0); !errors.Is(err, ErrChanged) {
 			t.Errorf("%s: got %v", name, err)
 		}
+		if err := new(Scanner).Scan(f, 0, Window, func([]byte) {}); !errors.Is(err, ErrChanged) {
+			t.Errorf("%s: a scan got %v", name, err)
+		}
 	}
 }
 
