@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"github.com/rvctl/rvctl/internal/input"
@@ -50,7 +51,7 @@ func list(ctx context.Context, dir string, opts Options) (*listing, error) {
 	}
 	// Not filepath.Join: cleaning "link/.." would name another folder.
 	w := walker{Options: opts, root: strings.TrimSuffix(dir, "/") + "/"}
-	if err := w.walk(ctx, w.root, nil); err != nil {
+	if err := w.walk(ctx); err != nil {
 		return nil, err
 	}
 	if len(w.paths) == 0 {
@@ -103,16 +104,52 @@ func (s Scheme) sort(paths []string) {
 type walker struct {
 	Options
 	root    string // ends in a slash, and starts every path
+	entries atomic.Int64
+	contents
+}
+
+// contents is what some folders hold.
+type contents struct {
 	paths   []string
 	skipped []Skipped
-	entries int
+	folders []folder // not read yet
+}
+
+type folder struct {
+	path      string // ends in a slash
+	ancestors []fs.FileInfo
 }
 
 func (w *walker) name(path string) string { return path[len(w.root):] }
 
-// walk visits a folder, whose path ends in a slash. Where cryptpilot meets one that it cannot
+// walk reads many folders at once. It takes those found last, so that few wait however wide the tree is.
+func (w *walker) walk(ctx context.Context) error {
+	read := func(ctx context.Context, f folder) (found contents, err error) {
+		err = w.read(ctx, f, &found)
+		return found, err
+	}
+	newWorker := func() func(context.Context, folder) (contents, error) { return read }
+	for w.folders = []folder{{path: w.root}}; len(w.folders) > 0; {
+		rest := max(len(w.folders)-entriesAtOnce, 0)
+		next := slices.Clone(w.folders[rest:])
+		w.folders = w.folders[:rest]
+		err := parallel.Ordered(ctx, slices.Values(next), newWorker, func(_ folder, found contents) error {
+			w.paths = append(w.paths, found.paths...)
+			w.skipped = append(w.skipped, found.skipped...)
+			w.folders = append(w.folders, found.folders...)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// read adds the entries of one folder to found. Where cryptpilot meets a folder that it cannot
 // read, it hashes what it has so far; here that is an error.
-func (w *walker) walk(ctx context.Context, dir string, ancestors []fs.FileInfo) error {
+func (w *walker) read(ctx context.Context, f folder, found *contents) error {
+	dir := f.path
 	d, err := os.Open(dir)
 	if err != nil {
 		return input.FileError(dir, err)
@@ -122,10 +159,10 @@ func (w *walker) walk(ctx context.Context, dir string, ancestors []fs.FileInfo) 
 	if err != nil {
 		return input.FileError(dir, err)
 	}
-	if slices.ContainsFunc(ancestors, func(a fs.FileInfo) bool { return os.SameFile(a, self) }) {
+	if slices.ContainsFunc(f.ancestors, func(a fs.FileInfo) bool { return os.SameFile(a, self) }) {
 		return fmt.Errorf("%s leads back to a folder that holds it; remove the link", strings.TrimSuffix(dir, "/"))
 	}
-	ancestors = append(ancestors, self)
+	ancestors := append(slices.Clip(f.ancestors), self) // a copy, since sibling folders share theirs
 
 	for ctx.Err() == nil {
 		entries, err := d.ReadDir(entriesAtOnce)
@@ -134,11 +171,11 @@ func (w *walker) walk(ctx context.Context, dir string, ancestors []fs.FileInfo) 
 		} else if err != nil {
 			return input.FileError(dir, err)
 		}
-		if w.entries += len(entries); w.entries > maxEntries {
+		if w.entries.Add(int64(len(entries))) > maxEntries {
 			return fmt.Errorf("%s has more than the limit of %d entries", w.root, maxEntries)
 		}
 		for _, entry := range entries {
-			if err := w.visit(ctx, dir+entry.Name(), entry, ancestors); err != nil {
+			if err := w.visit(dir+entry.Name(), entry, ancestors, found); err != nil {
 				return err
 			}
 		}
@@ -146,7 +183,7 @@ func (w *walker) walk(ctx context.Context, dir string, ancestors []fs.FileInfo) 
 	return ctx.Err()
 }
 
-func (w *walker) visit(ctx context.Context, path string, entry fs.DirEntry, ancestors []fs.FileInfo) error {
+func (w *walker) visit(path string, entry fs.DirEntry, ancestors []fs.FileInfo, found *contents) error {
 	mode, name := entry.Type(), w.name(path)
 	if mode&fs.ModeSymlink != 0 && w.FollowSymlinks {
 		target, err := os.Stat(path)
@@ -157,18 +194,18 @@ func (w *walker) visit(ctx context.Context, path string, entry fs.DirEntry, ance
 	}
 	switch {
 	case mode.IsDir():
-		return w.walk(ctx, path+"/", ancestors)
+		found.folders = append(found.folders, folder{path + "/", ancestors})
 	case !mode.IsRegular():
-		w.skipped = append(w.skipped, Skipped{name, describe(mode)})
+		found.skipped = append(found.skipped, Skipped{name, describe(mode)})
 	case name == w.Scheme.MetadataName(): // checked against the content instead
 	case entry.Name() == w.Scheme.MetadataName():
-		w.skipped = append(w.skipped, Skipped{name, "metadata file"})
+		found.skipped = append(found.skipped, Skipped{name, "metadata file"})
 	case !utf8.ValidString(name):
 		return fmt.Errorf("the name %q is not UTF-8, so cryptpilot would list another in its place; rename it", path)
 	case strings.HasPrefix(name, ".rvctl-") && strings.HasSuffix(name, ".tmp"):
 		return fmt.Errorf("%s is an unfinished file of another rvctl run; wait for that run, or delete the file", path)
 	default:
-		w.paths = append(w.paths, path)
+		found.paths = append(found.paths, path)
 	}
 	return nil
 }
