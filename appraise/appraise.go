@@ -62,6 +62,7 @@ type Result struct {
 	attester *Attester
 	asked    []string
 	askedAll bool
+	releases []Release
 	// signed is what a token says, out of the reach of changes to the fields above.
 	signed token.Appraisal
 }
@@ -128,6 +129,9 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		attester:       a,
 		asked:          slices.Concat(outcome.Read, m.claimed),
 		askedAll:       outcome.ReadAll,
+	}
+	if len(result.InsecureValues) == 0 {
+		result.releases = releasesOf(matched)
 	}
 	result.signed = token.Appraisal{
 		Class: a.Class(), TEE: a.tee, Status: string(result.Status), Vector: outcome.Vector,

@@ -47,6 +47,7 @@ func (m *matcher) all() *match.Result {
 		maps.Copy(all.Outcomes, r.Outcomes)
 		maps.Copy(all.Via, r.Via)
 		all.Notes = append(all.Notes, r.Notes...)
+		all.Software = append(all.Software, r.Software...)
 	}
 	return all
 }

@@ -55,6 +55,7 @@ var suite = []struct {
 	{"PinByAStranger", testPinByAStranger},
 	{"AttestationPolicies", testAttestationPolicies},
 	{"Revision", testRevision},
+	{"Sessions", testSessions},
 	{"NoCreate", testNoCreate},
 	{"NewerFormat", testNewerFormat},
 	{"TenImporters", testTenImporters},

@@ -53,7 +53,7 @@ func testUnnamedPublisher(t *testing.T, newLocation locator) {
 		s.accepts(s.add(one), s.add(revocation(one, aliceNew)))
 		s.holds("a=1")
 		s.edit(`DROP TABLE repositories`, `DROP TABLE sources`, `DROP TABLE fresh_publishers`, `DROP INDEX values_by_pattern`)
-		s.edit(`DROP TABLE publisher_groups`, `DROP INDEX values_by_kind`, `DROP INDEX evidence_by_payload`, `UPDATE meta SET format_version = 1`)
+		s.edit(`DROP TABLE sessions`, `DROP TABLE publisher_groups`, `DROP INDEX values_by_kind`, `DROP INDEX evidence_by_payload`, `UPDATE meta SET format_version = 1`)
 		for _, table := range []string{"reference_values", "history"} {
 			s.edit(`ALTER TABLE `+table+` DROP COLUMN kind`, `ALTER TABLE `+table+` DROP COLUMN form`)
 		}

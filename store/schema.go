@@ -92,13 +92,21 @@ CREATE TABLE sources (location TEXT PRIMARY KEY, repository BIGINT NOT NULL, hea
 CREATE TABLE fresh_publishers (publisher BIGINT PRIMARY KEY);
 
 CREATE INDEX values_by_pattern ON reference_values (name) WHERE ` + mayFitPattern + `
+`, `
+-- The evidence of the guests that have attested, for a few minutes. token is a digest.
+CREATE TABLE sessions (
+	nonce TEXT PRIMARY KEY, token TEXT NOT NULL, tee TEXT NOT NULL, request TEXT NOT NULL,
+	ends BIGINT NOT NULL, kept_until BIGINT NOT NULL
+);
+CREATE INDEX sessions_by_token ON sessions (token);
+CREATE INDEX sessions_by_age ON sessions (kept_until)
 `}
 
 // mayFitPattern holds for every name that package names knows by a pattern. A query uses
 // the index only if it repeats this very text, so another text needs a migration.
 const mayFitPattern = `(lower(name) LIKE '%pcr%' OR name LIKE 'psa%.%')`
 
-// dataTables are all tables but meta.
+// dataTables are all tables but meta, and sessions, which no copy needs.
 var dataTables = []string{
 	"publishers", "bundles", "evidence", "reference_values", "history", "floors", "barred",
 	"policies", "attestation_policies", "checkpoints", "publisher_groups", "repositories", "sources", "fresh_publishers",

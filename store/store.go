@@ -97,7 +97,7 @@ func (s *Store) String() string { return s.label }
 // Absent reports whether [Options.NoCreate] found no store.
 func (s *Store) Absent() bool { return s.absent }
 
-// Revision returns a number that grows with every change that anyone commits, but for [Store.NoteAttempt].
+// Revision returns a number that grows with every change that anyone commits, but for [Store.NoteAttempt] and sessions.
 // It costs one small query, so a server can poll it to learn when to read again.
 func (s *Store) Revision(ctx context.Context) (revision int64, err error) {
 	err = s.read(ctx, func(t *tx) error {

@@ -70,7 +70,7 @@ func testNoCreate(t *testing.T, newLocation locator) {
 	// A copy would lose a table that dataTables lacks.
 	wantEqual(t, s.read(t.Context(), func(in *tx) error {
 		tables := must(query(in, column[string], s.listTables))
-		wantSame(t, slices.Sorted(slices.Values(tables)), slices.Sorted(slices.Values(append([]string{"meta"}, dataTables...))))
+		wantSame(t, slices.Sorted(slices.Values(tables)), slices.Sorted(slices.Values(append([]string{"meta", "sessions"}, dataTables...))))
 		return nil
 	}), nil)
 }
@@ -78,7 +78,7 @@ func testNoCreate(t *testing.T, newLocation locator) {
 func testNewerFormat(t *testing.T, newLocation locator) {
 	s := newSite(t, newLocation(t))
 	s.edit(`UPDATE meta SET format_version = 99`)
-	const newer = "has format version 99, and this rvctl reads up to 3; upgrade rvctl"
+	const newer = "has format version 99, and this rvctl reads up to 4; upgrade rvctl"
 	wantFailure(t, openError(t, s.location), fault.StatusBadInput, newer)
 	_, err := s.Revision(t.Context())
 	wantFailure(t, err, fault.StatusBadInput, newer)

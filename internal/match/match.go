@@ -32,6 +32,8 @@ type Result struct {
 	Via map[string]string
 	// Notes explains the mismatches that a look at the name's values would not.
 	Notes []string
+	// Software lists the images and workloads that the guest matches whole, some more than once.
+	Software []Origin
 
 	// matched holds the versions that the guest was judged by, and asked those that had a say.
 	matched, asked map[*version]bool
@@ -121,6 +123,9 @@ func (r *Result) meet(n *need, g guest, set *Set) (matching []*candidate) {
 		}
 		if failures == 0 {
 			matching = append(matching, c)
+			if c.role != constraint {
+				r.Software = append(r.Software, c.Origin)
+			}
 		}
 		if nearest == nil || c.live && !nearest.live || c.live == nearest.live && failures <= fewest {
 			nearest, fewest = c, failures

@@ -43,6 +43,7 @@ func newLanes() map[api.Lane]*lane {
 		api.Query:    newLane(reader, readTimeout, 64, 2048),
 		api.Appraise: newLane(reader, readTimeout, 16, 512),
 		api.Page:     newLane(reader, readTimeout, 4, 64),
+		api.Guest:    newLane(anyone, readTimeout, maxConnections, 0),
 		api.Write:    newLane(admin, writeTimeout, 2, 64),
 	}
 }

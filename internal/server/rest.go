@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/server/api"
+	"github.com/rvctl/rvctl/internal/server/kbsapi"
 )
 
 // A restServer puts every route that is added to it behind the gate.
@@ -34,6 +35,9 @@ func (s *Server) newREST(calls context.Context) *restServer {
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: readTimeout, IdleTimeout: idleTimeout,
 		BaseContext: func(net.Listener) context.Context { return calls },
 		ErrorLog:    slog.NewLogLogger(s.config.Log.Handler(), slog.LevelWarn),
+	}
+	if s.config.KBS != nil {
+		rest.MaxHeaderBytes = kbsapi.MaxHeaderSize
 	}
 	return rest
 }
@@ -94,7 +98,10 @@ func (s *Server) gated(name string, lane *lane, h api.Handler) http.Handler {
 
 // writeProblem answers in a shape that the clients of each of Trustee's services can read.
 func writeProblem(w http.ResponseWriter, route string, err error) {
-	f := failureOf(err)
+	f, kind := failureOf(err), "about:blank"
+	if p, ok := errors.AsType[*api.Problem](err); ok {
+		f, kind = failure{http: p.Status}, p.Type
+	}
 	if strings.Contains(route, "/api/rvps/") {
 		if f.code = ""; f.http == http.StatusUnprocessableEntity {
 			f.http = http.StatusBadRequest // as the gateway answers whatever its RVPS refuses
@@ -115,7 +122,7 @@ func writeProblem(w http.ResponseWriter, route string, err error) {
 		Detail    string `json:"detail"`
 		Error     string `json:"error"`
 		Retryable bool   `json:"retryable"`
-	}{"about:blank", http.StatusText(f.http), f.http, f.code, reasonOf(err), detailOf(err), detailOf(err), retryable})
+	}{kind, http.StatusText(f.http), f.http, f.code, reasonOf(err), detailOf(err), detailOf(err), retryable})
 	w.Header().Set("Content-Type", "application/problem+json")
 	w.WriteHeader(f.http)
 	_, _ = w.Write(append(body, '\n'))

@@ -10,6 +10,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"strings"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -20,6 +21,7 @@ import (
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/server/attestapi"
 	"github.com/rvctl/rvctl/internal/server/follower"
+	"github.com/rvctl/rvctl/internal/server/kbsapi"
 	"github.com/rvctl/rvctl/internal/server/rvpsapi"
 	"github.com/rvctl/rvctl/internal/server/statusapi"
 	"github.com/rvctl/rvctl/internal/site"
@@ -65,7 +67,9 @@ type Config struct {
 	PlaintextGRPC bool
 
 	Attestation attestapi.Config
-	Log         *slog.Logger
+	// KBS, if set, has the server answer guests itself.
+	KBS *kbsapi.Config
+	Log *slog.Logger
 }
 
 // A Server serves one store.
@@ -94,16 +98,20 @@ func New(ctx context.Context, config Config) (*Server, error) {
 	s := &Server{config: config, follower: f, metrics: newMetrics(f), lanes: newLanes(), stopping: make(chan struct{})}
 	status := &statusapi.Service{Follower: f, Policy: s.trustPolicy, AuditDir: config.AuditDir}
 	s.metrics.registry.MustRegister(status)
+	attestation := &attestapi.Service{
+		Follower: f, Trustee: config.Trustee, Log: config.Log,
+		Config: config.Attestation, Builtin: appraise.Builtin(), Verdicts: s.metrics.verdicts,
+	}
 	s.apis = []api.API{
 		status,
 		&rvpsapi.Service{
 			Follower: f, Trustee: config.Trustee, Log: config.Log,
 			Trust: s.trustPolicy, Verify: config.Verify, Sources: config.Sources, MaxFetched: maxFetched,
 		},
-		&attestapi.Service{
-			Follower: f, Trustee: config.Trustee, Log: config.Log,
-			Config: config.Attestation, Builtin: appraise.Builtin(), Verdicts: s.metrics.verdicts,
-		},
+		attestation,
+	}
+	if config.KBS != nil {
+		s.apis = append(s.apis, kbsapi.New(*config.KBS, attestation, config.Trust, strings.Contains(config.Store, "://")))
 	}
 	return s, nil
 }

@@ -25,6 +25,8 @@ type Query struct {
 	Data  *Data
 	// Facts is data.appraisal.
 	Facts any
+	// Root, if set, is all of data, in place of Data and Facts.
+	Root map[string]any
 	// Now is the answer of time.now_ns.
 	Now time.Time
 	// Reshaped holds values that stand in for those of the same names in Data.
@@ -50,6 +52,8 @@ type Outcome struct {
 	Comparisons []Comparison
 	// AbsentPaths lists the paths below input that the policy read in vain.
 	AbsentPaths [][]string
+
+	allowed bool // the answer of a boolean verdict
 }
 
 // Eval runs the policy.

@@ -155,6 +155,7 @@ func (v verdictRules) readBoolean(rules map[string]any, outcome *Outcome) error 
 	if defined && !ok {
 		return fmt.Errorf("%s must be true or false, not %s", v.whole, claims.Text(value))
 	}
+	outcome.allowed = yes
 	claim := int8(2)
 	if !yes {
 		claim = 96

@@ -54,7 +54,7 @@ type world struct {
 	storage.PolicyNotSupported
 
 	query    Query
-	root     ast.Object
+	root     ast.Value
 	reshaped map[string]ast.Value
 	read     []string
 	seen     map[string]bool
@@ -62,6 +62,10 @@ type world struct {
 }
 
 func newWorld(q Query) (*world, error) {
+	if q.Root != nil {
+		root, err := ast.InterfaceToValue(q.Root)
+		return &world{query: q, root: root, seen: map[string]bool{}}, err
+	}
 	facts, err := ast.InterfaceToValue(q.Facts)
 	if err != nil {
 		return nil, err
@@ -149,7 +153,7 @@ func match[T any](w *world, arg ast.Value, judge func(map[string]any) map[string
 
 // Read and the methods after it make world a [storage.Store] that only reads.
 func (w *world) Read(_ context.Context, _ storage.Transaction, path storage.Path) (any, error) {
-	var value ast.Value = w.root
+	value := w.root
 	switch {
 	case len(path) > 1 && path[0] == "reference":
 		w.note(path[1])

@@ -34,6 +34,7 @@ type serveFlags struct {
 	trust       command.TrustFlags
 	access      accessFlags
 	attestation attestationFlags
+	kbs         kbsFlags
 }
 
 type app struct{ *command.Env }
@@ -65,6 +66,7 @@ The page at / shows what "rvctl status" does.`,
 	flags.StringVar(&f.sync, "sync", "", "follow the trust policy's repositories, as rvctl sync does, every `INTERVAL`")
 	flags.StringArrayVar(&f.only, "only", nil, "with --sync: "+command.OnlyUsage)
 	f.access.register(flags)
+	f.kbs.register(flags)
 	flags.StringVar(&f.importDir, "import-dir", "", "let a list name the files and OCI layouts under `DIR`")
 	flags.StringArrayVar(&f.hosts, "allow-host", nil, "let a list make the server contact `HOST[:PORT]`: a registry, its token service or a log; repeatable")
 	f.trust.Register(cmd)
@@ -146,6 +148,9 @@ func (a *app) serverConfig(ctx context.Context, f *serveFlags) (config server.Co
 		return config, err
 	}
 	if err := f.access.apply(&config); err != nil {
+		return config, err
+	}
+	if config.KBS, err = f.kbsConfig(); err != nil {
 		return config, err
 	}
 	if err := a.applyTrust(ctx, f, &config); err != nil {

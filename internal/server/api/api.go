@@ -37,7 +37,8 @@ const (
 	Get         // reads over REST, which have no body
 	Query       // reads over gRPC
 	Appraise
-	Page // the status page
+	Page  // the status page
+	Guest // the KBS protocol, which has credentials and bounds of its own
 )
 
 // The reasons for which the server itself fails a call. Others come from the

@@ -58,3 +58,13 @@ func ReadJSON(w http.ResponseWriter, r *http.Request, limit int64, v any) error 
 	}
 	return nil
 }
+
+// A Problem is an error whose protocol fixes the status and the type of the reply.
+type Problem struct {
+	Status int
+	Type   string
+	Err    error
+}
+
+func (p *Problem) Error() string { return p.Err.Error() }
+func (p *Problem) Unwrap() error { return p.Err }

@@ -10,6 +10,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/server/api"
+	"github.com/rvctl/rvctl/internal/server/follower"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
@@ -64,6 +65,10 @@ func (s *Service) appraise(ctx context.Context, attesters []*appraise.Attester, 
 	if err != nil {
 		return nil, err
 	}
+	return s.appraiseAt(ctx, snapshot, attesters, policyIDs)
+}
+
+func (s *Service) appraiseAt(ctx context.Context, snapshot *follower.Snapshot, attesters []*appraise.Attester, policyIDs []string) (results []*appraise.Result, err error) {
 	references, err := snapshot.References()
 	if err != nil {
 		return nil, api.ServerSide(err)

@@ -99,6 +99,12 @@ func (f *Follower) Current(ctx context.Context) (*Snapshot, error) {
 	return f.await(ctx, func(s *State) bool { return now.Before(s.until) || s.Locked })
 }
 
+// Latest is Current without the lag: the snapshot has all that was committed before the call.
+func (f *Follower) Latest(ctx context.Context) (*Snapshot, error) {
+	now := time.Now()
+	return f.await(ctx, func(s *State) bool { return !s.asOf.Before(now) || s.Locked })
+}
+
 // CatchUp lets a caller read what it has just written. If it gives up, reads fail or wait.
 func (f *Follower) CatchUp(ctx context.Context) {
 	now := time.Now()
