@@ -89,8 +89,8 @@ func TestFromAReleaseToASecretAndBack(t *testing.T) {
 	}
 	renewed := two.certificate()
 	testkit.Check(t, handshake(renewed, renewed, trust().Present))
-	testkit.Check(t, handshake(renewed, revoked, trust().Root))
-	if _, unknown := errors.AsType[x509.UnknownAuthorityError](handshake(renewed, revoked, trust().Present)); !unknown {
+	testkit.Check(t, handshake(revoked, renewed, trust().Root))
+	if _, unknown := errors.AsType[x509.UnknownAuthorityError](handshake(revoked, renewed, trust().Present)); !unknown {
 		t.Error("a peer that trusts the present state takes the revoked guest")
 	}
 }

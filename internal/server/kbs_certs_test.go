@@ -26,7 +26,7 @@ func TestKBSCertificatesFollowTheStateOfTrust(t *testing.T) {
 			t.Errorf("openssl %s: %s, want %s", args, output, want)
 		}
 	}
-	openssl("req -x509 -newkey ed25519 -noenc -subj /CN=root -keyout ca.key -out ca.pem", "")
+	openssl("req -x509 -newkey ed25519 -noenc -subj /CN=root -addext keyUsage=keyCertSign -keyout ca.key -out ca.pem", "")
 	write("certs.yaml", `version: 1
 root: {certificate: ca.pem, key: ca.key}
 lifetime: 10m

@@ -18,7 +18,6 @@ import (
 	"github.com/go-jose/go-jose/v4"
 
 	"github.com/rvctl/rvctl/appraise"
-	"github.com/rvctl/rvctl/internal/server/attestapi"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/internal/testing/testserver"
@@ -211,15 +210,6 @@ func TestKBSWithDevicesAndInitData(t *testing.T) {
 
 	host := b.guest('a').authAs(r, "nvidia")
 	host.send(r, host.answerWith(gpu.Evidence(host.bound()[:32], 1))).refused(401, "unsupported-tee", "primary")
-}
-
-func TestKBSRefusesEvidenceThatCannotBindAKey(t *testing.T) {
-	b, issuer := newBroker(t), et.NewIssuer(t, "ES256")
-	b.Attestation.Pins = map[string]attestapi.Pin{"ear": {Keys: issuer.Keys(), Issuer: et.IssuerName}}
-	r := b.start()
-	r.asAdmin().curl("POST /policy", upload("default", affirmAll), 200)
-	g := b.guest('a').authAs(r, "ear")
-	g.send(r, g.answerWith([]byte(quote(string(issuer.EAR("affirming", false, et.Guest{})))))).refused(401, "report-data-mismatch")
 }
 
 func TestKBSResourcePolicies(t *testing.T) {

@@ -55,7 +55,7 @@ func (s *Service) Judge(ctx context.Context, snapshot *follower.Snapshot, pieces
 	}
 	verdict := &Verdict{Affirmed: true}
 	for _, result := range results {
-		if slices.Contains(result.Unchecked, "freshness") { // which no policy may overlook here
+		if slices.Contains(result.Unchecked, "freshness") { // no verifier lets this through today, and no policy may
 			return nil, fault.Refuse("report-data-mismatch", "the evidence of the %s is not bound to the nonce and the key", result.Class)
 		}
 		verdict.Affirmed = verdict.Affirmed && result.Status == appraise.Affirming

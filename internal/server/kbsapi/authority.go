@@ -26,20 +26,20 @@ const defaultCertLifetime, maxCertLifetime = time.Hour, 24 * time.Hour
 //	releases:
 //	  - {publisher: vendor, id: inference, names: [inference.example]}
 type authorityFile struct {
-	Version int `json:"version" yaml:"version"`
+	Version int `yaml:"version"`
 	Root    struct {
-		Certificate string `json:"certificate" yaml:"certificate"`
-		Key         string `json:"key" yaml:"key"`
-	} `json:"root" yaml:"root"`
-	Lifetime string  `json:"lifetime" yaml:"lifetime"`
-	Releases []grant `json:"releases" yaml:"releases"`
+		Certificate string `yaml:"certificate"`
+		Key         string `yaml:"key"`
+	} `yaml:"root"`
+	Lifetime string  `yaml:"lifetime"`
+	Releases []grant `yaml:"releases"`
 }
 
 // A grant is the names that the guests of one release get.
 type grant struct {
-	Publisher string   `json:"publisher" yaml:"publisher"`
-	ID        string   `json:"id" yaml:"id"`
-	Names     []string `json:"names" yaml:"names"`
+	Publisher string   `yaml:"publisher"`
+	ID        string   `yaml:"id"`
+	Names     []string `yaml:"names"`
 }
 
 // An Authority is the operator's root, and what it certifies.

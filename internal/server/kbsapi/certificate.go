@@ -34,7 +34,7 @@ func (s *Service) certificate(w http.ResponseWriter, r *http.Request) error {
 		}
 		names := s.Authority.namesFor(g.Releases)
 		if len(names) == 0 {
-			return nil, nil, fault.Refuse(noNames, "the file of --issue-certs has no names for the signed releases that this guest matches: %q", g.Releases)
+			return nil, nil, fault.Refuse(noNames, "the file of --issue-certs has no names for the signed releases that this guest matches: %+v", g.Releases)
 		}
 		chain, err := s.Authority.issue(issuer, g.key, names)
 		if err != nil {

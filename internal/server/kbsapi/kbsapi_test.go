@@ -10,11 +10,24 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/server/attestapi"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 	"github.com/rvctl/rvctl/store"
 )
+
+// The digest is from jq and openssl, for the key with the scalar 1 and a nonce of zeros.
+func TestTheBindingHasAKnownAnswer(t *testing.T) {
+	const nonce = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA="
+	key := testkit.Must(wireKey{Type: "EC", Curve: "P-256", Algorithm: "ECDH-ES+A256KW", N: "dropped",
+		X: "axfR8uEsQkf4vOblY6RA8ncDfYEt6zOg9KE5RdiYwpY", Y: "T-NC4v4af5uO5-tKfA-eFivOM1drMV7Oy7ZAaDe_UfU"}.parse())
+	var body attestBody
+	body.Evidence.Primary = []byte(`{"svn":"1","report_data":"vBhzV0ZHJxPJfSuIHgoXjhsJu2Uv0qPV55RedWx/FEltfMGim/dKazv+JIaR5fO0"}`)
+	primary := testkit.Must(body.pieces(&store.Session{Nonce: nonce}, key))[0]
+	_, err := appraise.Verify(t.Context(), appraise.Request{TEE: "sample", Evidence: primary.Content, RuntimeJSON: []byte(primary.RuntimeJSON), InsecureAllowSample: true})
+	testkit.Check(t, err)
+}
 
 func TestAnExpiredNonceIsRefused(t *testing.T) {
 	s := New(Config{}, &attestapi.Service{}, nil, false)
