@@ -5,6 +5,7 @@ import (
 	"crypto/rsa"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -182,7 +183,7 @@ func TestKBSEncryptsToRSAKeys(t *testing.T) {
 	for _, algorithm := range []jose.KeyAlgorithm{jose.RSA_OAEP_256, jose.RSA1_5} {
 		g.key = fmt.Sprintf(`{"alg":%q,"e":"AQAB","kty":"RSA","n":%q}`, algorithm, b64url(key.N.Bytes()))
 		reply := g.join(r).get(r, theResource)
-		plain := must(must(jose.ParseEncrypted(reply.body, []jose.KeyAlgorithm{algorithm}, []jose.ContentEncryption{jose.A256GCM})).Decrypt(key))
+		plain := must(must(jose.ParseEncryptedJSON(reply.body, []jose.KeyAlgorithm{algorithm}, []jose.ContentEncryption{jose.A256GCM})).Decrypt(key))
 		if string(plain) != theSecret || reply.member("protected") != b64url(fmt.Appendf(nil, `{"alg":%q,"enc":"A256GCM"}`, algorithm)) {
 			t.Errorf("got %q from %s", plain, reply.body)
 		}
@@ -234,7 +235,13 @@ allow if { data.query.q == "fail"; 1 / count(data.rvctl.releases) }`)
 
 func TestKBSPolicySeesOnlyReleasesThatAreProven(t *testing.T) {
 	b := newBroker(t)
-	b.resourcePolicy(`allow if data.rvctl.releases.platform.inference`)
+	b.resourcePolicy(`allow if data.rvctl.releases.platform.inference
+allow if data.rvctl.releases.platform.firmware`)
+	// Every guest meets this constraint, and none runs it.
+	b.imports(b.sign(testbundle.Manifest(manifest.Manifest{
+		Release: manifest.Release{ID: "firmware", Version: "1"}, Measurements: map[string]manifest.Measurement{},
+		Values: map[string]json.RawMessage{"snp_bootloader": fmt.Appendf(nil, "[%d]", et.Bootloader)},
+	})))
 	digest := sha256.Sum256([]byte("init data"))
 	b.publish("base", 'a')
 	b.imports(b.sign(testbundle.Release(manifest.Release{ID: "inference", Version: "1"}, map[string]string{"init_data": "init data"})),
@@ -253,7 +260,11 @@ func TestKBSPolicySeesOnlyReleasesThatAreProven(t *testing.T) {
 		r.asAdmin().curl("POST /policy", upload("default", affirmAll), 200)
 	}
 
+	r.asAdmin().curl("POST /policy", upload("default", "package policy\nhardware := 32"), 200)
+	get('a', digest, false).refused(401, "policy-denied") // it matches, but is not affirmed
+
 	r.asAdmin().curl("DELETE /policy/default", "", 200)
+	get('a', digest, false).holds(theSecret)
 	unlogged := b.key.Sign(image(manifest.Release{ID: "base", Version: "2"}, 'b'))
 	check(t, b.withStore(func(st *store.Store) error {
 		selection := must(must(b.policy.Verify(unlogged, verify.Options{InsecureAllowUnlogged: true})).All())
