@@ -30,9 +30,8 @@ type Verdict struct {
 	Releases []appraise.Release
 }
 
-// Judge verifies a guest's evidence, of which the first is its own and the rest its devices',
-// and appraises it under the default policy.
-func (s *Service) Judge(ctx context.Context, snapshot *follower.Snapshot, pieces []Evidence) (*Verdict, error) {
+// VerifyGuest verifies a guest's evidence, of which the first is its own and the rest its devices'.
+func (s *Service) VerifyGuest(ctx context.Context, pieces []Evidence) ([]*appraise.Attester, error) {
 	items := make([]item, len(pieces))
 	for i, e := range pieces {
 		items[i] = item{tee: e.TEE, evidence: base64.RawURLEncoding.EncodeToString(e.Content), runtimeJSON: &e.RuntimeJSON, initDataTOML: e.InitDataTOML}
@@ -49,6 +48,11 @@ func (s *Service) Judge(ctx context.Context, snapshot *follower.Snapshot, pieces
 		}
 		attesters = append(attesters, verified...)
 	}
+	return attesters, nil
+}
+
+// Judge appraises what VerifyGuest returned, under the default policy and as of now.
+func (s *Service) Judge(ctx context.Context, snapshot *follower.Snapshot, attesters []*appraise.Attester) (*Verdict, error) {
 	results, err := s.appraiseAt(ctx, snapshot, attesters, []string{defaultPolicyID})
 	if err != nil {
 		return nil, err

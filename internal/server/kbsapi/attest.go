@@ -88,6 +88,7 @@ func (s *Service) begin(r *http.Request, c challenge, request string) (string, e
 		return "", err
 	}
 	record := store.Session{Nonce: c.nonce, TEE: c.tee, Request: request, KeptUntil: c.expires.Add(nonceMargin)}
+	verified := time.Now()
 	g, err := s.judge(ctx, snapshot, &record)
 	if err != nil {
 		return "", err
@@ -105,7 +106,11 @@ func (s *Service) begin(r *http.Request, c challenge, request string) (string, e
 	if record.Ends.After(record.KeptUntil) {
 		record.KeptUntil = record.Ends
 	}
-	return g.Token, s.sessions.add(ctx, snapshot.Store, &session{record, g.Affirmed})
+	if err := s.sessions.add(ctx, snapshot.Store, &session{record, g.Affirmed}); err != nil {
+		return "", err
+	}
+	s.recent.add(&record, g.proof, verified)
+	return g.Token, nil
 }
 
 // claimsOf reads a token that this server has just signed.

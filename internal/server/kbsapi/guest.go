@@ -8,9 +8,11 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
@@ -20,10 +22,16 @@ import (
 	"github.com/rvctl/rvctl/store"
 )
 
-// A guest is a verdict, and the key that the evidence behind it is bound to.
+// A proof is verified claims, and the key that their evidence is bound to.
+type proof struct {
+	attesters []*appraise.Attester
+	key       *guestKey
+}
+
+// A guest is a proof, and the verdict on it for one request.
 type guest struct {
+	*proof
 	*attestapi.Verdict
-	key *guestKey
 }
 
 var errNotAffirming = fault.Refuse(notAffirming, "the guest is not affirmed now; the server's log says why")
@@ -45,8 +53,21 @@ type attestBody struct {
 	} `json:"tee-evidence"`
 }
 
-// judge is the only way to a guest. It verifies a session's evidence, and appraises it as of now.
-func (s *Service) judge(ctx context.Context, snapshot *follower.Snapshot, session *store.Session) (*guest, error) {
+// judge is the only way to a guest. It appraises a session's claims as of now.
+func (s *Service) judge(ctx context.Context, snapshot *follower.Snapshot, session *store.Session) (g *guest, err error) {
+	g = &guest{proof: s.recent.find(session, time.Now())}
+	if g.proof == nil {
+		if g.proof, err = s.verify(ctx, session); err != nil {
+			return nil, err
+		}
+	}
+	if g.Verdict, err = s.attestation.Judge(ctx, snapshot, g.attesters); err != nil {
+		return nil, err
+	}
+	return g, nil
+}
+
+func (s *Service) verify(ctx context.Context, session *store.Session) (*proof, error) {
 	var body attestBody
 	if err := input.JSON([]byte(session.Request), &body); err != nil {
 		return nil, fmt.Errorf("the body: %w", err)
@@ -62,11 +83,11 @@ func (s *Service) judge(ctx context.Context, snapshot *follower.Snapshot, sessio
 	if err != nil {
 		return nil, err
 	}
-	verdict, err := s.attestation.Judge(ctx, snapshot, pieces)
+	attesters, err := s.attestation.VerifyGuest(ctx, pieces)
 	if err != nil {
 		return nil, err
 	}
-	return &guest{verdict, key}, nil
+	return &proof{attesters, key}, nil
 }
 
 // pieces says what each piece of evidence must be bound to. The primary also covers the others.

@@ -1,7 +1,7 @@
 // Package kbsapi speaks the protocol of Trustee's Key Broker Service: it gives guests secrets and certificates.
 //
-// A session keeps a guest's evidence, never a verdict. Each request verifies that evidence and
-// appraises it again (guest.go), so whatever ends trust in a guest also ends its access.
+// A session keeps a guest's evidence, never a verdict. Each request appraises the claims of
+// that evidence again (guest.go), so whatever ends trust in a guest also ends its access.
 package kbsapi
 
 import (
@@ -54,6 +54,7 @@ type Service struct {
 	unpinned    func() (*verify.Policy, error)
 	key         sessionKey
 	sessions    *sessions
+	recent      recentProofs
 	present     presentCache
 
 	// A call takes a place in working only once its body is read, so slow senders hold none.

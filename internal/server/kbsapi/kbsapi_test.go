@@ -29,6 +29,21 @@ func TestTheBindingHasAKnownAnswer(t *testing.T) {
 	testkit.Check(t, err)
 }
 
+func TestARecentProofServesOnlyItsOwnRequest(t *testing.T) {
+	var recent recentProofs
+	now, session, p := time.Now(), &store.Session{Nonce: "n", Request: "r"}, &proof{}
+	recent.add(session, p, now)
+	if recent.find(session, now) != p {
+		t.Error("the proof is not found")
+	}
+	if recent.find(&store.Session{Nonce: "m", Request: "r"}, now) != nil || recent.find(&store.Session{Nonce: "n", Request: "s"}, now) != nil {
+		t.Error("the proof serves another session")
+	}
+	if recent.find(session, now.Add(2*time.Second)) != nil {
+		t.Error("an old proof serves")
+	}
+}
+
 func TestAnExpiredNonceIsRefused(t *testing.T) {
 	s := New(Config{}, &attestapi.Service{}, nil, false)
 	r := httptest.NewRequest(http.MethodPost, "/", nil)
