@@ -19,12 +19,14 @@ func Kinds() []Kind {
 		pcr11Kind(),
 		snpKind(),
 		mrtdKind(),
+		tdxKind(),
 		rtmrKind(),
 		initdataKind(),
 		policyKind(),
 		pcrsKind(),
 		ociImageKind(),
 		digestKind(),
+		nvidiaRIMKind(),
 	}
 }
 

@@ -65,8 +65,10 @@ func table() []Name {
 	add(Platform, sha384, Optional, "mr_seam", body("mr_seam")...)
 	add(Platform, bytesOf(16), Optional, "tcb_svn", body("tcb_svn")...)
 	add(Setting, bytesOf(8), Required, "xfam", body("xfam")...)
-	add(Software, sha384, Optional, "tdvfkernel", Use{TEE: tdx}).Single = true
-	add(Software, sha384, Optional, "tdvfkernelparams", Use{TEE: tdx}).Single = true
+	add(Software, sha384, Optional, "tdvfkernel", digest(tdx, "tdvfkernel")).Single = true
+	add(Software, sha384, Optional, "tdvfkernelparams", digest(tdx, "tdvfkernelparams")).Single = true
+	add(Software, sha384, Optional, Combination, register(Combination)...)
+	add(Software, sha384, Optional, CombinationMRTD, register(CombinationMRTD)...)
 
 	// Init data.
 	for _, name := range []string{"init_data", "initdata"} {
@@ -118,6 +120,9 @@ func table() []Name {
 		add(Launch, Text, Required, name, Use{TEE: "gpu"})
 	}
 	add(Launch, Text, Required, "allowed_switch_bios_versions", Use{TEE: "switch"})
+	add(Launch, sha384, Optional, DriverRIM, Use{TEE: "gpu"})
+	add(Launch, sha384, Optional, VBIOSRIM, Use{TEE: "gpu"})
+	add(Launch, sha384, Optional, SwitchRIM, Use{TEE: "switch"})
 	add(Launch, Text, Required, "ear_appraisal_policy_id", Use{TEE: "ear"})
 
 	add(Launch, Any, Required, "launch_digest", claim("sample", "launch_digest"))

@@ -209,6 +209,10 @@ func TestKBSWithDevicesAndInitData(t *testing.T) {
 	r.asAdmin().curl("POST /policy", upload("default_gpu", affirmAll), 200)
 	g.get(r, theResource).holds(theSecret)
 
+	svsm := b.guest('a').auth(r)
+	svsm.additional = `{"tpm":{}}`
+	svsm.send(r, strings.Replace(svsm.answer(), `"primary_evidence":{`, `"primary_evidence":{"svsm_manifest":"AA==",`, 1)).refused(401, "unsupported-tee", "SVSM")
+
 	host := b.guest('a').authAs(r, "nvidia")
 	host.send(r, host.answerWith(gpu.Evidence(host.bound()[:32], 1))).refused(401, "unsupported-tee", "primary")
 }

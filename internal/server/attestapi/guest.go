@@ -36,6 +36,9 @@ func (s *Service) VerifyGuest(ctx context.Context, pieces []Evidence) ([]*apprai
 	for i, e := range pieces {
 		items[i] = item{tee: e.TEE, evidence: base64.RawURLEncoding.EncodeToString(e.Content), runtimeJSON: &e.RuntimeJSON, initDataTOML: e.InitDataTOML}
 	}
+	if err := s.refuseSVSM(items); err != nil {
+		return nil, err
+	}
 	var attesters []*appraise.Attester
 	for i, it := range items {
 		verified, err := s.verifyItem(ctx, it)
