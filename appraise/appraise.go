@@ -63,6 +63,7 @@ type Result struct {
 	attester *Attester
 	asked    []string
 	askedAll bool
+	releases []Release
 	// signed is what a token says, out of the reach of changes to the fields above.
 	signed token.Appraisal
 }
@@ -135,6 +136,9 @@ func (p *Policy) run(ctx context.Context, a *Attester, references *References, e
 		askedAll:       outcome.ReadAll,
 	}
 	result.noteRIMs(rims)
+	if len(result.InsecureValues) == 0 {
+		result.releases = releasesOf(matched)
+	}
 	result.signed = token.Appraisal{
 		Class: a.Class(), TEE: a.tee, Status: string(result.Status), Vector: outcome.Vector,
 		PolicyID: p.id, PolicyHash: program.hash, Input: a.nested(), Flat: a.flat, Extensions: map[string]any{},
