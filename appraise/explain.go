@@ -178,6 +178,13 @@ func (e *entry) whyNot(c rego.Comparison, sources []Value) string {
 	if names.Lookup(c.Name).Claim == "pcr11" && slices.ContainsFunc(sources, func(v Value) bool { return v.Kind == "pcr11" }) {
 		return "a guest that does not run systemd-pcrphase stays at the phase \":\"; if this one is such, measure with `phase: \":\"`"
 	}
+	if slices.ContainsFunc(sources, func(v Value) bool { return v.Kind == "disk" }) {
+		hint := "`rvctl measure disk IMAGE --compare EVENT_LOG` shows the first event in which this guest differs from the image"
+		if names.Lookup(c.Name).Claim == "pcr11" {
+			hint += "; if there is none, release the guest's phase, which for a pod VM is \":\""
+		}
+		return hint
+	}
 	if i := slices.IndexFunc(e.live.items, func(item any) bool { return names.Lookup(c.Name).Newer(c.Claimed, item) }); i >= 0 && !present {
 		return fmt.Sprintf("the level is merely newer than the listed %v; to allow every later one, release `%[2]s: {min: %[1]v}`", e.live.items[i], c.Name)
 	}

@@ -32,15 +32,23 @@ func dmVerityKind() Kind {
 			{Name: "data-blocks", Usage: "how many blocks the tree covers (default all whole blocks)"},
 			{Name: "hash-device", Type: Input, Usage: "take all of the above from the superblock in this file"},
 			{Name: "hash-offset", Default: "0", Usage: "where the superblock starts in --hash-device, in bytes"},
+			{Name: "partition", Usage: "the data partition of a GPT image, counted from 1 (default the one with a verity partition, if no flag is given)"},
 		},
 		run: measureDMVerity,
 	}
 }
 
 func measureDMVerity(ctx context.Context, j *job) error {
+	isDisk := isDiskImage(j.path())
+	if j.given("partition") || isDisk && !givesVerityParams(j) {
+		return measureVerityPartition(ctx, j)
+	}
 	params, device, err := verityParams(j)
 	if err != nil {
 		return err
+	}
+	if isDisk {
+		j.warn("%s is a disk image, and this hashes it from its first byte; for a partition's root hash, give no flags or add --partition", j.path())
 	}
 	image, err := stablefile.Stat(j.path())
 	if err != nil {

@@ -78,6 +78,9 @@ func (j *job) run(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	if err := j.refuseDiskImage(); err != nil {
+		return err
+	}
 	return j.kind.run(ctx, j)
 }
 

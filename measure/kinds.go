@@ -17,6 +17,7 @@ func Kinds() []Kind {
 		dmVerityKind(),
 		ukiKind(),
 		pcr11Kind(),
+		diskKind(),
 		snpKind(),
 		mrtdKind(),
 		rtmrKind(),

@@ -51,7 +51,7 @@ type Value struct {
 	Display string `json:"display,omitempty"`
 
 	// register marks a value that is no alternative to its siblings but a claim
-	// of its own, which the store knows by Label.
+	// of its own, which the store knows by Label, up to any slash.
 	register bool
 }
 

@@ -6,13 +6,17 @@ import (
 	"fmt"
 	"hash"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
-const maxPhases = 256 // words, over all paths
+const (
+	maxPhases = 256 // words, over all paths
+	noPhase   = ":"
+)
 
 // phaseWords are what systemd extends PCR 11 with, in the order of a boot.
 var phaseWords = []string{"enter-initrd", "leave-initrd", "sysinit", "ready", "shutdown", "final"}
@@ -27,7 +31,7 @@ func pcr11Kind() Kind {
 			{Name: "algorithm", Default: "sha256", Usage: "the PCR bank: sha256 or sha384; sha512 and sha1 cannot be released"},
 			{Name: "phase", Type: List, Usage: `boot phases joined by ":", or ":" for none (default the four paths up to ready)`},
 			{Name: "profile", Default: "0", Usage: "the profile that boots, counted from 0"},
-			{Name: "stub-version", Usage: "the version of systemd-stub (default from section .sdmagic)"},
+			{Name: "stub-version", Usage: "the version of systemd-stub (default as the stub itself shows)"},
 			{Name: "dtbauto", Usage: "the .dtbauto section that fits the hardware, counted from 0, or none"},
 			{Name: "efifw", Usage: "the .efifw section that fits the hardware, counted from 0, or none"},
 		},
@@ -53,8 +57,16 @@ func measurePCR11(ctx context.Context, j *job) error {
 	if err != nil {
 		return err
 	}
-	s := &stub{job: j, file: f, image: image, parameters: map[string]string{"algorithm": algorithm}}
-	sections, err := s.measuredSections()
+	s := &stub{job: j, name: j.path(), image: image, parameters: map[string]string{"algorithm": algorithm}}
+	version, err := s.version(f)
+	if err != nil {
+		return err
+	}
+	profile, err := j.number("profile", math.MaxUint16)
+	if err != nil {
+		return err
+	}
+	sections, _, err := s.sections(version, int(profile))
 	if err != nil {
 		return err
 	}
@@ -73,10 +85,7 @@ func measurePCR11(ctx context.Context, j *job) error {
 	j.step("PCR 11", booted, "after the sections")
 
 	for _, path := range paths {
-		pcr := booted
-		for word := range strings.FieldsFuncSeq(path, isColon) {
-			pcr = extend(newHash, pcr, sum(newHash, []byte(word)))
-		}
+		pcr := afterPhases(newHash, booted, path)
 		j.step("PCR 11", pcr, "after %s", path)
 		parameters := maps.Clone(s.parameters)
 		parameters["phase"] = path
@@ -96,7 +105,7 @@ func phasePaths(j *job) ([]string, error) {
 	total := 0
 	for _, item := range j.list("phase") {
 		if item == "" {
-			return nil, fmt.Errorf("--phase has an empty item; write %q for the path before any phase", ":")
+			return nil, fmt.Errorf("--phase has an empty item; write %q for the path before any phase", noPhase)
 		}
 		words := strings.FieldsFunc(item, isColon)
 		if total += max(len(words), 1); total > maxPhases {
@@ -107,12 +116,19 @@ func phasePaths(j *job) ([]string, error) {
 				j.warn("%q is none of systemd's phases: %s", word, strings.Join(phaseWords, ", "))
 			}
 		}
-		path := cmp.Or(strings.Join(words, ":"), ":")
+		path := cmp.Or(strings.Join(words, ":"), noPhase)
 		if !slices.Contains(paths, path) {
 			paths = append(paths, path)
 		}
 	}
 	return paths, nil
+}
+
+func afterPhases(newHash func() hash.Hash, pcr []byte, path string) []byte {
+	for word := range strings.FieldsFuncSeq(path, isColon) {
+		pcr = extend(newHash, pcr, sum(newHash, []byte(word)))
+	}
+	return pcr
 }
 
 func isColon(r rune) bool { return r == ':' }

@@ -4,19 +4,17 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 
+	"github.com/rvctl/rvctl/measure/internal/efiboot"
 	"github.com/rvctl/rvctl/measure/internal/pe"
-	"github.com/rvctl/rvctl/measure/internal/stablefile"
 )
 
 const (
 	firstMeasuringStub = 252
 	firstProfileStub   = 257
 	newestKnownStub    = 258
-	maxMagicSize       = 4096
 )
 
 // stubSections are in the order in which systemd-stub measures them, which is
@@ -35,26 +33,20 @@ type stubSection struct {
 // unmeasuredSections are the stub's own, and the signatures over PCR 11.
 var unmeasuredSections = []string{".text", ".rodata", ".data", ".reloc", ".sdmagic", ".pcrsig"}
 
-var stubMagic = regexp.MustCompile(`^#### LoaderInfo: systemd-stub v?([0-9]{1,6})`)
-
 // A stub works out which sections systemd-stub measures, and notes the parameters that decide it.
 type stub struct {
 	*job
-	file       *stablefile.Handle
+	name       string // of the UKI, for messages
 	image      *pe.Image
 	parameters map[string]string
 }
 
-func (s *stub) measuredSections() ([]pe.Section, error) {
-	version, err := s.version()
+// sections returns those that the stub measures, in order, and the .pcrsig that it only passes on.
+func (s *stub) sections(version, chosen int) (measured, signatures []pe.Section, _ error) {
+	base, profile, err := s.split(version, chosen)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	base, profile, err := s.split(version)
-	if err != nil {
-		return nil, err
-	}
-	var measured []pe.Section
 	for _, known := range stubSections {
 		inBase, inProfile := named(base, known.name), named(profile, known.name)
 		candidates := slices.Concat(inBase, inProfile)
@@ -66,10 +58,10 @@ func (s *stub) measuredSections() ([]pe.Section, error) {
 			continue
 		case known.name == ".dtbauto" || known.name == ".efifw":
 			if candidates, err = s.fitHardware(known.name[1:], candidates); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 		case len(inBase) > 1 || len(inProfile) > 1:
-			return nil, fmt.Errorf("%s has section %s twice, so what the stub measures is in doubt", s.path(), known.name)
+			return nil, nil, fmt.Errorf("%s has section %s twice, so what the stub measures is in doubt", s.name, known.name)
 		}
 		// A profile's section, which comes last, overrides the base.
 		if n := len(candidates); n > 0 && candidates[n-1].VirtualSize > 0 {
@@ -77,51 +69,59 @@ func (s *stub) measuredSections() ([]pe.Section, error) {
 		}
 	}
 	if len(named(measured, ".linux")) == 0 {
-		return nil, fmt.Errorf("%s is not a UKI: it has no .linux section", s.path())
+		return nil, nil, fmt.Errorf("%s is not a UKI: it has no .linux section", s.name)
 	}
 	if version > newestKnownStub {
 		s.warnOfUnknownSections(version)
 	}
-	return measured, nil
+	if signatures = named(profile, ".pcrsig"); len(signatures) == 0 {
+		signatures = named(base, ".pcrsig")
+	}
+	return measured, signatures, nil
 }
 
-func (s *stub) version() (int, error) {
-	version := 0
-	if magic := named(s.image.Sections, ".sdmagic"); len(magic) > 0 {
-		text, err := io.ReadAll(io.LimitReader(magic[0].Content(s.file), maxMagicSize))
-		if err != nil {
-			return 0, err
-		}
-		if found := stubMagic.FindSubmatch(text); found != nil {
-			version, _ = strconv.Atoi(string(found[1])) // at most six digits
-		}
+// version returns the one whose sections the stub measures, which need not be the one that it names.
+func (s *stub) version(file io.ReaderAt) (int, error) {
+	own, err := efiboot.ReadStub(file, s.image)
+	if err != nil {
+		return 0, err
 	}
-	if s.given("stub-version") {
+	version := own.ActsAs()
+	switch {
+	case s.given("stub-version"):
 		given, err := s.number("stub-version", math.MaxUint16)
 		if err != nil {
 			return 0, err
 		}
-		if version != 0 && version != int(given) {
-			s.warn("--stub-version is %d, but %s says that its stub is version %d", given, s.path(), version)
+		if version != own.Says() && version != int(given) {
+			s.warn("--stub-version is %d, but the stub in %s measures the sections of version %d; this value matches no guest", given, s.name, version)
+		} else if version != 0 && version != int(given) {
+			s.warn("--stub-version is %d, but %s says that its stub is version %d", given, s.name, version)
 		}
 		version = int(given)
-	} else if version == 0 {
-		return 0, fmt.Errorf("%s does not name its systemd-stub in section .sdmagic; if it is a UKI, give --stub-version", s.path())
+		s.step("stub", nil, "systemd-stub %d", version)
+	case version == 0:
+		return 0, fmt.Errorf("%s does not name its systemd-stub in section .sdmagic; if it is a UKI, give --stub-version", s.name)
+	default:
+		s.explain(own)
 	}
 	if version < firstMeasuringStub {
-		return 0, fmt.Errorf("%s: systemd-stub %d does not measure into PCR 11; version %d is the first that does", s.path(), version, firstMeasuringStub)
+		return 0, fmt.Errorf("%s: systemd-stub %d does not measure into PCR 11; version %d is the first that does", s.name, version, firstMeasuringStub)
 	}
 	s.parameters["stub-version"] = strconv.Itoa(version)
-	s.step("stub", nil, "systemd-stub %d", version)
 	return version, nil
 }
 
-// split returns the sections before the first profile, and those of the chosen one.
-func (s *stub) split(version int) (base, profile []pe.Section, err error) {
-	chosen, err := s.number("profile", math.MaxUint16)
-	if err != nil {
-		return nil, nil, err
+func (s *stub) explain(own *efiboot.Stub) {
+	if own.ActsAs() == own.Says() {
+		s.step("stub", nil, "systemd-stub %d", own.Says())
+	} else {
+		s.step("stub", nil, "systemd-stub %d, which measures the sections of %d", own.Says(), own.ActsAs())
 	}
+}
+
+// split returns the sections before the first profile, and those of the chosen one.
+func (s *stub) split(version, chosen int) (base, profile []pe.Section, err error) {
 	current := -1
 	for _, section := range s.image.Sections {
 		if section.Name == ".profile" && version >= firstProfileStub {
@@ -130,14 +130,14 @@ func (s *stub) split(version int) (base, profile []pe.Section, err error) {
 		switch current {
 		case -1:
 			base = append(base, section)
-		case int(chosen):
+		case chosen:
 			profile = append(profile, section)
 		}
 	}
-	if last := max(current, 0); int(chosen) > last {
-		return nil, nil, fmt.Errorf("%s has no profile %d under systemd-stub %d; its last is %d", s.path(), chosen, version, last)
+	if last := max(current, 0); chosen > last {
+		return nil, nil, fmt.Errorf("%s has no profile %d under systemd-stub %d; its last is %d", s.name, chosen, version, last)
 	}
-	s.parameters["profile"] = strconv.FormatUint(chosen, 10)
+	s.parameters["profile"] = strconv.Itoa(chosen)
 	return base, profile, nil
 }
 
@@ -148,7 +148,7 @@ func (s *stub) fitHardware(flag string, candidates []pe.Section) ([]pe.Section, 
 		s.parameters[flag] = "none"
 		return nil, nil
 	case s.given(flag) && len(candidates) == 0:
-		return nil, fmt.Errorf("%s has no .%s section for --%[2]s to choose", s.path(), flag)
+		return nil, fmt.Errorf("%s has no .%s section for --%[2]s to choose", s.name, flag)
 	case s.given(flag):
 		n, err := s.number(flag, uint64(len(candidates)-1))
 		if err != nil {
@@ -158,7 +158,7 @@ func (s *stub) fitHardware(flag string, candidates []pe.Section) ([]pe.Section, 
 		return candidates[n : n+1], nil
 	case len(candidates) > 1:
 		return nil, fmt.Errorf("%s has %d .%s sections, and the stub measures only the one that fits the hardware; give --%[3]s N, counted from 0, or --%[3]s none",
-			s.path(), len(candidates), flag)
+			s.name, len(candidates), flag)
 	case len(candidates) == 1:
 		s.parameters[flag] = "0"
 		s.warn("this assumes that section .%s fits the hardware; say so with --%[1]s 0, or give --%[1]s none", flag)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -50,15 +51,21 @@ func ForRelease(ctx context.Context, name string, req Request) (measurements map
 		key := name + "/" + v.Label
 		switch {
 		case v.register && name == result.Kind:
-			m.Reference = v.Label
+			m.Reference = v.registerName()
 		case len(result.Values) == 1:
 			key = name
-		case v.register:
-			m.Reference = name + "_" + v.Label
+		case v.register && slices.ContainsFunc(result.Values, func(other Value) bool { return other.registerName() != v.registerName() }):
+			m.Reference = name + "_" + v.registerName()
 		default:
 			m.Reference = name
 		}
 		measurements[key] = m
 	}
 	return measurements, result.Warnings, nil
+}
+
+// registerName is the same for the alternatives of one register, such as the phases of PCR 11.
+func (v Value) registerName() string {
+	name, _, _ := strings.Cut(v.Label, "/")
+	return name
 }

@@ -107,6 +107,7 @@ func (n Name) CheckMeasured(kind string, parameters map[string]string, size int)
 	own := map[string]string{
 		"snp": "snp_launch_measurement", "mrtd": "mr_td", "pcr11": "pcr11",
 		"rtmr": fmt.Sprintf("rtmr_%d", register), "pcrs": fmt.Sprintf("pcr%02d", register),
+		"disk": fmt.Sprintf("pcr%02d", register),
 	}[kind]
 	if IsInitData(kind) && n.Role == Launch {
 		own = InitData

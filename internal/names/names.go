@@ -130,6 +130,6 @@ func GuestKinds() []string { return slices.Sorted(maps.Keys(kindsLike)) }
 
 // kindsLike has a name with the uses of each kind of measurement that is for some guests only.
 var kindsLike = map[string]string{
-	"snp": "snp_launch_measurement", "mrtd": "mr_td", "rtmr": "rtmr_0", "pcr11": "pcr11", "pcrs": "pcr00",
+	"snp": "snp_launch_measurement", "mrtd": "mr_td", "rtmr": "rtmr_0", "pcr11": "pcr11", "pcrs": "pcr00", "disk": "pcr00",
 	"initdata": "init_data", "policy": "init_data",
 }

@@ -27,6 +27,7 @@ var le = binary.LittleEndian
 
 // An Image is the layout of a PE file.
 type Image struct {
+	Machine  uint16
 	Sections []Section // in the order of the section table
 
 	size          int64
@@ -90,7 +91,7 @@ func Parse(r io.ReaderAt, size int64) (*Image, error) {
 		return nil, err
 	}
 
-	image := &Image{size: size}
+	image := &Image{Machine: le.Uint16(coff[4:]), size: size}
 	if err := image.parseOptionalHeader(headers[:optionalSize], optionalAt); err != nil {
 		return nil, err
 	}
@@ -178,13 +179,17 @@ func (m *Image) Authenticode() ([]Range, error) {
 }
 
 // Content returns the section as it is loaded: the raw data, cut or filled with zeros to VirtualSize.
-func (s Section) Content(r io.ReaderAt) io.Reader {
-	return io.LimitReader(io.MultiReader(io.NewSectionReader(r, s.Offset, s.Size), zeros{}), s.VirtualSize)
+func (s Section) Content(r io.ReaderAt) *io.SectionReader {
+	return io.NewSectionReader(zeroFilled{io.NewSectionReader(r, s.Offset, s.Size)}, 0, s.VirtualSize)
 }
 
-type zeros struct{}
+type zeroFilled struct{ raw *io.SectionReader }
 
-func (zeros) Read(p []byte) (int, error) {
-	clear(p)
+func (z zeroFilled) ReadAt(p []byte, offset int64) (int, error) {
+	stored := min(int64(len(p)), max(z.raw.Size()-offset, 0))
+	if n, err := z.raw.ReadAt(p[:stored], offset); int64(n) < stored {
+		return n, err
+	}
+	clear(p[stored:])
 	return len(p), nil
 }
