@@ -82,7 +82,8 @@ func again(ctx context.Context, recorded map[string]manifest.Measurement, paths 
 		if err := b.check(ctx, paths, progress); err != nil {
 			return nil, err
 		}
-		warnings = append(warnings, b.warnings...)
+		// One artifact can make two batches, as a disk does with and without a phase.
+		warnings = append(warnings, slices.DeleteFunc(b.warnings, func(w string) bool { return slices.Contains(warnings, w) })...)
 	}
 	return warnings, nil
 }

@@ -96,6 +96,9 @@ func TestDiskRefusesWhatItCannotPredict(t *testing.T) {
 		{fallbackFiles(utf16(`shimx64.efi,one,\EFI\Linux\a.efi  ,`)), "", "only spaces"},
 		{fallbackFiles(utf16(`shimx64.efi,one,\EFI\Linux\a.efi x=1,`)), "--secure-boot", "only outside a confidential VM"},
 		{fallbackFiles(utf16(`shimx64.efi,one,\EFI\Linux\a.efi @0,`)), "--profile 1", "chooses profile 0"},
+		{fallbackFiles(utf16(`..\boot\bootx64.efi,one,,`)), "", "perhaps in a loop"},
+		{fallbackFiles(utf16(`shimx64.efi,one,\EFI\demo\shimx64.efi x,`)), "", "named again in its own options"},
+		{disktest.Files{bootFile: fakeMenu("254.1"), "EFI/Linux/a.efi": fakeUKI("257.1", ".profile", "ID=a")}, "", "has profiles"},
 		{disktest.Files{bootFile: menu}, "", "finds no UKI"},
 		{disktest.Files{bootFile: menu, "EFI/Linux/a.efi": plain, "EFI/Linux/b.efi": plain}, "", `--entry: "a.efi", "b.efi"`},
 		{disktest.Files{bootFile: menu, "EFI/Linux/a.efi": plain, "loader/entries/b.conf": nil}, "", `--entry: "a.efi", "b.conf"`},
@@ -217,6 +220,7 @@ func TestDiskInARelease(t *testing.T) {
 	for _, c := range []struct{ name, flags, want string }{
 		{"snp", "", "snp_pcr03 snp_pcr04 snp_pcr09 snp_pcr11 snp_pcr11 snp_pcr11 snp_pcr11 snp_pcr11 snp_pcr12 snp_pcr13"},
 		{"disk", "--register 11,12 --phase : --bank sha384", "pcr11 pcr12"},
+		{"tpm", "--register 12", "tpm_pcr12"},
 		{"tdx_pcr11", "--register 11 --phase :,sysinit", "tdx_pcr11 tdx_pcr11"},
 	} {
 		m := manifestOf(t, c.name, "disk "+image+" "+c.flags)

@@ -182,7 +182,7 @@ func TestPCR11GoesByTheStubsOwnData(t *testing.T) {
 }
 
 func TestDiskCompareNamesTheCause(t *testing.T) {
-	image := diskWith(t, disktest.Files{bootFile: fakeUKI("252.39")})
+	image := diskWith(t, disktest.Files{bootFile: fakeUKI("252.39", ".cmdline", "quiet")})
 	for _, c := range []struct{ log, register, want string }{
 		{"menu-252.bin", "12", "was not predicted; check --profile and --entry"},
 		{"sidefiles-252.bin", "13", `"System extension initrd"`},

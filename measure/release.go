@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -52,16 +53,24 @@ func ForRelease(ctx context.Context, name string, req Request) (measurements map
 		switch {
 		case v.register && name == result.Kind:
 			m.Reference = v.registerName()
+		case v.register && result.takesPrefix(name):
+			m.Reference = name + "_" + v.registerName()
 		case len(result.Values) == 1:
 			key = name
-		case v.register && slices.ContainsFunc(result.Values, func(other Value) bool { return other.registerName() != v.registerName() }):
-			m.Reference = name + "_" + v.registerName()
 		default:
 			m.Reference = name
 		}
 		measurements[key] = m
 	}
 	return measurements, result.Warnings, nil
+}
+
+// takesPrefix reports whether an artifact's name goes in front of those of its registers.
+// A lone register takes the whole name, unless it is a disk's and the name is a prefix such as snp.
+func (r Result) takesPrefix(name string) bool {
+	first := r.Values[0].registerName()
+	return slices.ContainsFunc(r.Values, func(v Value) bool { return v.registerName() != first }) ||
+		r.Kind == "disk" && names.Lookup(name+"_"+first).Known()
 }
 
 // registerName is the same for the alternatives of one register, such as the phases of PCR 11.

@@ -21,6 +21,7 @@ const (
 	attrLongName = 0x0f
 
 	deletedEntry  = 0xe5
+	escapedE5     = 0x05 // a name that really begins with that byte
 	lastNamePart  = 0x40
 	lowerCaseBase = 0x08
 	lowerCaseExt  = 0x10
@@ -143,7 +144,7 @@ func (f *FAT) parseFolder(data []byte) ([]Entry, error) {
 				e.Name = longName(nameParts, raw[:11])
 			}
 			// Names are measured, and drivers differ in what they make of a broken one.
-			if e.Name == "" || strings.ContainsAny(e.Name, "/\\\x00") {
+			if e.Name == "" || strings.ContainsFunc(e.Name, isForbidden) {
 				return nil, damagedFAT("the entry %q has a broken name", e.shortName)
 			}
 			entries = append(entries, e)
@@ -153,7 +154,12 @@ func (f *FAT) parseFolder(data []byte) ([]Entry, error) {
 	return entries, nil
 }
 
+func isForbidden(r rune) bool { return r < ' ' || r == '/' || r == '\\' }
+
 func shortName(raw []byte) string {
+	if raw[0] == escapedE5 {
+		raw = append([]byte{deletedEntry}, raw[1:]...)
+	}
 	part := func(field []byte, lowerFlag byte) string {
 		text, _ := charmap.ISO8859_1.NewDecoder().Bytes(bytes.TrimRight(field, " ")) // every byte is a character
 		if raw[12]&lowerFlag != 0 {

@@ -52,8 +52,8 @@ func Find(d *disk.Disk, choice Choice) (*Chain, error) {
 	if err := c.findESP(); err != nil {
 		return nil, err
 	}
-	for path := defaultPath; c.UKI == nil; {
-		if len(c.Loaders) > maxLoaders {
+	for path, started := defaultPath, 0; c.UKI == nil; started++ {
+		if started > maxLoaders {
 			return nil, fmt.Errorf("more than %d boot loaders start one another, perhaps in a loop", maxLoaders)
 		}
 		var err error

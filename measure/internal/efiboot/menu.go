@@ -50,6 +50,9 @@ func (c *Chain) startMenu(menu *Program, v version) (next string, _ error) {
 	if e.profile > 0 {
 		c.options, c.menuPassed = "@"+strconv.Itoa(e.profile), true
 	} else if v.major < 255 {
+		if _, ok := section(e.uki.Sections, ".profile"); ok {
+			return "", e.uki.errorf("has profiles, so which command line systemd-boot %d passes is in doubt; use systemd-boot 257 or later", v.major)
+		}
 		c.options, c.menuPassed, err = e.uki.commandLine(e.uki.Sections)
 		c.options = v.tidy(c.options)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"regexp"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -17,10 +18,13 @@ const (
 	secondStage  = "grubx64.efi"
 )
 
+// shimsOwnFile matches what some versions of shim load from beside themselves.
+var shimsOwnFile = regexp.MustCompile(`(?i)^(revocations.*\.efi|shim_certificate.*|options\.csv)$`)
+
 // startShim returns the program that shim starts, or the one that its fallback makes a boot entry for.
 func (c *Chain) startShim(shim *Program) (next string, _ error) {
 	folder := path.Dir(shim.Path)
-	if shim.Path == defaultPath && len(c.Loaders) == 0 {
+	if strings.EqualFold(shim.Path, defaultPath) {
 		// With a TPM, the fallback resets the machine, so this first shim leaves no trace.
 		if hasFallback, err := c.esp.has(fallbackPath); err != nil {
 			return "", err
@@ -28,13 +32,13 @@ func (c *Chain) startShim(shim *Program) (next string, _ error) {
 			return c.fallBack()
 		}
 	}
-	beside, err := c.esp.named(folder, ".efi")
+	beside, err := c.esp.list(folder)
 	if err != nil {
 		return "", err
 	}
-	for _, name := range beside {
-		if lower := strings.ToLower(name); strings.HasPrefix(lower, "revocations") || strings.HasPrefix(lower, "shim_certificate") {
-			return "", shim.errorf("also loads %q, and what that adds to PCR 4 is not predicted; remove it, or boot the image and use the kind pcrs", name)
+	for _, e := range beside {
+		if shimsOwnFile.MatchString(e.Name) {
+			return "", shim.errorf("also loads %q, and what that does to the PCRs is not predicted; remove it, or boot the image and use the kind pcrs", e.Name)
 		}
 	}
 
@@ -44,7 +48,10 @@ func (c *Chain) startShim(shim *Program) (next string, _ error) {
 	if strings.HasPrefix(name, `\EFI\`) {
 		folder = ""
 	}
-	return joinPath(folder, cmp.Or(name, secondStage)), nil
+	if next = joinPath(folder, cmp.Or(name, secondStage)); name != "" && strings.EqualFold(next, shim.Path) {
+		return "", shim.errorf("is named again in its own options, which is not predicted; remove that word from BOOTX64.CSV")
+	}
+	return next, nil
 }
 
 func joinPath(folder, efiPath string) string {
