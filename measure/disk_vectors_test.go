@@ -104,7 +104,7 @@ func TestDiskAgainstRecordedBoots(t *testing.T) {
 			}
 			want := maps.Clone(v.PCRs.SHA256)
 			maps.DeleteFunc(want, func(name, _ string) bool {
-				return !strings.Contains("pcr03 pcr04 pcr09 pcr11 pcr12 pcr13", name) || name == "pcr09" && strings.Contains(v.Log, "262")
+				return !slices.Contains(strings.Fields("pcr03 pcr04 pcr09 pcr11 pcr12 pcr13"), name) || name == "pcr09" && strings.Contains(v.Log, "262")
 			})
 			if !maps.Equal(got, want) {
 				t.Errorf("got %v\nthe guest had %v\n%v", got, want, result.Steps)

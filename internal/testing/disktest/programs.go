@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -109,7 +110,7 @@ func PE(sections ...Section) []byte {
 		le.PutUint32(header[8:], uint32(len(s.Content)))
 		le.PutUint32(header[16:], uint32(len(s.Content)+7)&^7)
 		le.PutUint32(header[20:], uint32(len(image)))
-		image = append(append(image, s.Content...), make([]byte, -len(s.Content)&7)...)
+		image = slices.Concat(image, []byte(s.Content), make([]byte, -len(s.Content)&7))
 	}
 	return image
 }
