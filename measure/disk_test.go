@@ -325,6 +325,9 @@ func FuzzDiskKind(f *testing.F) {
 		if err == nil && len(result.Values) < 9 {
 			t.Errorf("got only %d values", len(result.Values))
 		}
+		if err != nil && ctx.Err() == nil && slices.EqualFunc(seeds, [][]byte{csv, conf, uki, addon}, bytes.Equal) {
+			t.Errorf("the seed does not boot: %v", err)
+		}
 	})
 }
 
