@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/names"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -55,15 +57,29 @@ func ForRelease(ctx context.Context, name string, req Request) (measurements map
 		case v.reference != "":
 			m.Reference = v.reference
 		case v.register && name == result.Kind:
-			m.Reference = v.Label
+			m.Reference = v.registerName()
+		case v.register && result.takesPrefix(name):
+			m.Reference = name + "_" + v.registerName()
 		case len(result.Values) == 1:
 			key = name
-		case v.register:
-			m.Reference = name + "_" + v.Label
 		default:
 			m.Reference = name
 		}
 		measurements[key] = m
 	}
 	return measurements, result.Warnings, nil
+}
+
+// takesPrefix reports whether an artifact's name goes in front of those of its registers.
+// A lone register takes the whole name, unless it is a disk's and the name is a prefix such as snp.
+func (r Result) takesPrefix(name string) bool {
+	first := r.Values[0].registerName()
+	return slices.ContainsFunc(r.Values, func(v Value) bool { return v.registerName() != first }) ||
+		r.Kind == "disk" && names.Lookup(name+"_"+first).Known()
+}
+
+// registerName is the same for the alternatives of one register, such as the phases of PCR 11.
+func (v Value) registerName() string {
+	name, _, _ := strings.Cut(v.Label, "/")
+	return name
 }
