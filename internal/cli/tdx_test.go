@@ -84,7 +84,9 @@ func TestFromKernelToVerdict(t *testing.T) {
 	changed := r.guest(plainBoot, plainBoot)
 	changed.Events[4].Digest[0]++
 	r.judge(1, r.intel.Evidence(changed), "", "rtmr_2 does not match", "tdvfkernelparams does not match")
-	r.judge(1, r.intel.Quote(r.guest(plainBoot, plainBoot)), "", "tdvfkernel is read from the event log")
+	// The registers cover the events, so a guest need send no log.
+	r.judge(0, r.intel.Quote(r.guest(plainBoot, plainBoot)), "", "rtmr_1: match")
+	r.judge(1, r.intel.Quote(changed), "", "rtmr_2 does not match")
 
 	// A flat list of names keeps the combinations too, for the built-in policy.
 	var exported struct{ Reference json.RawMessage }

@@ -49,6 +49,7 @@ type guest struct {
 func (set *Set) Match(tee string, claimed map[string]any) *Result {
 	g := guest{map[string]string{}, map[string]names.Bound{}}
 	q := question{tee: tee, asks: func(name string) bool { _, asked := claimed[name]; return asked }}
+	q.unlogged = func(name string) bool { return claimed[name] == nil }
 	form := names.FormOn(tee)
 	for name, claim := range claimed {
 		if claim != nil { // an absent claim matches nothing

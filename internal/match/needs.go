@@ -18,6 +18,8 @@ const (
 type question struct {
 	tee  string
 	asks func(name string) bool
+	// unlogged reports whether the guest lacks a claim that comes from its event log. It may be nil.
+	unlogged func(name string) bool
 	// initData is the name under which the policy gave init data, if it did.
 	initData string
 }
@@ -60,6 +62,7 @@ func (q question) candidate(v *version) *candidate {
 	var unnamed []*supply
 	for i, s := range v.supplies {
 		switch {
+		case q.passesOver(v, s):
 		case q.asks(s.row.Name):
 			terms = append(terms, term{s.row.Name, s.row, v.supplies[i : i+1]})
 		case s.isBound && !v.keepsFrom(s, q.tee):
@@ -86,6 +89,13 @@ func (q question) candidate(v *version) *candidate {
 		return nil
 	}
 	return c
+}
+
+// passesOver spares a guest that sends no log from an event's digest, if the version has the register that covers it.
+func (q question) passesOver(v *version, s *supply) bool {
+	register := s.row.CoveredBy
+	return register != "" && q.unlogged != nil && q.unlogged(s.row.Name) && q.asks(register) &&
+		slices.ContainsFunc(v.supplies, func(other *supply) bool { return other.row.Name == register })
 }
 
 // keepsFrom reports whether a supply came with an image for another kind of guest, and

@@ -21,6 +21,8 @@ type Name struct {
 	Need  Need
 	// Single marks a name that Trustee's default policy compares with ==, and not with `in`.
 	Single bool
+	// CoveredBy names the register that an event was extended into, for the digest of an event.
+	CoveredBy string
 	// Form is the form of init data that the name holds, if it is for one form.
 	Form string
 	// Uses starts with the kind of guest that the name is most at home with.

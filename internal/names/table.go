@@ -65,8 +65,10 @@ func table() []Name {
 	add(Platform, sha384, Optional, "mr_seam", body("mr_seam")...)
 	add(Platform, bytesOf(16), Optional, "tcb_svn", body("tcb_svn")...)
 	add(Setting, bytesOf(8), Required, "xfam", body("xfam")...)
-	add(Software, sha384, Optional, "tdvfkernel", digest(tdx, "tdvfkernel")).Single = true
-	add(Software, sha384, Optional, "tdvfkernelparams", digest(tdx, "tdvfkernelparams")).Single = true
+	for _, event := range [][2]string{{"tdvfkernel", "rtmr_1"}, {"tdvfkernelparams", "rtmr_2"}} {
+		n := add(Software, sha384, Optional, event[0], digest(tdx, event[0]))
+		n.Single, n.CoveredBy = true, event[1]
+	}
 	add(Software, sha384, Optional, Combination, register(Combination)...)
 	add(Software, sha384, Optional, CombinationMRTD, register(CombinationMRTD)...)
 
