@@ -123,7 +123,7 @@ func (r *Result) meet(n *need, g guest, set *Set) (matching []*candidate) {
 		}
 		if failures == 0 {
 			matching = append(matching, c)
-			if c.role != constraint {
+			if c.role == image || c.role == workload && !c.hasGuestImage() {
 				r.Software = append(r.Software, c.Origin)
 			}
 		}

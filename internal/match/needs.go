@@ -104,6 +104,14 @@ func (v *version) imageFor(tee string) bool {
 	return slices.ContainsFunc(v.supplies, func(s *supply) bool { return s.like.Role == names.Launch && s.like.For(tee) })
 }
 
+// hasGuestImage reports whether a version has launch values for any kind of guest. A guest
+// that was compared with none of them does not run that version, whatever init data it has.
+func (v *version) hasGuestImage() bool {
+	return slices.ContainsFunc(v.supplies, func(s *supply) bool {
+		return s.like.Role == names.Launch && !s.like.For("gpu") && !s.like.For("switch")
+	})
+}
+
 // needs returns what a guest must meet. Withdrawn versions count, so a withdrawal removes no need.
 func (set *Set) needs(q question) (needs []*need) {
 	byKey := map[needKey]*need{}

@@ -41,6 +41,9 @@ releases:
 	renew := func() { write("leaf.pem", g.get(r, "pki/certificate").open()) }
 	presentState := func(want string) { // as another replica tells it
 		t.Helper()
+		if one, two := r.kbs("pki/trust", "").body, other.kbs("pki/trust", "").body; one != two {
+			t.Error("the replicas give different documents for one state")
+		}
 		write("present.pem", other.kbs("pki/trust", "").member("present"))
 		openssl("verify -CAfile present.pem -untrusted leaf.pem leaf.pem", want)
 		openssl("verify -x509_strict -purpose sslclient -CAfile ca.pem -untrusted leaf.pem leaf.pem", "leaf.pem: OK")

@@ -100,16 +100,14 @@ func (f *Follower) Current(ctx context.Context) (*Snapshot, error) {
 }
 
 // Latest is Current without the lag: the snapshot has all that was committed before the call.
+// It waits out a writer's lock, since another may have committed between the last poll and that lock.
 func (f *Follower) Latest(ctx context.Context) (*Snapshot, error) {
 	now := time.Now()
-	return f.await(ctx, func(s *State) bool { return !s.asOf.Before(now) || s.Locked })
+	return f.await(ctx, func(s *State) bool { return !s.asOf.Before(now) })
 }
 
 // CatchUp lets a caller read what it has just written. If it gives up, reads fail or wait.
-func (f *Follower) CatchUp(ctx context.Context) {
-	now := time.Now()
-	_, _ = f.await(ctx, func(s *State) bool { return !s.asOf.Before(now) })
-}
+func (f *Follower) CatchUp(ctx context.Context) { _, _ = f.Latest(ctx) }
 
 // Write runs work on the store, and returns once this server's reads see what it did.
 func (f *Follower) Write(ctx context.Context, work func(*store.Store) error) error {

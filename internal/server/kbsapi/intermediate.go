@@ -5,12 +5,12 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/hkdf"
-	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
 	"fmt"
+	"math/big"
 	"net/http"
 	"slices"
 	"sync"
@@ -135,16 +135,19 @@ func (a *Authority) newIntermediate(state string, policies []policyRecord) (*int
 	if err != nil {
 		return nil, err
 	}
+	// With this serial and no source of randomness, every replica makes the same bytes.
+	serial := sha256.Sum256(slices.Concat(a.root.Raw, []byte(state)))
 	template := &x509.Certificate{
-		Subject:   pkix.Name{CommonName: "rvctl intermediate " + state[:32]},
-		NotBefore: a.root.NotBefore, NotAfter: a.root.NotAfter,
+		SerialNumber: new(big.Int).SetBytes(serial[:16]),
+		Subject:      pkix.Name{CommonName: "rvctl intermediate " + state[:32]},
+		NotBefore:    a.root.NotBefore, NotAfter: a.root.NotAfter,
 		IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign,
 	}
-	byRoot, err := x509.CreateCertificate(rand.Reader, template, a.root, key.Public(), a.rootKey)
+	byRoot, err := x509.CreateCertificate(nil, template, a.root, key.Public(), a.rootKey)
 	if err != nil {
 		return nil, err
 	}
-	byItself, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	byItself, err := x509.CreateCertificate(nil, template, template, key.Public(), key)
 	if err != nil {
 		return nil, err
 	}

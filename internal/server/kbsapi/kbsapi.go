@@ -35,6 +35,7 @@ const (
 	policyDenied = "policy-denied"
 	noResource   = "no-resource"
 	noNames      = "no-names"
+	noPlugin     = "no-plugin"
 )
 
 // Config says what guests can get.
@@ -84,6 +85,9 @@ func (s *Service) Register(mux api.Mux) {
 	}
 	route("POST", "auth", "AttestationError", s.auth)
 	route("POST", "attest", "AttestationError", s.attest)
+	route("GET", "{plugin}/{path...}", "PluginNotFound", func(_ http.ResponseWriter, r *http.Request) error {
+		return fault.Refuse(noPlugin, "%.200q is not served; resource needs --resources, and pki needs --issue-certs", r.URL.Path)
+	})
 	if s.Resources != "" {
 		route("GET", "resource/{name...}", "TokenVerifierError", s.resource)
 	}
@@ -104,6 +108,8 @@ func (s *Service) problem(err error, kind string) error {
 		return err
 	case noToken:
 		kind = "TokenNotFound"
+	case noPlugin:
+		status = http.StatusNotFound
 	case noResource:
 		status, kind = http.StatusNotFound, "PluginInternalError"
 	case notAffirming, policyDenied, noNames:
