@@ -11,6 +11,7 @@ import (
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
+	"github.com/rvctl/rvctl/verify"
 )
 
 // To a follower, a long import straight after a revocation is one lock with a commit in it.
@@ -53,5 +54,26 @@ func TestKBSNamesAnAbsentPlugin(t *testing.T) {
 	r := newBroker(t).start()
 	for _, path := range []string{"nebula-ca/credential?name=a", "pki/certificate"} {
 		r.kbs(path, "").refused(404, "no-plugin", "errors/PluginNotFound", `"detail":"`)
+	}
+}
+
+// The store takes publishers that share a signer for one.
+func TestKBSKeepsPublishersWithACommonCosignerApart(t *testing.T) {
+	b := newBroker(t)
+	b.resourcePolicy(`allow if data.rvctl.releases[data["resource-path"][0]].inference`)
+	cosigner, tenant := testbundle.NewKey(), testbundle.NewKey()
+	b.policy = must(verify.NewPolicy(verify.PolicyFile{TrustedRoots: []string{b.log.Root()}, Publishers: []verify.PublisherRule{
+		{Name: "vendor", Keys: []string{b.key.PublicPEM(), cosigner.PublicPEM()}, Threshold: new(2)},
+		{Name: "tenant", Keys: []string{tenant.PublicPEM(), cosigner.PublicPEM()}, Threshold: new(2)},
+	}}, "."))
+	b.imports(cosigner.Sign(b.sign(image(manifest.Release{ID: "inference", Version: "1"}, 'a')), b.log))
+	b.imports(cosigner.Sign(tenant.Sign(image(manifest.Release{ID: "inference", Version: "2"}, 'b'), b.log), b.log))
+	b.put("vendor/key/1", theSecret)
+	b.put("tenant/key/1", theSecret)
+	r := b.start()
+	for letter, publishers := range map[byte][2]string{'a': {"vendor", "tenant"}, 'b': {"tenant", "vendor"}} {
+		g := b.guest(letter).join(r)
+		g.get(r, "resource/"+publishers[0]+"/key/1").holds(theSecret)
+		g.get(r, "resource/"+publishers[1]+"/key/1").refused(401, "policy-denied")
 	}
 }

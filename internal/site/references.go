@@ -44,6 +44,27 @@ func publisherLabels(loaded []Value) map[int64]string {
 	return labels
 }
 
+// Vouchers takes a live release from the label that [References] gives its publisher to the names under which it
+// was imported. Publishers that share a signer have one label, and one's release must not pass for the other's.
+func Vouchers(loaded []Value) map[appraise.Release][]string {
+	labels, vouchers, payloads := publisherLabels(loaded), map[appraise.Release][]string{}, map[appraise.Release][]string{}
+	for _, value := range loaded {
+		e := value.Evidence
+		release := appraise.Release{Publisher: labels[e.PublisherID], ID: e.ReleaseID, Version: e.Version}
+		if value.State == store.Live && !slices.Contains(vouchers[release], e.Publisher) {
+			vouchers[release] = append(vouchers[release], e.Publisher)
+		}
+		if value.State == store.Live && !slices.Contains(payloads[release], e.Payload) {
+			payloads[release] = append(payloads[release], e.Payload)
+		}
+	}
+	// Without a version, nothing says whose payload a guest has matched.
+	maps.DeleteFunc(vouchers, func(release appraise.Release, names []string) bool {
+		return len(names) > 1 && len(payloads[release]) > 1
+	})
+	return vouchers
+}
+
 func convert(r store.Record) appraise.Value {
 	v := appraise.Value{
 		Name: r.Name, JSON: []byte(r.JSON), Kind: r.Kind, Form: r.Form, Expires: r.Expires,

@@ -68,8 +68,14 @@ func (s *Service) Judge(ctx context.Context, snapshot *follower.Snapshot, attest
 		verdict.Affirmed = verdict.Affirmed && result.Status == appraise.Affirming
 	}
 	if verdict.Affirmed {
-		if verdict.Releases, err = s.releases(ctx, snapshot, attesters[0], results[0]); err != nil {
+		matched, err := s.releases(ctx, snapshot, attesters[0], results[0])
+		if err != nil {
 			return nil, api.ServerSide(err)
+		}
+		for _, release := range matched {
+			for _, release.Publisher = range snapshot.Vouchers()[release] {
+				verdict.Releases = append(verdict.Releases, release)
+			}
 		}
 	}
 	verdict.Token, err = s.Signer.EAR(results...)

@@ -26,6 +26,8 @@ type Snapshot struct {
 	Values     []site.Value // by name
 	Policies   map[string]*Policy
 	References func() (*appraise.References, error)
+	// Vouchers is [site.Vouchers].
+	Vouchers func() map[appraise.Release][]string
 
 	answers sync.Map // from a name in Values to its answer
 	allMu   sync.Mutex
@@ -55,6 +57,7 @@ func load(ctx context.Context, s *store.Store, revision int64, version trustee.V
 		return nil, err
 	}
 	next.References = sync.OnceValues(func() (*appraise.References, error) { return site.References(next.Values) })
+	next.Vouchers = sync.OnceValue(func() map[appraise.Release][]string { return site.Vouchers(next.Values) })
 	return next, nil
 }
 
