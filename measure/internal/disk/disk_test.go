@@ -269,7 +269,7 @@ func FuzzContainer(f *testing.F) {
 
 func FuzzTree(f *testing.F) {
 	_, tree, _ := disktest.Verity(f, make([]byte, 8192))
-	f.Add(disktest.Read(f, tree.Path)[:superblockSize])
+	f.Add(disktest.Read(f, tree.Path)[:sectorSize])
 	f.Fuzz(func(t *testing.T, data []byte) {
 		p := Partition{SectionReader: padded(data)}
 		tree, err := ReadTree(p)

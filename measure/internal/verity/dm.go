@@ -16,8 +16,10 @@ const maxSpanBlocks = 1024
 type span = parallel.Range[int64]
 
 func spans(size int64, blockSize int) iter.Seq[span] {
-	return parallel.Ranges(size, int64(min(stablefile.Window, maxSpanBlocks*blockSize)))
+	return parallel.Ranges(size, spanSize(blockSize))
 }
+
+func spanSize(blockSize int) int64 { return int64(min(stablefile.Window, maxSpanBlocks*blockSize)) }
 
 // A leafHasher is one worker's means to hash data blocks.
 type leafHasher struct {
@@ -60,13 +62,35 @@ func RootHash(ctx context.Context, image *stablefile.File, p Params, progress fu
 			image.Path, present, p.DataBlockSize, p.DataBlocks)
 	}
 
-	total := p.DataBlocks * int64(p.DataBlockSize)
-	t := newTree(p)
-	newWorker := func() func(context.Context, span) ([]byte, error) {
+	return p.rootHash(ctx, spanSize(p.DataBlockSize), progress, func() leafWorker {
 		h := newLeafHasher(p)
 		return func(_ context.Context, s span) ([]byte, error) { return h.leaves(image, s) }
-	}
-	err := parallel.Ordered(ctx, spans(total, p.DataBlockSize), newWorker, func(s span, leaves []byte) error {
+	})
+}
+
+// A ReadFunc fills buf from an offset of a partition, which in a qcow2 image is no range of a file.
+// Several goroutines call it at once.
+type ReadFunc func(buf []byte, offset int64) error
+
+// PartitionRootHash is RootHash for valid parameters and a partition that holds their blocks.
+func PartitionRootHash(ctx context.Context, read ReadFunc, p Params, progress func(done, total int64)) ([]byte, error) {
+	return p.rootHash(ctx, maxBlockSize, progress, func() leafWorker {
+		hash, buf := p.newHasher(p.DataBlockSize), make([]byte, maxBlockSize)
+		return func(_ context.Context, s span) ([]byte, error) {
+			if err := read(buf[:s.End-s.Start], s.Start); err != nil {
+				return nil, err
+			}
+			return hash(nil, buf[:s.End-s.Start]), nil
+		}
+	})
+}
+
+type leafWorker = func(context.Context, span) ([]byte, error)
+
+func (p Params) rootHash(ctx context.Context, spanSize int64, progress func(done, total int64), newWorker func() leafWorker) ([]byte, error) {
+	total := p.DataBlocks * int64(p.DataBlockSize)
+	t := newTree(p)
+	err := parallel.Ordered(ctx, parallel.Ranges(total, spanSize), newWorker, func(s span, leaves []byte) error {
 		t.add(leaves)
 		progress(s.End, total)
 		return nil

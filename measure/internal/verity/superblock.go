@@ -92,14 +92,36 @@ func parseSuperblock(data []byte) (Params, error) {
 func (d *HashDevice) StoredRoot() ([]byte, error) {
 	size := int64(d.HashBlockSize)
 	top := (d.offset + superblockSize + size - 1) / size * size
-	if d.DataBlocks == 1 || top+size > d.file.Size {
+	if top+size > d.file.Size {
 		return nil, nil
 	}
-	block := make([]byte, size)
-	if err := d.file.ReadAt(block, top); err != nil {
+	return d.storedRoot(d.file.ReadAt, top)
+}
+
+func (p Params) storedRoot(read ReadFunc, top int64) ([]byte, error) {
+	if p.DataBlocks == 1 {
+		return nil, nil
+	}
+	block := make([]byte, p.HashBlockSize)
+	if err := read(block, top); err != nil {
 		return nil, err
 	}
-	return d.newHasher(d.HashBlockSize)(nil, block), nil
+	return p.newHasher(p.HashBlockSize)(nil, block), nil
+}
+
+// ReadPartition returns the parameters and the stored root hash of a verity partition.
+func ReadPartition(read ReadFunc) (p Params, root []byte, err error) {
+	data := make([]byte, superblockSize)
+	if err := read(data, 0); err != nil {
+		return p, nil, err
+	}
+	if p, err = parseSuperblock(data); errors.Is(err, errNoSuperblock) {
+		return p, nil, errors.New("has no verity superblock; run veritysetup format")
+	} else if err != nil {
+		return p, nil, err
+	}
+	root, err = p.storedRoot(read, int64(p.HashBlockSize))
+	return p, root, err
 }
 
 // IsWithin reports whether the superblock and tree are part of the image's own file.
