@@ -157,6 +157,26 @@ func TestDamage(t *testing.T) {
 	wantFailure(t, nil, "has no GUID partition table")
 }
 
+// Each file is small and sound by itself, but all their chains run on into the same scattered clusters.
+func TestCrossLinkedFilesTakeBoundedMemory(t *testing.T) {
+	const count, shared, end = 800, 1001, 4001
+	files := disktest.Files{}
+	for i := range count {
+		files[fmt.Sprintf("dir/F%07d", i)] = []byte("x")
+	}
+	image := disktest.Read(t, disktest.Disk(t, 0, disktest.ESP(t, 16, files)))
+	table := image[disktest.Start+int(le.Uint16(image[disktest.Start+14:]))*512:]
+	for name := range files {
+		entry := image[bytes.Index(image, []byte(name[len("dir/"):]+"   ")):]
+		le.PutUint16(table[2*le.Uint16(entry[26:]):], shared)
+	}
+	for cluster := uint16(shared); cluster < end; cluster += 2 {
+		le.PutUint16(table[2*cluster:], cluster+2)
+	}
+	le.PutUint16(table[2*end:], 0xffff)
+	wantFailure(t, image, "more than 1048576 fragments")
+}
+
 func TestUnreadFormats(t *testing.T) {
 	raw := disktest.Disk(t, 0, disktest.ESP(t, 12, sampleFiles()))
 	for options, want := range map[string]string{

@@ -13,7 +13,7 @@ const (
 	maxFAT12Clusters = 4084
 	maxFAT16Clusters = 65524
 	maxFAT32Clusters = 0x0ffffff5
-	maxFragments     = 1 << 20 // of one file
+	maxFragments     = 1 << 20 // of all that is opened, since damaged files can share one long chain
 	tableWindow      = 4096
 )
 
@@ -37,6 +37,8 @@ type FAT struct {
 	window   []byte // the part of the table that was read last
 	windowAt int64
 	folders  map[uint32][]Entry
+
+	fragments int // of the chains so far
 }
 
 // OpenFAT reads the boot sector of a partition.
@@ -121,14 +123,15 @@ func (f *FAT) chain(first uint32) (*io.SectionReader, error) {
 			return nil, damagedFAT("a chain leads to cluster %d, which is free, bad or past the end", cluster)
 		case cluster == mark:
 			return nil, damagedFAT("a chain loops at cluster %d", cluster)
-		case len(c.parts) > maxFragments:
-			return nil, damagedFAT("a file has more than %d fragments", maxFragments)
+		case f.fragments+len(c.parts) > maxFragments:
+			return nil, damagedFAT("its files have more than %d fragments", maxFragments)
 		case bits.OnesCount(steps) == 1:
 			mark = cluster
 		}
 		c.add(f.dataAt+int64(cluster-firstCluster)*f.clusterSize, f.clusterSize)
 		next, last, err := f.next(cluster)
 		if err != nil || last {
+			f.fragments += len(c.parts)
 			return io.NewSectionReader(c, 0, c.size), err
 		}
 		cluster = next
