@@ -16,18 +16,19 @@ import (
 type verityRole struct {
 	name, option string
 	data, tree   disk.GUID
+	devices      string // with data or hash after it, the options that name the partitions
 }
 
 var verityRoles = []verityRole{
-	{"root", "roothash", disk.TypeRoot, disk.TypeRootVerity},
-	{"/usr", "usrhash", disk.TypeUsr, disk.TypeUsrVerity},
+	{"root", "roothash", disk.TypeRoot, disk.TypeRootVerity, "systemd.verity_root_"},
+	{"/usr", "usrhash", disk.TypeUsr, disk.TypeUsrVerity, "systemd.verity_usr_"},
 }
 
 // dataOf returns the partition that a tree was made for. systemd-repart gives it the first
 // half of the root hash as its GUID; failing that, it must be the only one of its type.
 func (r verityRole) dataOf(d *disk.Disk, tree *disk.Tree) (_ disk.Partition, ok bool) {
 	for _, p := range d.Partitions {
-		if strings.HasPrefix(hex.EncodeToString(tree.Root), strings.ReplaceAll(string(p.ID), "-", "")) {
+		if strings.HasPrefix(hex.EncodeToString(tree.Root), guidDigits(p.ID)) {
 			return p, true
 		}
 	}
@@ -36,6 +37,8 @@ func (r verityRole) dataOf(d *disk.Disk, tree *disk.Tree) (_ disk.Partition, ok 
 	}
 	return disk.Partition{}, false
 }
+
+func guidDigits(id disk.GUID) string { return strings.ReplaceAll(string(id), "-", "") }
 
 // checkRootHashes objects to an image whose guest would have these PCRs and then fail to open its file system.
 func (d *diskJob) checkRootHashes(ctx context.Context) error {
@@ -52,6 +55,10 @@ func (d *diskJob) checkRootHashes(ctx context.Context) error {
 		if !d.covers(role.option, text) {
 			d.warn("none of these PCRs covers %s=, and so the %s file system; add 9 or 12 to --register", role.option, role.name)
 		}
+	}
+	enabled, _ := efiboot.Option(d.boot.CommandLine, "systemd.verity")
+	if covered && slices.Contains([]string{"0", "no", "n", "false", "f", "off"}, strings.ToLower(enabled)) {
+		d.warn("systemd.verity=%s turns the root hash off, so these PCRs do not cover the root file system unless the initrd checks it", enabled)
 	}
 	if !covered && len(d.image.OfType(disk.TypeRoot))+len(d.image.OfType(disk.TypeUsr)) > 0 {
 		d.warn("the command line has no roothash= or usrhash=, so these PCRs do not cover the root file system unless the initrd checks it")
@@ -109,6 +116,23 @@ func (d *diskJob) checkData(ctx context.Context, role verityRole, tree *disk.Tre
 	if !bytes.Equal(got, want) {
 		d.object("the command line has %s=%x, but the data in partition %d has the root hash %x; it changed after the tree was made, so build the image again",
 			role.option, want, data.Number, got)
+		return nil
 	}
+	const guidSize = 16
+	d.checkDevice(role, "data", data.Number, data.ID, got[:guidSize])
+	d.checkDevice(role, "hash", tree.Number, tree.ID, got[len(got)-guidSize:])
 	return nil
+}
+
+// checkDevice warns unless systemd would open the partition that was checked. It takes the one that
+// an option names, or else the one whose GUID is a half of the root hash, and never goes by the type.
+func (d *diskJob) checkDevice(role verityRole, which string, number int, id disk.GUID, half []byte) {
+	option := role.devices + which
+	switch device, named := efiboot.Option(d.boot.CommandLine, option); {
+	case named && device != "PARTUUID="+string(id) && device != "/dev/disk/by-partuuid/"+string(id):
+		d.warn("%s= was checked with partition %d, but the guest opens %.140q; check that %s= names that partition", role.option, number, device, option)
+	case !named && guidDigits(id) != hex.EncodeToString(half):
+		d.warn("the GUID of partition %d is not %x, its half of %s=, so systemd would not find it; change the GUID, or give %s=PARTUUID=%s",
+			number, half, role.option, option, id)
+	}
 }

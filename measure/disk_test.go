@@ -173,6 +173,9 @@ func TestDiskChecksTheRootHash(t *testing.T) {
 	changed.Path = fileWith(t, slices.Concat(data[1:], []byte("x")))
 	unmarked.ID, unmarked.Type = "", disktest.TypeLinux
 	emptySlot.ID, emptySlot.Path = "", fileWith(t, make([]byte, 8192))
+	const otherID = "0a1b2c3d-1111-4222-8333-444444444444"
+	renamedRoot, renamedTree := root, tree
+	renamedRoot.ID, renamedTree.ID = otherID, otherID
 	type partitions = []disktest.Partition
 	for _, c := range []struct {
 		options, flags       string
@@ -187,6 +190,13 @@ func TestDiskChecksTheRootHash(t *testing.T) {
 		{"roothash=" + rootHash, "", partitions{unmarked, tree}, []string{"the data was not checked"}, nil},
 		{"roothash=" + rootHash, "", partitions{root}, []string{"roothash= was not checked"}, nil},
 		{"roothash=" + rootHash, "--register 11", partitions{root, tree}, []string{"none of these PCRs covers roothash="}, nil},
+		// What these lines mean is as systemd-veritysetup-generator 252 reads them in an initrd.
+		{"roothash=" + rootHash + " rd.roothash=00", "", partitions{root, tree}, nil, []string{`has roothash="00", but`}},
+		{"roothash=" + rootHash + " rd.systemd.verity=No", "", partitions{root, tree}, []string{"systemd.verity=No turns"}, nil},
+		{"roothash=" + rootHash, "", partitions{renamedRoot, tree}, []string{"the GUID of partition 2 is not"}, nil},
+		{"roothash=" + rootHash, "", partitions{root, renamedTree}, []string{"the GUID of partition 3 is not"}, nil},
+		{"roothash=" + rootHash + " systemd.verity_root_hash=PARTUUID=" + otherID, "", partitions{root, renamedTree}, nil, nil},
+		{"roothash=" + rootHash + " systemd.verity-root-data=/dev/vda4", "", partitions{root, tree, unmarked}, []string{`the guest opens "/dev/vda4"`}, nil},
 		{"quiet", "", partitions{root, tree}, []string{"do not cover the root file system"}, nil},
 	} {
 		files := disktest.Files{bootFile: fakeUKI("257.1"), "loader/addons/a.addon.efi": fakePE(".cmdline", c.options)}

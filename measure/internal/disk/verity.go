@@ -11,6 +11,7 @@ import (
 type Tree struct {
 	verity.Params
 	Number int    // of the partition
+	ID     GUID   // likewise
 	Root   []byte // the digest of the stored top block; nil for the data of one block, which has no tree
 }
 
@@ -20,7 +21,7 @@ func ReadTree(p Partition) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Tree{params, p.Number, root}, nil
+	return &Tree{params, p.Number, p.ID, root}, nil
 }
 
 // RootHash returns the dm-verity root hash of the first blocks of a partition.

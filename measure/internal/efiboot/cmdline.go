@@ -67,12 +67,14 @@ func joinOptions(line, more string) string {
 	return line + " " + more
 }
 
-// Option returns the last value of a key on a kernel command line, as systemd reads it.
+// Option returns the last value of a key on a kernel command line, as systemd reads it in the initrd:
+// with or without rd. in front, and with dashes for underscores.
 func Option(line, key string) (value string, ok bool) {
 	var word strings.Builder
 	var quote rune
 	endWord := func() {
-		if rest, found := strings.CutPrefix(word.String(), key+"="); found {
+		name, rest, found := strings.Cut(strings.TrimPrefix(word.String(), "rd."), "=")
+		if found && strings.ReplaceAll(name, "-", "_") == key {
 			value, ok = rest, true
 		}
 		word.Reset()
