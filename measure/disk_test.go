@@ -84,6 +84,9 @@ func TestDiskRefusesWhatItCannotPredict(t *testing.T) {
 		{disktest.Files{bootFile: fakeUKI("257.1", ".cmdline", "a=\xff")}, "", "not UTF-8"},
 		{disktest.Files{bootFile: fakeUKI("257.1", ".dtbauto", "x")}, "", "only on some hardware"},
 		{disktest.Files{bootFile: plain, addon: fakePE(".dtb", "x")}, "", "has a .dtb section"},
+		{disktest.Files{bootFile: plain, addon: fakePE(".cmdline", "a", ".cmdline", "b")}, "", "has section .cmdline twice"},
+		{disktest.Files{bootFile: fakeUKI("254.1", ".pcrsig", "a", ".pcrsig", "b")}, "", "has section .pcrsig twice"},
+		{disktest.Files{bootFile: menu, "EFI/Linux/a.efi": plain, "EFI/Linux/Auto-b.efi": plain}, "", `whether systemd-boot skips "Auto-b.efi"`},
 		{disktest.Files{bootFile: plain, addon: []byte("text")}, "", addon + ": not a PE image"},
 		{disktest.Files{bootFile: plain, addon: fakePE(".cmdline", "x")}, "--secure-boot", "has no signature"},
 		{disktest.Files{bootFile: fakeShim}, "", `starts "EFI/BOOT/grubx64.efi", which does not exist`},
@@ -143,6 +146,13 @@ func TestDiskFindsTheEntry(t *testing.T) {
 			t.Errorf("%s: want %s and profile %s, got %+v", c.flags, c.uki, c.profile, result)
 		}
 	}
+}
+
+// systemd-boot renames the UKI before it starts it, and the stub looks for a counter only at the first plus sign.
+func TestDiskMissesTheFolderOfARenamedUKI(t *testing.T) {
+	const uki = "EFI/Linux/6.12+deb13+3.efi"
+	files := disktest.Files{bootFile: fakeMenu("257.1"), uki: fakeUKI("257.1"), uki + ".extra.d/a.cred": []byte("x")}
+	wantDigests(t, command("disk "+diskWith(t, files)+" --register 12"), strings.Repeat("0", 64))
 }
 
 func TestDiskLeavesOutAPCR9ThatTheImageDoesNotDecide(t *testing.T) {

@@ -60,6 +60,9 @@ type Boot struct {
 
 // Boot predicts the events, given the sections of the UKI that the stub uses.
 func (c *Chain) Boot(sections []pe.Section, secureBoot bool) (*Boot, error) {
+	if err := c.UKI.checkOnce(sections, ".pcrsig"); err != nil {
+		return nil, err
+	}
 	b := &Boot{Chain: c, sections: sections, secureBoot: secureBoot}
 	for _, stage := range []func() error{b.startPrograms, b.settleCommandLine, b.loadAddons, b.startKernel} {
 		if err := stage(); err != nil {

@@ -112,6 +112,17 @@ func section(sections []pe.Section, name string) (_ pe.Section, ok bool) {
 	return sections[i], sections[i].VirtualSize > 0
 }
 
+// checkOnce refuses a repeated section, of which stubs up to 256 take the last and not the first.
+func (p *Program) checkOnce(sections []pe.Section, names ...string) error {
+	for _, name := range names {
+		named := func(s pe.Section) bool { return s.Name == name }
+		if i := slices.IndexFunc(sections, named); slices.ContainsFunc(sections[i+1:], named) {
+			return p.errorf("has section %s twice, so which one the stub uses is in doubt; remove one", name)
+		}
+	}
+	return nil
+}
+
 // text returns the content of a small section among the given ones, or nil if it is absent.
 func (p *Program) text(sections []pe.Section, name string) ([]byte, error) {
 	s, ok := section(sections, name)

@@ -129,7 +129,9 @@ func (c *Chain) menuEntries(v version) (entries []menuEntry, _ error) {
 		for _, name := range names {
 			e := menuEntry{file: name, id: strings.ToLower(menuCounter.ReplaceAllString(name, "$1"))}
 			switch {
+			case strings.HasPrefix(name, "auto-"):
 			case strings.HasPrefix(e.id, "auto-"):
+				return nil, fmt.Errorf("whether systemd-boot skips %q, as it does names that begin with auto-, is in doubt; rename it", name)
 			case source[0] != menuFolder:
 				entries = append(entries, e)
 			default:

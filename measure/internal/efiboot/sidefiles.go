@@ -15,14 +15,14 @@ var stubCounter = regexp.MustCompile(`^([^+]*)\+[0-9]+(?:-[0-9]+)?(\.|$)`)
 
 // extraFolder returns the folder of the UKI's own side files, or "" if the stub would miss it.
 func (c *Chain) extraFolder() string {
-	switch {
-	case c.Stub.atLeast(254, 6):
-		return stubCounter.ReplaceAllString(c.UKI.Path, "$1$2") + ".extra.d"
-	case c.renamed:
-		return ""
-	default:
-		return c.UKI.Path + ".extra.d"
+	path := c.UKI.Path
+	if c.Stub.atLeast(254, 6) {
+		path = stubCounter.ReplaceAllString(path, "$1$2")
 	}
+	if c.renamed && menuCounter.MatchString(path) {
+		return ""
+	}
+	return path + ".extra.d"
 }
 
 // sideFiles returns the files with a suffix that the stub takes from a folder.
@@ -83,6 +83,9 @@ func (b *Boot) loadAddon(path, line string) (string, error) {
 		return "", addon.errorf("has no signature, so under Secure Boot the firmware's lists decide whether it is loaded; sign it or remove it")
 	}
 	if err := b.addProgram(addon, checkAddons); err != nil {
+		return "", err
+	}
+	if err := addon.checkOnce(addon.Sections, ".cmdline", ".uname", ".initrd", ".ucode"); err != nil {
 		return "", err
 	}
 	if fits, err := b.fits(addon); err != nil {
