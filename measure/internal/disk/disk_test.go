@@ -167,8 +167,8 @@ func TestCrossLinkedFilesTakeBoundedMemory(t *testing.T) {
 	image := disktest.Read(t, disktest.Disk(t, 0, disktest.ESP(t, 16, files)))
 	table := image[disktest.Start+int(le.Uint16(image[disktest.Start+14:]))*512:]
 	for name := range files {
-		entry := image[bytes.Index(image, []byte(name[len("dir/"):]+"   ")):]
-		le.PutUint16(table[2*le.Uint16(entry[26:]):], shared)
+		entry := bytes.Index(image, []byte(name[len("dir/"):]+"   "))
+		le.PutUint16(table[2*le.Uint16(image[entry+26:]):], shared)
 	}
 	for cluster := uint16(shared); cluster < end; cluster += 2 {
 		le.PutUint16(table[2*cluster:], cluster+2)
