@@ -84,6 +84,9 @@ func TestDiskRefusesWhatItCannotPredict(t *testing.T) {
 		{disktest.Files{bootFile: fakeUKI("257.1", ".cmdline", "a=\xff")}, "", "not UTF-8"},
 		{disktest.Files{bootFile: fakeUKI("257.1", ".dtbauto", "x")}, "", "only on some hardware"},
 		{disktest.Files{bootFile: plain, addon: fakePE(".dtb", "x")}, "", "has a .dtb section"},
+		{disktest.Files{bootFile: plain, addon: fakePE(".cmdline", "a", ".cmdline", "b")}, "", "has section .cmdline twice"},
+		{disktest.Files{bootFile: fakeUKI("254.1", ".pcrsig", "a", ".pcrsig", "b")}, "", "has section .pcrsig twice"},
+		{disktest.Files{bootFile: menu, "EFI/Linux/a.efi": plain, "EFI/Linux/Auto-b.efi": plain}, "", `whether systemd-boot skips "Auto-b.efi"`},
 		{disktest.Files{bootFile: plain, addon: []byte("text")}, "", addon + ": not a PE image"},
 		{disktest.Files{bootFile: plain, addon: fakePE(".cmdline", "x")}, "--secure-boot", "has no signature"},
 		{disktest.Files{bootFile: fakeShim}, "", `starts "EFI/BOOT/grubx64.efi", which does not exist`},
@@ -145,6 +148,13 @@ func TestDiskFindsTheEntry(t *testing.T) {
 	}
 }
 
+// systemd-boot renames the UKI before it starts it, and the stub looks for a counter only at the first plus sign.
+func TestDiskMissesTheFolderOfARenamedUKI(t *testing.T) {
+	const uki = "EFI/Linux/6.12+deb13+3.efi"
+	files := disktest.Files{bootFile: fakeMenu("257.1"), uki: fakeUKI("257.1"), uki + ".extra.d/a.cred": []byte("x")}
+	wantDigests(t, command("disk "+diskWith(t, files)+" --register 12"), strings.Repeat("0", 64))
+}
+
 func TestDiskLeavesOutAPCR9ThatTheImageDoesNotDecide(t *testing.T) {
 	for want, uki := range map[string][]byte{
 		"random secret":      fakeUKI("258", ".rodata", disktest.UTF16("boot-secret")),
@@ -173,6 +183,9 @@ func TestDiskChecksTheRootHash(t *testing.T) {
 	changed.Path = fileWith(t, slices.Concat(data[1:], []byte("x")))
 	unmarked.ID, unmarked.Type = "", disktest.TypeLinux
 	emptySlot.ID, emptySlot.Path = "", fileWith(t, make([]byte, 8192))
+	const otherID = "0a1b2c3d-1111-4222-8333-444444444444"
+	renamedRoot, renamedTree := root, tree
+	renamedRoot.ID, renamedTree.ID = otherID, otherID
 	type partitions = []disktest.Partition
 	for _, c := range []struct {
 		options, flags       string
@@ -187,6 +200,13 @@ func TestDiskChecksTheRootHash(t *testing.T) {
 		{"roothash=" + rootHash, "", partitions{unmarked, tree}, []string{"the data was not checked"}, nil},
 		{"roothash=" + rootHash, "", partitions{root}, []string{"roothash= was not checked"}, nil},
 		{"roothash=" + rootHash, "--register 11", partitions{root, tree}, []string{"none of these PCRs covers roothash="}, nil},
+		// What these lines mean is as systemd-veritysetup-generator 252 reads them in an initrd.
+		{"roothash=" + rootHash + " rd.roothash=00", "", partitions{root, tree}, nil, []string{`has roothash="00", but`}},
+		{"roothash=" + rootHash + " rd.systemd.verity=No", "", partitions{root, tree}, []string{"systemd.verity=No turns"}, nil},
+		{"roothash=" + rootHash, "", partitions{renamedRoot, tree}, []string{"the GUID of partition 2 is not"}, nil},
+		{"roothash=" + rootHash, "", partitions{root, renamedTree}, []string{"the GUID of partition 3 is not"}, nil},
+		{"roothash=" + rootHash + " systemd.verity_root_hash=PARTUUID=" + otherID, "", partitions{root, renamedTree}, nil, nil},
+		{"roothash=" + rootHash + " systemd.verity-root-data=/dev/vda4", "", partitions{root, tree, unmarked}, []string{`the guest opens "/dev/vda4"`}, nil},
 		{"quiet", "", partitions{root, tree}, []string{"do not cover the root file system"}, nil},
 	} {
 		files := disktest.Files{bootFile: fakeUKI("257.1"), "loader/addons/a.addon.efi": fakePE(".cmdline", c.options)}
