@@ -303,6 +303,15 @@ func TestDMVerityFindsItsPartition(t *testing.T) {
 	wantAgain(t, m, "rootfs", changed, "artifact-mismatch")
 }
 
+func TestDMVerityDoesNotGiveUsrForADamagedRoot(t *testing.T) {
+	usr, tree, want := disktest.Verity(t, randomData(4096))
+	usr.Type, tree.Type = "8484680C-9521-48C6-9C11-B0720656F69E", "77FF5F63-E7B6-4633-ACF4-1565B864C0E6"
+	image := diskWith(t, nil, usr, tree, disktest.Partition{Path: fileWith(t, make([]byte, 4096)), Type: disktest.TypeRootVerity})
+	_, err := measure.Measure(t.Context(), command("dm-verity "+image))
+	wantErrorWith(t, err, "if you mean the tree of /usr, give --partition 2")
+	wantDigests(t, command("dm-verity "+image+" --partition 2"), want)
+}
+
 func TestOtherKindsKnowADiskImage(t *testing.T) {
 	raw := diskWith(t, nil)
 	for _, image := range []string{raw, disktest.Convert(t, raw, "-O", "qcow2")} {

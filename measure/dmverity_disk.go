@@ -92,6 +92,8 @@ func chooseVolume(j *job, d *disk.Disk, number int, fromFlags verity.Params) (ve
 		numbers = append(numbers, strconv.Itoa(v.data.Number))
 	}
 	switch {
+	case len(volumes) == 1 && i < 0 && volumes[0].data.Type == disk.TypeUsr && len(d.OfType(disk.TypeRootVerity)) > 0:
+		return verityVolume{}, fmt.Errorf("has a root verity partition whose tree or data cannot be found; if you mean the tree of /usr, give --partition %d", volumes[0].data.Number)
 	case len(volumes) == 1:
 		return volumes[0], nil
 	case len(volumes) > 1:
