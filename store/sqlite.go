@@ -48,8 +48,12 @@ func openSQLite(path string, noCreate bool) (database, error) {
 	case !info.Mode().IsRegular():
 		return database{}, fmt.Errorf("%s is not a file, so it cannot be a store; give a path such as DIR/store.db", path)
 	}
-	// As a URL, so that "?" or "#" in the path stays part of it.
-	return connectSQLite((&url.URL{Scheme: "file", Path: absolute, RawQuery: sqliteOptions}).String())
+	return connectSQLite(sqliteURL(absolute))
+}
+
+// sqliteURL keeps a "?" or "#" part of the path.
+func sqliteURL(absolute string) string {
+	return (&url.URL{Scheme: "file", Path: absolute, RawQuery: sqliteOptions}).String()
 }
 
 func openMemory() (database, error) {

@@ -20,6 +20,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
@@ -32,6 +33,8 @@ type Store struct {
 	label  string
 	absent bool
 	now    func() time.Time
+	// standIn is set while a copy is read in the store's place.
+	standIn *standIn
 }
 
 // A database is a connection pool, with the little in which SQLite and PostgreSQL differ.
@@ -70,7 +73,12 @@ func Open(ctx context.Context, location string, o Options) (s *Store, err error)
 		s.database, err = openSQLite(location, o.NoCreate)
 	}
 	if err == nil {
-		if err = s.migrate(ctx, o); err != nil {
+		if err = s.migrate(ctx, o); isReadOnly(err) {
+			if copyErr := s.readFromCopy(ctx, o); copyErr == nil {
+				err = nil
+			}
+		}
+		if err != nil {
 			err = errors.Join(err, s.Close())
 		}
 	}
@@ -89,7 +97,12 @@ func Open(ctx context.Context, location string, o Options) (s *Store, err error)
 var errAbsent = errors.New("there is no store")
 
 // Close releases the store.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error {
+	if s.standIn != nil {
+		return errors.Join(s.db.Close(), os.RemoveAll(s.standIn.dir))
+	}
+	return s.db.Close()
+}
 
 // String returns the store's location, without any password.
 func (s *Store) String() string { return s.label }

@@ -75,6 +75,9 @@ func (s *Store) transact(ctx context.Context, options *sql.TxOptions, begin []st
 }
 
 func (s *Store) attempt(ctx context.Context, options *sql.TxOptions, begin []string, work func(*tx) error) error {
+	if err := s.checkCopy(); err != nil {
+		return err
+	}
 	sqlTx, err := s.db.BeginTx(ctx, options)
 	if err != nil {
 		return s.fail(err)
