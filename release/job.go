@@ -82,7 +82,7 @@ func (p *Publisher) joinExisting(b *manifest.Bundle, message *pki.Message, to ta
 	if data, err := input.ReadFile(to.path); err == nil {
 		joined, err = manifest.ParseBundle(data)
 		if err != nil || joined.PayloadType != b.PayloadType || !bytes.Equal(joined.Payload, b.Payload) {
-			return nil, fmt.Errorf("%s exists with other content, and is never replaced; use a new version, or another --out", to.path)
+			return nil, fmt.Errorf("%s exists with other content, and is never replaced; %s", to.path, inTheWay(joined, b))
 		}
 		own := func(s *manifest.Signature) bool { return p.Signer.made(s, message) }
 		if !to.shared && !slices.ContainsFunc(joined.Signatures, own) {
@@ -97,6 +97,25 @@ func (p *Publisher) joinExisting(b *manifest.Bundle, message *pki.Message, to ta
 		}
 	}
 	return joined, nil
+}
+
+// inTheWay says what a target holds in place of b, and what to do. held is nil if it is no bundle.
+func inTheWay(held, b *manifest.Bundle) string {
+	const elsewhere = "use another --out"
+	if held == nil {
+		return "it is no bundle, so " + elsewhere
+	}
+	if held.PayloadType == manifest.RevocationType {
+		return "it holds a revocation, so " + elsewhere
+	}
+	old, err := manifest.Parse(held.Payload)
+	if err != nil || old.Release.ID == "" {
+		return elsewhere
+	}
+	if next, err := manifest.Parse(b.Payload); err == nil && next.Release.String() == old.Release.String() {
+		return fmt.Sprintf("it holds a different %s, so use a new version and another --out", old.Release)
+	}
+	return fmt.Sprintf("it holds %s, so %s", old.Release, elsewhere)
 }
 
 // uploadTime is how long a certificate must still last, to be valid when a log takes it.
