@@ -80,12 +80,19 @@ const (
 	namesPerRelease = 1000              // well within what a manifest holds
 )
 
+var noMatchDigest = fmt.Sprintf("%x", sha256.Sum256([]byte(store.NoMatch)))
+
+// OnlyKeepsName reports whether r is no one's value, and only keeps its name in the store.
+func OnlyKeepsName(r store.Record) bool {
+	return r.Evidence != nil && r.Evidence.Insecure == verify.Unsigned && r.Evidence.ReleaseID == withdrawnNames && r.String() == noMatchDigest
+}
+
 // expiredRelease gives each name a digest that matches nothing and expired long
 // ago. A store knows a name only by its values.
 func expiredRelease(names []string) (*verify.Selection, error) {
 	expires := time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 	m := manifest.Manifest{Release: manifest.Release{ID: withdrawnNames, Expires: expires}, Measurements: map[string]manifest.Measurement{}}
-	noMatch := manifest.Measurement{Algorithm: "sha256", Value: fmt.Sprintf("%x", sha256.Sum256([]byte(store.NoMatch)))}
+	noMatch := manifest.Measurement{Algorithm: "sha256", Value: noMatchDigest}
 	for _, name := range names {
 		m.Measurements[name] = noMatch
 	}

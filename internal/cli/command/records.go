@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/internal/site"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 	"github.com/rvctl/rvctl/verify"
@@ -139,10 +140,21 @@ func EventCells(e store.Event) []string {
 	if e.Action == store.Withdrawn {
 		what = string(r.State)
 	}
+	if keepsName(e) {
+		what = "name kept"
+	}
+	if site.OnlyKeepsName(r) { // its digest and release are rvctl's own, and in no file of the user's
+		return []string{what, r.Name, "-", "-"}
+	}
 	if r.Evidence.Insecure != "" {
 		what += " (" + InsecureMark(r.Evidence.Insecure) + ")"
 	}
 	return []string{what, r.Name, r.String(), r.Evidence.Release()}
+}
+
+// keepsName reports whether e stores a name without a live value.
+func keepsName(e store.Event) bool {
+	return e.Action != store.Withdrawn && site.OnlyKeepsName(e.Record)
 }
 
 // PrintEvents prints what a command did to the store.
@@ -164,9 +176,13 @@ func (a *Env) PrintEvents(events []store.Event) {
 
 // CountEvents returns a summary such as "3 added, 1 withdrawn".
 func CountEvents(events []store.Event) string {
-	counts := map[store.Action]int{}
+	counts, kept := map[store.Action]int{}, 0
 	for _, event := range events {
-		counts[event.Action]++
+		if keepsName(event) {
+			kept++
+		} else {
+			counts[event.Action]++
+		}
 	}
 	var parts []string
 	if n := counts[store.RevocationKept]; n > 0 {
@@ -176,6 +192,9 @@ func CountEvents(events []store.Event) string {
 		if counts[action] > 0 {
 			parts = append(parts, fmt.Sprintf("%d %s", counts[action], action))
 		}
+	}
+	if kept > 0 {
+		parts = append(parts, printable.Count(kept, "name")+" kept with no live value")
 	}
 	return cmp.Or(strings.Join(parts, ", "), "nothing to do")
 }
