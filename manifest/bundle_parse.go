@@ -105,6 +105,22 @@ func join(bundles []*Bundle, next *Bundle) ([]*Bundle, error) {
 
 var errNoPayload = errors.New("holds no release: it is not a bundle, a DSSE envelope or a manifest")
 
+// explainNoPayload names the command for a file that people mistake for a release.
+func explainNoPayload(document jsontext.Value) error {
+	var o object
+	switch err := input.JSON(document, &o); {
+	case err != nil:
+		return err
+	case o.has("rv_list"):
+		return errors.New("holds no release: it is a reference value list; give it to `rvctl set-reference-value-list --rv-list FILE`")
+	case o.has("attestations"), o.has("attestation_bundles"), o.has("verification_material"):
+		return errors.New("holds no release: it has a package's attestations, as npm or PyPI serves them; check them with `rvctl verify-bundle`")
+	case o.has("messageSignature"):
+		return errors.New("holds no release: it is the signature of a file; check it with `rvctl verify-bundle`")
+	}
+	return errNoPayload
+}
+
 func parseDocument(document jsontext.Value) (*Bundle, error) {
 	var found findings
 	signatures, err := found.walk(document, place{})
@@ -112,6 +128,9 @@ func parseDocument(document jsontext.Value) (*Bundle, error) {
 		return nil, err
 	}
 	bundle, err := found.agreedPayload()
+	if errors.Is(err, errNoPayload) {
+		return nil, explainNoPayload(document)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package manifest
 import (
 	"cmp"
 	"encoding/base64"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"maps"
@@ -186,6 +187,8 @@ func readSignatures(raw jsontext.Value) ([]*Signature, error) {
 	}
 	var list []struct {
 		Sig jsontext.Value `json:"sig"`
+		// Cert is where slsa-github-generator up to v2.0.0 puts the certificate.
+		Cert jsontext.Value `json:"cert"`
 	}
 	if err := input.JSON(raw, &list); err != nil {
 		return nil, fmt.Errorf("signatures: %w", err)
@@ -197,10 +200,21 @@ func readSignatures(raw jsontext.Value) ([]*Signature, error) {
 			return nil, fmt.Errorf("sig: %w", err)
 		}
 		if len(sig) > 0 {
-			signatures = append(signatures, &Signature{Bytes: sig})
+			signatures = append(signatures, &Signature{Bytes: sig, Certificate: decodeCertificate(item.Cert)})
 		}
 	}
 	return signatures, nil
+}
+
+// decodeCertificate returns nil for all but a certificate in PEM, since DSSE does not define the member.
+func decodeCertificate(raw jsontext.Value) []byte {
+	var text string
+	if raw.Kind() == '"' && input.JSON(raw, &text) == nil {
+		if block, _ := pem.Decode([]byte(text)); block != nil && block.Type == "CERTIFICATE" {
+			return block.Bytes
+		}
+	}
+	return nil
 }
 
 // decodeBase64 reads a JSON string in either alphabet, as DSSE asks.

@@ -114,5 +114,9 @@ func (p *Publisher) explainNoEntry(b *manifest.Bundle, c *candidate) error {
 	if len(b.Entries()) > 0 {
 		return fault.Refuse("no-log-entry", "the signature of %s has no log entry; the bundle's entries are for other signers", c.Signer)
 	}
+	if c.certificate != nil && len(c.signature.Timestamps) == 0 { // with no proven time, no flag admits it
+		return fault.Refuse("no-log-entry", "the signature of %s has a certificate but no log entry; ask its publisher for a Sigstore bundle, "+
+			"which slsa-github-generator writes from v2.1.0", c.Signer)
+	}
 	return fault.Refuse("no-log-entry", "the signature has no log entry; as a last resort, --insecure-allow-unlogged admits it")
 }

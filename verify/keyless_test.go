@@ -3,6 +3,7 @@ package verify_test
 import (
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/pem"
 	"fmt"
 	"slices"
 	"testing"
@@ -152,5 +153,20 @@ func TestAuthorityWithNoCTLog(t *testing.T) {
 	wantReason(t, err, "")
 	if slices.Contains(v.Checks(), "certificate transparency") {
 		t.Errorf("the checks are %q, but the root lists no CT log", v.Checks())
+	}
+}
+
+func TestEnvelopeWithCertificateLacksALogEntry(t *testing.T) {
+	a := newAuthorities(t)
+	s := a.sign(testserver.Identity{Subject: ci})
+	b64 := base64.StdEncoding.EncodeToString
+	b := must(manifest.ParseBundle(fmt.Appendf(nil, `{"payloadType":%q,"payload":%q,"signatures":[{"sig":%q,"cert":%q}]}`,
+		app.PayloadType, b64(app.Payload), b64(s.Bytes), pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.Certificate}))))
+	rule := verify.PublisherRule{Identities: []verify.IdentityRule{{Issuer: testserver.Issuer, Subject: ci}}}
+	policy := must(verify.NewPolicy(verify.PolicyFile{TrustedRoots: []string{logA.Root()}, Publishers: []verify.PublisherRule{rule}}, ""))
+	for reason, o := range map[string]verify.Options{"no-log-entry": {}, "no-timestamp": {InsecureAllowUnlogged: true}} {
+		if _, err := policy.Verify(b, o); verify.Reason(err) != reason {
+			t.Errorf("got %v, want %s", err, reason)
+		}
 	}
 }

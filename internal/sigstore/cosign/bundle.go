@@ -30,6 +30,8 @@ const (
 	maxLogEntries = 32  // in one bundle
 )
 
+var errTooManyBundles = fmt.Errorf("holds more than the limit of %d bundles", maxBundles)
+
 // A Bundle is well formed, and not yet verified.
 type Bundle struct {
 	entity  *bundle.Bundle // without log entries
@@ -39,7 +41,7 @@ type Bundle struct {
 	signature    sigstore.SignatureContent
 }
 
-// ReadFile reads a file with one bundle, or with one to a line.
+// ReadFile reads a file with one bundle, with one to a line, or with a package's attestations.
 func ReadFile(path string) ([]*Bundle, error) { return input.ParseText(path, parseAll) }
 
 func parseAll(data []byte) ([]*Bundle, error) {
@@ -53,14 +55,21 @@ func parseAll(data []byte) ([]*Bundle, error) {
 			return nil, errors.New("is empty, where a Sigstore bundle is needed")
 		case err != nil:
 			return nil, fmt.Errorf("not a Sigstore bundle: %w", err)
-		case len(bundles) == maxBundles:
-			return nil, fmt.Errorf("holds more than the limit of %d bundles", maxBundles)
 		}
-		b, err := Parse(value)
+		texts, err := unwrap(value)
 		if err != nil {
 			return nil, err
 		}
-		bundles = append(bundles, b)
+		if len(bundles)+len(texts) > maxBundles {
+			return nil, errTooManyBundles
+		}
+		for _, text := range texts {
+			b, err := Parse(text)
+			if err != nil {
+				return nil, err
+			}
+			bundles = append(bundles, b)
+		}
 	}
 }
 
@@ -110,6 +119,7 @@ func checkFormat(data []byte) error {
 		MediaType       string         `json:"mediaType"`
 		ReleasePayload  jsontext.Value `json:"releasePayload"`
 		Base64Signature jsontext.Value `json:"base64Signature"`
+		PayloadType     jsontext.Value `json:"payloadType"`
 	}
 	switch err := input.JSON(data, &head); {
 	case err != nil:
@@ -118,6 +128,9 @@ func checkFormat(data []byte) error {
 		return errors.New("this is a release's bundle; check it with `rvctl verify`")
 	case head.Base64Signature != nil:
 		return errors.New("this is cosign's old bundle format; convert it with `cosign bundle create`")
+	case head.MediaType == "" && head.PayloadType != nil:
+		return fault.Refuse(reasonUnlogged, "this is a bare DSSE envelope, which has no log entry; ask its publisher for a Sigstore bundle, "+
+			"which slsa-github-generator writes from v2.1.0")
 	case head.MediaType == "":
 		return errors.New(`not a Sigstore bundle: it has no "mediaType"`)
 	}

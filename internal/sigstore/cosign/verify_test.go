@@ -288,8 +288,12 @@ func TestMalformedInput(t *testing.T) {
 		`{}`:                                "mediaType",
 		`{"mediaType":"a","mediaType":"b"}`: "duplicate",
 		`{"releasePayload":{}}`:             "rvctl verify",
-		`{"base64Signature":""}`:            "old bundle format",
-		`{"mediaType":"text/plain"}`:        "unsupported media type",
+		`{"attestations":[]}`:               "holds no bundle",
+		`{"attestation_bundles":[{"attestations":[{"version":2}]}]}`:                           "PyPI attestation: it has version 2",
+		`{"version":1,"verification_material":{}}`:                                             "lacks its certificate",
+		`{"attestations":[` + strings.Repeat(`{"bundle":{}},`, maxBundles) + `{"bundle":{}}]}`: "limit of 100",
+		`{"base64Signature":""}`:     "old bundle format",
+		`{"mediaType":"text/plain"}`: "unsupported media type",
 		`{"mediaType":"a","verificationMaterial":{"tlogEntries":[` + strings.Repeat("{},", maxLogEntries) + `{}]}}`: "limit of 32",
 	} {
 		_, err := parseAll([]byte(data))
