@@ -109,6 +109,9 @@ func LoadPolicy(path string, extraRoots ...string) (*Policy, error) {
 	if err := input.YAML(text, &file); err != nil {
 		return nil, input.FileError(path, err)
 	}
+	if err := input.CheckList(text, "names"); err != nil {
+		return nil, input.FileError(path, err)
+	}
 	for _, extra := range extraRoots {
 		if !isInline(extra, rootStart) {
 			if extra, err = filepath.Abs(extra); err != nil {
@@ -226,11 +229,11 @@ func (read readFunc) roots(items []string) (all roots, texts []string, err error
 		if err != nil {
 			return nil, nil, err
 		}
-		parsed, err := trustroot.Parse(text)
+		parsed, err := trustroot.ParseAll(text)
 		if err != nil {
 			return nil, nil, fmt.Errorf("%s: %w", label, err)
 		}
-		all = all.with(parsed)
+		all = all.with(parsed...)
 	}
 	return all, all.texts(), nil
 }

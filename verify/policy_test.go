@@ -41,6 +41,7 @@ func TestPolicyErrors(t *testing.T) {
 		`publishers: [{keys: [alice.pub], logThreshold: 2}]`:                       "number of trusted logs",
 		`publishers: [{keys: [alice.pub], trustedRoots: []}]`:                      "trustedRoots is empty",
 		`publishers: [{keys: [alice.pub], trustedRoots: [alice.pub]}]`:             "not valid JSON",
+		"publishers:\n- keys: alice.pub\n  names: app, model":                      "write [app, model] for a list",
 		`publishers: [{keys: [alice.pub], names: }]`:                               `"names" has no value`,
 		`publishers: [{keys: [alice.pub], names: [a], names: ["*"]}]`:              `duplicate key "names"`,
 		`publishers: [{name: a, keys: [alice.pub]}, {name: a, keys: [alice.pub]}]`: "two publishers are named",
@@ -98,6 +99,35 @@ func TestPolicyDigestIsOfContentNotSpelling(t *testing.T) {
 	}
 	if _, err := verify.ParsePolicy([]byte(`{"publishers":[{"keys":["alice.pub"]}]}`)); err == nil || !strings.Contains(err.Error(), "cannot refer to the file") {
 		t.Errorf("a stored policy that names a file: %v", err)
+	}
+}
+
+func TestRootsOneToALine(t *testing.T) {
+	policyOf := func(roots ...string) (*verify.Policy, error) {
+		return verify.NewPolicy(verify.PolicyFile{TrustedRoots: roots, Publishers: []verify.PublisherRule{{Keys: []string{alice.PublicPEM()}}}}, "")
+	}
+	a, b := strings.ReplaceAll(logA.Root(), "\n", ""), strings.ReplaceAll(logB.Root(), "\n", "")
+	apart, err := policyOf(logA.Root(), logB.Root())
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, text := range []string{a + "\n" + b, a + "\r\n\r\n" + b + "\r\n"} {
+		if lines, err := policyOf(text); err != nil || lines.Digest() != apart.Digest() {
+			t.Errorf("two lines give another policy than two files: %v", err)
+		}
+	}
+	if _, err := policyOf(a + "\n" + b[:len(b)/2]); err == nil || !strings.Contains(err.Error(), "the root on line 2") {
+		t.Errorf("a root that was cut off: %v", err)
+	}
+}
+
+func TestQuotedNameKeepsItsComma(t *testing.T) {
+	policy, err := loadPolicy(t, "publishers:\n- keys: alice.pub\n  names: 'app, model'")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if p := policy.Publishers()[0]; p.MaySet("app") || !p.MaySet("app, model") {
+		t.Errorf("the names are %q", p.Rule().Names)
 	}
 }
 

@@ -146,7 +146,7 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 		publisher := voucher.Publisher
 		if i := slices.IndexFunc(s.values, func(value manifest.Value) bool { return !publisher.MaySet(value.Name) }); i >= 0 {
 			refusal = cmp.Or(refusal, fault.Refuse("name-not-allowed", "%s may not set the name %q; the trust policy allows it the names [%s]",
-				publisher, s.values[i].Name, strings.Join(publisher.rule.Names, ", ")))
+				publisher, s.values[i].Name, listNames(publisher.rule.Names)))
 			continue
 		}
 		s.vouchers = append(s.vouchers, voucher)
@@ -155,4 +155,15 @@ func (v *Verified) admit(s *Selection) (*Selection, error) {
 		return nil, refusal
 	}
 	return s, nil
+}
+
+// listNames quotes a name that would otherwise pass for several.
+func listNames(names []string) string {
+	shown := slices.Clone(names)
+	for i, name := range shown {
+		if strings.ContainsAny(name, ", ") {
+			shown[i] = fmt.Sprintf("%q", name)
+		}
+	}
+	return strings.Join(shown, ", ")
 }

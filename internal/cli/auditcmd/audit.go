@@ -97,11 +97,13 @@ func (a *app) logAuditor(ctx context.Context, f *auditFlags) (*audit.Auditor, er
 		return nil, cmp.Or(err, errors.New("no log is trusted here; give its key with --trusted-root FILE or --sigstore, or use --trust FILE"))
 	}
 	for _, path := range roots {
-		root, err := trustroot.Read(path)
+		inFile, err := trustroot.ReadAll(path)
 		if err != nil {
 			return nil, err
 		}
-		auditor.Logs = append(auditor.Logs, root.Logs...)
+		for _, root := range inFile {
+			auditor.Logs = append(auditor.Logs, root.Logs...)
+		}
 	}
 	return auditor, nil
 }

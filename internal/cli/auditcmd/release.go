@@ -142,7 +142,7 @@ func fetchRoot(ctx context.Context, rootURL string, logs []string) ([]byte, erro
 	if reply.Status != http.StatusOK {
 		return nil, fault.Unfinished(reply.Err())
 	}
-	_, err = trustroot.Parse(reply.Body)
+	_, err = trustroot.ParseAll(reply.Body)
 	return reply.Body, err
 }
 

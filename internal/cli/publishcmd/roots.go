@@ -50,14 +50,17 @@ func (a *app) fetchSigstore(ctx context.Context, f *publishFlags) (_ *tufroot.Up
 func (p *publication) readRoots(sigstore *tufroot.Update) error {
 	paths := p.trust.Roots
 	for _, path := range paths {
-		root, err := trustroot.Read(path)
+		roots, err := trustroot.ReadAll(path)
 		if err != nil {
 			return err
 		}
-		if len(root.Logs) == 0 && len(paths) == 1 && sigstore == nil && !p.services.onlyEmbedded() {
+		hasLog := slices.ContainsFunc(roots, func(root *trustroot.Root) bool { return len(root.Logs) > 0 })
+		if !hasLog && len(paths) == 1 && sigstore == nil && !p.services.onlyEmbedded() {
 			return fmt.Errorf("%s: lists no log, so it cannot vouch for the reply", path)
 		}
-		p.trustRoot(root)
+		for _, root := range roots {
+			p.trustRoot(root)
+		}
 	}
 	if sigstore == nil {
 		return nil

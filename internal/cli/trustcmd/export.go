@@ -153,10 +153,17 @@ func readRoots(paths []string) (texts [][]byte, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if _, err := trustroot.Parse(text); err != nil {
+		roots, err := trustroot.ParseAll(text)
+		if err != nil {
 			return nil, input.FileError(path, err)
 		}
-		texts = append(texts, text)
+		if len(roots) == 1 {
+			texts = append(texts, text)
+			continue
+		}
+		for _, root := range roots { // other tools read one root from a file
+			texts = append(texts, []byte(root.JSON+"\n"))
+		}
 	}
 	return texts, nil
 }

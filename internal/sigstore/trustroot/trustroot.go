@@ -2,6 +2,7 @@
 package trustroot
 
 import (
+	"bytes"
 	"cmp"
 	"crypto"
 	"encoding/hex"
@@ -29,6 +30,32 @@ type Root struct {
 
 // Read reads a root from a file.
 func Read(path string) (*Root, error) { return input.ParseText(path, Parse) }
+
+// ReadAll reads a file with one root, or with one to a line.
+func ReadAll(path string) ([]*Root, error) { return input.ParseText(path, ParseAll) }
+
+// ParseAll reads one root, or one to a line, as `gh attestation trusted-root` writes them.
+func ParseAll(text []byte) (roots []*Root, err error) {
+	first, _, multiline := bytes.Cut(bytes.TrimSpace(text), []byte("\n"))
+	if !multiline || len(text) > maxSize || !jsontext.Value(first).IsValid() {
+		r, err := Parse(text)
+		if err != nil {
+			return nil, err
+		}
+		return []*Root{r}, nil
+	}
+	for i, line := range bytes.Split(text, []byte("\n")) {
+		if len(bytes.TrimSpace(line)) == 0 {
+			continue
+		}
+		r, err := Parse(line)
+		if err != nil {
+			return nil, fmt.Errorf("the root on line %d: %w", i+1, err)
+		}
+		roots = append(roots, r)
+	}
+	return roots, nil
+}
 
 // maxSize bounds a root. Sigstore's own has a few dozen KiB at most.
 const maxSize = 1 << 20
