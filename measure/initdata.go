@@ -32,15 +32,16 @@ func measureInitdata(ctx context.Context, j *job) error {
 	if err != nil {
 		return err
 	}
-	text, err := j.readAll(ctx, j.path(), input.MaxSize)
+	file, err := j.readAll(ctx, j.path(), input.MaxSize)
 	if err != nil {
 		return err
 	}
-	if annotation := asAnnotation(text); initdata.IsAnnotation(annotation) {
-		if text, err = initdata.DecodeAnnotation(annotation); err != nil {
-			return input.FileError(j.path(), err)
-		}
-		j.step("annotation", nil, "base64 and gzip undone")
+	text, err := initdata.DecodeAnnotation(string(file))
+	if err != nil {
+		return input.FileError(j.path(), err)
+	}
+	if !bytes.Equal(text, file) {
+		j.step("annotation", nil, "base64 and any gzip undone")
 	}
 	j.recordDocument(text)
 	doc, err := initdata.Parse(text)

@@ -146,8 +146,8 @@ func (f *evidenceFlags) readBinding() (err error) {
 	); err != nil {
 		return err
 	}
-	if text := string(r.InitDataTOML); initdata.IsAnnotation(text) {
-		if r.InitDataTOML, err = initdata.DecodeAnnotation(text); err != nil {
+	if len(r.InitDataTOML) > 0 {
+		if r.InitDataTOML, err = initdata.DecodeAnnotation(string(r.InitDataTOML)); err != nil {
 			return input.FileError(f.initDataTOML, err)
 		}
 	}

@@ -77,8 +77,8 @@ func IsAnnotation(text string) bool {
 	return strings.HasPrefix(strings.TrimSpace(text), "H4sI")
 }
 
-// DecodeAnnotation returns the document in a cc_init_data annotation, which is gzip in base64.
-func DecodeAnnotation(text string) ([]byte, error) {
+// unpack returns the document in a cc_init_data annotation's value, which is gzip in base64.
+func unpack(text string) ([]byte, error) {
 	packed, err := base64.StdEncoding.DecodeString(input.WithoutSpace(text))
 	if err != nil {
 		return nil, fmt.Errorf("the initdata annotation is not base64: %w", err)
