@@ -27,6 +27,16 @@ const (
 // optionalFeatureBits are the guest features beside SNPActive, with DebugSwap, the likeliest, first.
 var optionalFeatureBits = []int{5, 1, 2, 3, 4, 6, 7, 8, 9, 10, 12, 14, 15}
 
+// processorSignatures are what a guest gets with -cpu host, where no model of QEMU's has the same.
+var processorSignatures = []uint32{
+	sev.Signature(25, 17, 1),  // Genoa
+	sev.Signature(26, 2, 1),   // Turin
+	sev.Signature(25, 160, 2), // Bergamo and Siena
+	sev.Signature(25, 1, 2),   // Milan-X
+	sev.Signature(25, 17, 2),  // Genoa-X
+	sev.Signature(26, 17, 0),  // Turin with Zen 5c cores
+}
+
 // match searches for the host that gives a digest. The flags that describe a
 // host add to the search and never narrow it, since they are what is in doubt.
 func (r *snpRun) match(ctx context.Context) error {
@@ -68,7 +78,8 @@ func (r *snpRun) match(ctx context.Context) error {
 		}
 	}
 	return fault.Refuse("no-match", "none of %d host settings with 1 to %d vCPUs gives that digest; "+
-		"check the mode, the firmware, and whether the kernel, initrd and command line are measured and the same", len(hosts), most)
+		"check the mode, the firmware, and whether the kernel, initrd and command line are measured and the same; "+
+		"for a guest started with -cpu host, add its --vcpu-family, --vcpu-model and --vcpu-stepping", len(hosts), most)
 }
 
 func (r *snpRun) matchTarget() ([]byte, error) {
@@ -99,6 +110,9 @@ func (r *snpRun) candidates() ([]snpHost, error) {
 	}
 	for _, m := range sev.Models {
 		bases = append(bases, snpHost{sev.Host{VMM: sev.QEMU, Signature: m.Signature}, m.Names[0]})
+	}
+	for _, signature := range processorSignatures {
+		bases = append(bases, snpHost{Host: sev.Host{VMM: sev.QEMU, Signature: signature}})
 	}
 	if r.mode != sev.ModeSVSM {
 		bases = append(bases, snpHost{Host: sev.Host{VMM: sev.EC2}}, snpHost{Host: sev.Host{VMM: sev.GCE}})
