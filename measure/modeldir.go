@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/measure/internal/modeldir"
@@ -44,6 +45,7 @@ func measureModelDir(ctx context.Context, j *job) error {
 		j.object("%v; if the content is right, renew the file with --write-metadata", dir.Disagreement)
 	}
 	warnOfSkipped(j, dir.Skipped)
+	warnOfToolFolders(j, dir.Files)
 	warnOfOtherScheme(j, opts.Scheme, dir.Files)
 	if j.req.Explain {
 		explainModelDir(j, opts.Scheme, dir)
@@ -66,6 +68,23 @@ func warnOfSkipped(j *job, skipped []modeldir.Skipped) {
 			hint = "; --follow-symlinks measures what links point to"
 		}
 		j.warn("skipped %s, as cryptpilot does: %s%s", printable.Count(len(names[what]), what), modeldir.Sample(names[what]), hint)
+	}
+}
+
+// warnOfToolFolders points out what git and download tools keep beside a model, at any depth.
+func warnOfToolFolders(j *job, files []modeldir.File) {
+	found := map[string]bool{}
+	for _, f := range files {
+		for _, name := range []string{"/.git/", "/.cache/", "/.huggingface/"} {
+			// The last slash finds the .git of a submodule or worktree, which is a file.
+			if at := strings.Index("/"+f.Name+"/", name); at >= 0 {
+				found[f.Name[:at+len(name)-2]] = true
+			}
+		}
+	}
+	if len(found) > 0 {
+		j.warn("the value covers %s, whose content differs between downloads, so no other copy will match; "+
+			"remove that first, unless guests get this very folder", modeldir.Sample(slices.Sorted(maps.Keys(found))))
 	}
 }
 
