@@ -41,7 +41,7 @@ func measurePCRs(ctx context.Context, j *job) error {
 	if isEventLog(data) {
 		return replayPCRs(j, data, registers)
 	}
-	banks, err := parsePCRs(data)
+	banks, warnOnly, err := parsePCRs(data)
 	if err != nil {
 		return input.FileError(j.path(), err)
 	}
@@ -61,6 +61,9 @@ func measurePCRs(ctx context.Context, j *job) error {
 		digest, ok := banks[bank][n]
 		if !ok {
 			return fmt.Errorf("%s has no PCR %d in its %s bank, only %v", j.path(), n, bank, inFile)
+		}
+		if slices.Contains(warnOnly, n) {
+			j.warn("%s marks PCR %d warnOnly, so good guests may have another value; leave it out with --register", j.path(), n)
 		}
 		// pcr03 is how Trustee spells the claim.
 		j.add(fmt.Sprintf("pcr%02d", n), bank, digest, map[string]string{"bank": bank, "register": strconv.Itoa(n)}).register = true
@@ -94,24 +97,33 @@ func (b pcrBanks) add(bank, number, value string) error {
 	return nil
 }
 
-func parsePCRs(data []byte) (pcrBanks, error) {
+// parsePCRs also returns the registers that the file's own readers do not enforce.
+func parsePCRs(data []byte) (banks pcrBanks, warnOnly []int, err error) {
 	text, err := input.Text(data)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	banks := pcrBanks{}
-	if isJSONObject(text) {
-		err = banks.parsePodVM(text)
-	} else {
+	banks = pcrBanks{}
+	switch {
+	case isJSONObject(text):
+		if err = banks.parsePodVM(text); err == nil && len(banks) == 0 {
+			warnOnly, err = banks.parseNumbered(text)
+		}
+	case jsonList.Match(text):
+		warnOnly, err = banks.parseNumbered(text)
+	default:
 		err = banks.parsePCRRead(string(text))
 	}
 	if err == nil && len(banks) == 0 {
-		err = errors.New("holds no PCR values; give a TPM's event log, a pod VM's measurements.json or the output of tpm2_pcrread")
+		err = errors.New("holds no PCR values; give a TPM's event log, the output of tpm2_pcrread, " +
+			`or JSON such as {"measurements": {"sha256": {"pcr04": "HEX"}}} or {"4": {"expected": "HEX"}}`)
 	}
-	return banks, err
+	return banks, warnOnly, err
 }
 
 var (
+	jsonList    = regexp.MustCompile(`^\s*\[\s*[\[\]{"]`)
+	numberedKey = regexp.MustCompile(`^[0-9]+$`)
 	podVMKey    = regexp.MustCompile(`^(?i:pcr)([0-9]{1,2})$`)
 	pcrBankLine = regexp.MustCompile(`^([A-Za-z][A-Za-z0-9_-]*)\s*:$`)
 	pcrLine     = regexp.MustCompile(`^([0-9]+)\s*:\s*(\S+)$`)
@@ -139,6 +151,53 @@ func (b pcrBanks) parsePodVM(text []byte) error {
 		}
 	}
 	return nil
+}
+
+// parseNumbered reads the layout of Constellation and cvm-reverse-proxy, which has only the sha256 bank:
+//
+//	[{"measurements": {"4": {"expected": "HEX", "warnOnly": false}}}]
+//
+// The list may be the member "list" of an object, and either outer level may be missing.
+func (b pcrBanks) parseNumbered(text []byte) (warnOnly []int, err error) {
+	var doc any
+	if err := input.JSON(text, &doc); err != nil {
+		return nil, err
+	}
+	if list, ok := memberOr(doc, "list").([]any); ok && len(list) > 1 {
+		return nil, fmt.Errorf("is a JSON list of %d sets of measurements; give a file with only the entry that you want", len(list))
+	} else if len(list) == 1 {
+		doc = list[0]
+	}
+	registers, _ := memberOr(doc, "measurements").(map[string]any)
+	for _, key := range slices.Sorted(maps.Keys(registers)) {
+		if !numberedKey.MatchString(key) {
+			continue
+		}
+		register, _ := registers[key].(map[string]any)
+		value, ok := register["expected"].(string)
+		if !ok || register["expected_any"] != nil {
+			return nil, fmt.Errorf(`register %.20s does not have one value; write it as {"expected": "HEX"}`, key)
+		}
+		// For TDX without a vTPM the same layout numbers MRTD and the RTMRs.
+		if _, err := parseDigest("sha384", value); err == nil {
+			return nil, fmt.Errorf(`register %.20s has 48 bytes, so this JSON holds a TDX guest's MRTD and RTMRs, not PCRs; put them under "values" in a release file`, key)
+		}
+		if err := b.add("sha256", key, value); err != nil {
+			return nil, err
+		}
+		if n, _ := strconv.Atoi(key); register["warnOnly"] == true {
+			warnOnly = append(warnOnly, n)
+		}
+	}
+	return warnOnly, nil
+}
+
+// memberOr returns a member of a JSON object, or v itself if it has none of that name.
+func memberOr(v any, name string) any {
+	if object, _ := v.(map[string]any); object[name] != nil {
+		return object[name]
+	}
+	return v
 }
 
 // parsePCRRead reads this, which a YAML parser would take for integers:
