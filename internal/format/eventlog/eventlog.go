@@ -139,11 +139,15 @@ func isPadding(rest []byte) bool {
 
 // parseHeader returns the digest size of each algorithm that the log uses.
 func parseHeader(r *reader) (map[uint16]uint32, error) {
+	isTable := bytes.HasPrefix(r.rest, []byte("CCEL"))
 	r.u32() // the index, on which firmwares disagree
 	eventType := Type(r.u32())
 	r.bytes(20) // an unused SHA-1 digest
 	spec := &reader{rest: r.bytes(r.u32())}
 	if eventType != NoAction || string(spec.bytes(uint32(len(signature)))) != signature {
+		if isTable {
+			return nil, errors.New("this is the ACPI table CCEL, which only points to the event log; give /sys/firmware/acpi/tables/data/CCEL")
+		}
 		return nil, errNoHeader
 	}
 	spec.bytes(8) // platform class and version
