@@ -117,3 +117,32 @@ func TestSlipsAreWarnedOf(t *testing.T) {
 		}
 	}
 }
+
+func TestSlipsInAnArtifact(t *testing.T) {
+	const start = "release: {id: a, version: '1'}\nartifacts: [{name: a, ovmf: @OVMF.fd, "
+	for rest, want := range map[string]string{
+		"kind: snp, vcpus: 2,4}]":                        "as [2, 4],",
+		"kind: snp, vcpus: 2, 4, 8, legacy-fpu: true}]":  "as [2, 4, 8],",
+		"kind: snp, vcpu-type: EPYC-Milan, EPYC-Genoa}]": "as [EPYC-Milan, EPYC-Genoa],",
+		"kind: snp, append: a=b,c}]":                     "put text in quotes",
+		"kind: snp, vcpus: 2, legacy-fpu}]":              `"legacy-fpu" needs a value`,
+		"type: snp}]":                                    `did you mean "kind"?`,
+	} {
+		if _, _, err := signedFrom(t, start+rest); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %s", rest, err, want)
+		}
+	}
+}
+
+func TestOnlyASwitchTakesCapitalBooleans(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "release.yaml")
+	text := "artifacts: [{name: a, kind: snp, legacy-fpu: True, legacy-rdx: FALSE, append: True}]"
+	testkit.Check(t, os.WriteFile(path, []byte(text), 0o600))
+	spec, err := release.ReadFile(path)
+	testkit.Check(t, err)
+	for flag, want := range map[string]string{"legacy-fpu": "true", "legacy-rdx": "false", "append": "True"} {
+		if got := spec.Artifacts[0].Flags[flag][0]; got != want {
+			t.Errorf("%s: got %q, want %q", flag, got, want)
+		}
+	}
+}

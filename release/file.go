@@ -89,11 +89,18 @@ func (f fileArtifact) artifact(dir string) (Artifact, error) {
 	a.Request = measure.Request{Kind: f.Kind, Path: f.Path, Dir: dir, Flags: map[string][]string{}}
 	kind, kindErr := measure.Lookup(f.Kind)
 	known := slices.Clone(artifactKeys)
+	var switches []string
 	for _, flag := range kind.Flags {
 		known = append(known, flag.Name)
+		if flag.Type.IsSwitch() {
+			switches = append(switches, flag.Name)
+		}
 	}
 	for _, key := range slices.Sorted(maps.Keys(f.Flags)) {
 		node := f.Flags[key]
+		if f.Kind == "" && key == "type" {
+			return a, fmt.Errorf(`line %d: unknown key "type"; did you mean "kind"?`, node.Line)
+		}
 		// Without a kind, only a slip in one of the common keys can be told.
 		if !slices.Contains(known, key) && (kindErr == nil || f.Kind == "" && input.Nearest(key, known) != "") {
 			return a, fmt.Errorf("line %d: %w", node.Line, input.Unknown("key", key, known))
@@ -106,7 +113,12 @@ func (f fileArtifact) artifact(dir string) (Artifact, error) {
 			if item.Kind != yaml.ScalarNode || item.ShortTag() == "!!null" {
 				return a, fmt.Errorf("line %d: %q needs a value, or a list of values", node.Line, key)
 			}
-			a.Flags[key] = append(a.Flags[key], item.Value)
+			value := item.Value
+			// Only for a switch: text such as a kernel's command line is measured as typed.
+			if item.ShortTag() == "!!bool" && slices.Contains(switches, key) {
+				value = strings.ToLower(value)
+			}
+			a.Flags[key] = append(a.Flags[key], value)
 		}
 	}
 	if kindErr != nil {

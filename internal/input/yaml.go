@@ -176,6 +176,11 @@ func fit(n *yaml.Node, t reflect.Type, what string) error {
 
 func fitKeys(mapping *yaml.Node, t reflect.Type) error {
 	fields, otherKeys := yamlFields(t)
+	if t.Kind() == reflect.Struct {
+		if err := checkCommas(mapping); err != nil {
+			return err
+		}
+	}
 	for pair := range slices.Chunk(mapping.Content, 2) {
 		key, value := pair[0], pair[1]
 		field, ok := fields[key.Value]
@@ -194,6 +199,32 @@ func fitKeys(mapping *yaml.Node, t reflect.Type) error {
 	}
 	return nil
 }
+
+// checkCommas explains {vcpus: 2,4}, which YAML reads as "vcpus: 2" and a key "4" with no value.
+func checkCommas(mapping *yaml.Node) error {
+	if mapping.Style&yaml.FlowStyle == 0 {
+		return nil
+	}
+	nodes := mapping.Content
+	for i := 0; i+2 < len(nodes); i += 2 {
+		key, value := nodes[i], nodes[i+1]
+		items := []string{value.Value}
+		for at := i + 2; at < len(nodes) && isNull(nodes[at+1]) && nodes[at+1].Value == ""; at += 2 {
+			items = append(items, nodes[at].Value)
+		}
+		if len(items) == 1 || value.Value == "" {
+			continue
+		}
+		// After ", " a word in lower case is more likely a key whose value was forgotten.
+		if next := nodes[i+2]; next.Column == value.Column+len(value.Value)+1 || !keyLike.MatchString(next.Value) {
+			return fmt.Errorf("line %d: inside { } a comma ends the value of %.40q; write a list as [%s], or put text in quotes",
+				key.Line, key.Value, strings.Trim(fmt.Sprintf("%.80q", strings.Join(items, ", ")), `"`))
+		}
+	}
+	return nil
+}
+
+var keyLike = regexp.MustCompile(`^[a-z][a-z0-9-]*$`)
 
 func mustBeFilled(t reflect.Type, key string) bool {
 	return t.Kind() == reflect.Struct && slices.ContainsFunc(slices.Collect(t.Fields()), func(field reflect.StructField) bool {
