@@ -53,6 +53,11 @@ func testPin(t *testing.T, newLocation locator) {
 	_, err := s.Recheck(t.Context(), second, RecheckOptions{Prune: true})
 	wantRefusal(t, err, "policy-pinned")
 	s.policy = must(s.Pinned(t.Context())).Policy
+	// Only a dry run overlooks a missing entry, and none overlooks a missing signature.
+	_, err = s.Import(t.Context(), []Change{s.add(alice.Sign(app))}, ImportOptions{AboutToLog: true})
+	wantRefusal(t, err, "policy-pinned")
+	_, err = s.Import(t.Context(), []Change{s.add(app)}, ImportOptions{AboutToLog: true, DryRun: true})
+	wantRefusal(t, err, "policy-pinned")
 	s.accepts(s.add(signed(app, alice)))
 
 	toSecond := s.approval(second, admin)

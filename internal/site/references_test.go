@@ -1,6 +1,7 @@
 package site
 
 import (
+	"maps"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -40,5 +41,18 @@ func TestAPublisherIsOneAcrossANewKeyAndAName(t *testing.T) {
 	}
 	if want := []string{"platform", "platform", "other"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestTwoPublishersPayloadsWithOneIDAndNoVersionStandForNeither(t *testing.T) {
+	value := func(publisher, payload string) Value {
+		return Value{Record: store.Record{State: store.Live, Evidence: &store.Evidence{ReleaseID: "app", Payload: payload, Publisher: publisher, PublisherID: 1}}}
+	}
+	if vouchers := Vouchers([]Value{value("vendor", "one"), value("tenant", "other")}); len(vouchers) != 0 {
+		t.Errorf("for two payloads: %v", vouchers)
+	}
+	both := slices.Collect(maps.Values(Vouchers([]Value{value("vendor", "one"), value("tenant", "one")})))
+	if len(both) != 1 || !slices.Equal(both[0], []string{"vendor", "tenant"}) {
+		t.Errorf("for one payload: %v", both)
 	}
 }
