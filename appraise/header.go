@@ -11,6 +11,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/printable"
 )
 
@@ -48,7 +49,7 @@ func checkChain(chain []*x509.Certificate, key crypto.PublicKey, now time.Time) 
 			if err := chain[i-1].CheckSignatureFrom(cert); err != nil {
 				return fmt.Errorf("%s did not issue the one before it (%w); put the key's certificate first, and then each issuer", name, err)
 			}
-		} else if public, ok := key.(interface{ Equal(crypto.PublicKey) bool }); !ok || !public.Equal(cert.PublicKey) {
+		} else if !pki.SameKey(key, cert.PublicKey) {
 			return errors.New(name + " is not for the signing key; put that key's certificate first, or give the key that belongs to it")
 		}
 	}

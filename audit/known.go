@@ -72,15 +72,22 @@ func readKnown(documents []Document, logs []*rekor.Log, publishers []*verify.Pub
 
 func (k *knowledge) addBundle(source string, b *manifest.Bundle) (name string) {
 	name = cmp.Or(source, b.Digest())
-	if m, err := manifest.Parse(b.Payload); b.PayloadType == manifest.ReleaseType && err == nil {
-		name = cmp.Or(m.Release.String(), name)
-		if statement, err := intoto.OfRelease(m); err == nil {
-			k.addPayload("the in-toto statement of "+name, &manifest.Bundle{PayloadType: manifest.StatementType, Payload: statement})
+	switch b.PayloadType {
+	case manifest.ReleaseType:
+		if m, err := manifest.Parse(b.Payload); err == nil {
+			name = cmp.Or(m.Release.String(), name)
+			if statement, err := intoto.OfRelease(m); err == nil {
+				k.addPayload("the in-toto statement of "+name, &manifest.Bundle{PayloadType: manifest.StatementType, Payload: statement})
+			}
 		}
-	} else if r, err := manifest.ParseRevocation(b.Payload); b.PayloadType == manifest.RevocationType && err == nil {
-		name = describeRevocation(r)
-	} else if x, err := manifest.ParseIndex(b.Payload); b.PayloadType == manifest.IndexType && err == nil {
-		name = describeIndex(x)
+	case manifest.RevocationType:
+		if r, err := manifest.ParseRevocation(b.Payload); err == nil {
+			name = describeRevocation(r)
+		}
+	case manifest.IndexType:
+		if x, err := manifest.ParseIndex(b.Payload); err == nil {
+			name = describeIndex(x)
+		}
 	}
 	k.addPayload(name, b)
 	return name

@@ -111,9 +111,6 @@ func (j *job) compare(b bank, log []logged, boots []boot) error {
 			if len(boots) > 1 {
 				detail += " with " + boot.label
 			}
-			if slices.ContainsFunc(boot.events, func(e event) bool { return e.unlogged && slices.Contains(boot.registers, e.register) }) {
-				detail += "; events after the firmware's log closed were not compared"
-			}
 			j.result.Steps = append(j.result.Steps, Step{Name: "compare", Detail: detail})
 			return nil
 		}
@@ -131,7 +128,7 @@ func (j *job) compare(b bank, log []logged, boots []boot) error {
 // follow counts the events of one register on which the log agrees, up to the first departure.
 // Only digests are compared, since no register covers an event's type or data.
 func (boot boot) follow(register int, log []logged) (agreeing int, _ *departure) {
-	want := slices.DeleteFunc(slices.Clone(boot.events), func(e event) bool { return e.register != register || e.unlogged })
+	want := slices.DeleteFunc(slices.Clone(boot.events), func(e event) bool { return e.register != register })
 	got := slices.DeleteFunc(slices.Clone(log), func(e logged) bool { return e.register != register })
 	for len(want) > 0 && len(got) > 0 && bytes.Equal(want[0].digest, got[0].digest) {
 		want, got, agreeing = want[1:], got[1:], agreeing+1

@@ -17,8 +17,6 @@ type event struct {
 	// flag names what would account for another digest here, or for none:
 	// "--append or --initrd-option". It follows the word "check".
 	flag string
-	// unlogged marks an event after the firmware's log has closed, such as a boot phase.
-	unlogged bool
 }
 
 // A boot is the predicted events of one way to start a guest. A kind gives one

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"slices"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/format/eventlog"
@@ -121,7 +120,7 @@ func (r *tdxRun) load(ctx context.Context, pageOrder string) (err error) {
 
 func (r *tdxRun) checkKernel() (err error) {
 	image, peErr := pe.Parse(bytes.NewReader(r.kernel), int64(len(r.kernel)))
-	if peErr == nil && slices.ContainsFunc(image.Sections, func(s pe.Section) bool { return s.Name == ".linux" }) {
+	if peErr == nil && len(named(image.Sections, ".linux")) > 0 {
 		return errors.New("is a UKI, whose stub measures more than this kind predicts; replay a trusted guest's log with the kind rtmr")
 	}
 	if r.header, err = bzimage.Parse(r.kernel); err != nil {

@@ -16,7 +16,6 @@ import (
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/input"
-	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
@@ -117,8 +116,7 @@ func (a *app) storedBundles(ctx context.Context, where *command.StoreFlag, paylo
 				return fmt.Errorf("the store's bundle %s: %w", digest, err)
 			}
 			if slices.Contains(payloadTypes, b.PayloadType) && len(b.Signatures) > 0 {
-				e, _ := repository.NewEntry(b)
-				documents = append(documents, audit.Document{Name: nameOf(e), Data: data})
+				documents = append(documents, audit.Document{Name: nameOf(b), Data: data})
 			}
 		}
 		return nil
@@ -127,11 +125,15 @@ func (a *app) storedBundles(ctx context.Context, where *command.StoreFlag, paylo
 }
 
 // nameOf is empty for a release, which a report names by itself once it has verified it.
-func nameOf(e repository.Entry) string {
-	if e.Revokes == "" {
+func nameOf(b *manifest.Bundle) string {
+	if b.PayloadType != manifest.RevocationType {
 		return ""
 	}
-	return "the revocation of " + cmp.Or(e.Release.String(), e.Revokes)
+	r, err := manifest.ParseRevocation(b.Payload)
+	if err != nil {
+		return ""
+	}
+	return "the revocation of " + cmp.Or(r.Release.String(), r.Revokes)
 }
 
 // readDocuments reads each source. Of a folder it reads the files, at any depth, whose names end as given.

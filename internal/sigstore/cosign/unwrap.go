@@ -83,7 +83,7 @@ func fromPyPI(attestation jsontext.Value) (jsontext.Value, error) {
 		"mediaType":            ArtifactType,
 		"verificationMaterial": object{"certificate": object{"rawBytes": a.Material.Certificate}, "tlogEntries": a.Material.Entries},
 		"dsseEnvelope": object{
-			"payloadType": "application/vnd.in-toto+json",
+			"payloadType": inTotoType,
 			"payload":     a.Envelope.Statement,
 			"signatures":  []object{{"sig": a.Envelope.Signature}},
 		},
