@@ -33,6 +33,8 @@ type file struct {
 	} `yaml:"release"`
 	Artifacts []fileArtifact       `yaml:"artifacts"`
 	Values    map[string]yaml.Node `yaml:"values"`
+	// Publish holds flags of the command line, which reads it itself.
+	Publish yaml.Node `yaml:"publish"`
 }
 
 type fileArtifact struct {
@@ -48,10 +50,12 @@ var artifactKeys = []string{"name", "kind", "path", "reference", "provenance"}
 
 // ReadFile reads a release file. Paths in it are relative to the file.
 func ReadFile(path string) (*Spec, error) {
-	return input.ParseText(path, func(text []byte) (*Spec, error) { return parseFile(text, filepath.Dir(path)) })
+	return input.ParseText(path, func(text []byte) (*Spec, error) { return ParseFile(text, filepath.Dir(path)) })
 }
 
-func parseFile(text []byte, dir string) (spec *Spec, err error) {
+// ParseFile is [ReadFile] for text, whose paths are relative to dir. A file's
+// "publish" section is for the command line, and is passed over.
+func ParseFile(text []byte, dir string) (spec *Spec, err error) {
 	var f file
 	if err := input.YAML(text, &f); err != nil {
 		return nil, err

@@ -39,7 +39,7 @@ var badFiles = map[string]string{
 
 func TestFileErrors(t *testing.T) {
 	for text, want := range badFiles {
-		if _, err := parseFile([]byte(text), "."); !strings.Contains(fmt.Sprint(err), want) {
+		if _, err := ParseFile([]byte(text), "."); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
 	}
@@ -51,7 +51,7 @@ func TestValuesStayAsTyped(t *testing.T) {
 		"10": "10", `"10"`: `"10"`, "-1.5": "-1.5", "1.10": `"1.10"`, "007": `"007"`, "12e34": `"12e34"`, digits: `"` + digits + `"`,
 		"True": "true", "no": `"no"`, `"0x10"`: `"0x10"`, "2027-01-01": `"2027-01-01"`, "{b: [1], a: x}": `{"a":"x","b":[1]}`,
 	} {
-		spec, err := parseFile([]byte(oneArtifact+"values:\n  v: "+typed), ".")
+		spec, err := ParseFile([]byte(oneArtifact+"values:\n  v: "+typed), ".")
 		if err != nil {
 			t.Errorf("%s: %v", typed, err)
 		} else if got := string(spec.Values["v"]); got != want {
@@ -115,7 +115,7 @@ func FuzzReleaseFile(f *testing.F) {
 		f.Add([]byte(text))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		spec, err := parseFile(text, ".")
+		spec, err := ParseFile(text, ".")
 		if err != nil {
 			return
 		}

@@ -65,7 +65,7 @@ func (f provenanceFixture) attest(signer testserver.Identity, digest string) []b
 func (f provenanceFixture) measure(reason, artifact string) map[string]manifest.Measurement {
 	f.Helper()
 	signer := fmt.Sprintf("identity: %q, issuer: %q, trusted-root: root.json", vouchingBuild.Subject, testserver.Issuer)
-	spec, err := parseFile([]byte("artifacts: [{name: app, "+strings.ReplaceAll(artifact, "SIGNER", signer)+"}]"), f.dir)
+	spec, err := ParseFile([]byte("artifacts: [{name: app, "+strings.ReplaceAll(artifact, "SIGNER", signer)+"}]"), f.dir)
 	f.check(err)
 	m, _, err := spec.Measure(f.Context())
 	if fault.Reason(err) != reason || (err == nil) != (reason == "") {
@@ -110,7 +110,7 @@ func TestProvenanceNoticesAFileThatChanges(t *testing.T) {
 	signature, key := f.sigstore.SignWithNewKey(t, &sign.PlainData{Data: []byte("app")})
 	f.write("app", []byte("app"))
 	f.write("signature.json", signature)
-	spec, err := parseFile([]byte("artifacts: [{name: app, kind: binary, path: app}]"), f.dir)
+	spec, err := ParseFile([]byte("artifacts: [{name: app, kind: binary, path: app}]"), f.dir)
 	f.check(err)
 	spec.Artifacts[0].Provenance = []Provenance{{Bundle: "signature.json", Key: string(key), TrustedRoot: "root.json"}}
 	file, err := spec.Artifacts[0].Provenance[0].checkFile(t.Context(), spec.Artifacts[0].Request)
@@ -197,7 +197,7 @@ func TestProvenanceSlips(t *testing.T) {
 		"{" + good + ", input: algorithm}":      `no input file "algorithm"`,
 		"{bundle: referrers, key: k.pub, trusted-root: r.json}": "only an oci-image",
 	} {
-		_, err := parseFile([]byte("artifacts:\n- name: app\n  kind: binary\n  path: app\n  algorithm: sha256\n  provenance: "+provenance), ".")
+		_, err := ParseFile([]byte("artifacts:\n- name: app\n  kind: binary\n  path: app\n  algorithm: sha256\n  provenance: "+provenance), ".")
 		if err == nil || !strings.Contains(err.Error(), words) || !strings.Contains(err.Error(), "line 6") {
 			t.Errorf("%s: got %v, want line 6 and %q", provenance, err, words)
 		}

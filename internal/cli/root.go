@@ -3,6 +3,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -99,7 +100,9 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetErr(a.Stderr)
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetUsageFunc(usage)
-	root.PersistentPreRunE = refuseEmptyFlags
+	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
+		return cmp.Or(refuseEmptyFlags(cmd, args), a.LoadDefaults(cmd))
+	}
 	keepFlagOrder(root)
 
 	flags := root.PersistentFlags()

@@ -3,6 +3,8 @@ package main
 import (
 	"strings"
 
+	"github.com/rvctl/rvctl/internal/cli"
+	"github.com/rvctl/rvctl/internal/cli/publishcmd"
 	"github.com/rvctl/rvctl/measure"
 )
 
@@ -19,6 +21,7 @@ func releaseSchema() schema {
 			Type:        []string{"object", "null"},
 			Others:      schema{Type: []string{"array", "object", "string", "number", "boolean"}, MinItems: 1},
 		},
+		"publish": publishSchema(),
 	})
 	s.Title = "rvctl release file"
 	s.If, s.Then = &schema{Properties: properties{"values": {Type: []string{"null"}}}}, &schema{
@@ -41,6 +44,26 @@ func releaseSchema() schema {
 	}
 	artifact.Properties["kind"] = kindKey
 	s.Definitions = properties{"artifact": artifact, "provenance": provenanceSchema()}
+	return s
+}
+
+func publishSchema() schema {
+	rvctl, _ := cli.Commands()
+	release, _, _ := rvctl.Find([]string{"release"})
+	keys := properties{}
+	for _, name := range publishcmd.FileFlags {
+		flag := release.Flag(name)
+		switch _, description := cli.DescribeFlag(flag); flag.Value.Type() {
+		case "bool":
+			keys[name] = schema{Description: description, Enum: []any{true, false, "true", "false"}}
+		case "stringArray":
+			keys[name] = list(description, 1, nonEmptyText(""))
+		default:
+			keys[name] = nonEmptyText(description)
+		}
+	}
+	s := object("Flags for release, revoke, index and sign, which the command line overrides.", keys)
+	s.Type = []string{"object", "null"}
 	return s
 }
 

@@ -106,6 +106,14 @@ func Within(dir, path string) string {
 	return filepath.Join(dir, path)
 }
 
+// LocationWithin is [Within] for text that is a path, a layout, or a URI that stays as it is.
+func LocationWithin(dir, location string) string {
+	if scheme, _, found := strings.Cut(location, ":"); location == "" || found && !strings.Contains(scheme, "/") {
+		return LayoutWithin(dir, location)
+	}
+	return Within(dir, location)
+}
+
 // LayoutWithin is [Within] for an OCI reference. It does not clean the path: a final slash decides what is a tag.
 func LayoutWithin(dir, reference string) string {
 	const scheme = "oci-layout://"

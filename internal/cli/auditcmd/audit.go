@@ -65,7 +65,11 @@ func (a *app) auditor(f *auditFlags, policy *verify.Policy) (*audit.Auditor, err
 	} else if err != nil {
 		return nil, err
 	}
-	for _, location := range f.locations {
+	locations := f.locations
+	if len(locations) == 0 {
+		locations = a.Defaults.RekorURLs
+	}
+	for _, location := range locations {
 		if location != "" && location != command.EmbeddedLog { // empty is the script's way to leave the flag out
 			auditor.Locations = append(auditor.Locations, location)
 		}

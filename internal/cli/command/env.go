@@ -22,6 +22,22 @@ type Env struct {
 	Program  string // how to run rvctl again, for hints
 	Stdin    io.Reader
 	HomeFlag string
+	Defaults home.Defaults
+}
+
+// LoadDefaults reads the home's defaults, once the flags are parsed.
+func (a *Env) LoadDefaults(cmd *cobra.Command) error {
+	dir, err := a.Home()
+	if err != nil {
+		return nil // the commands that need a home say so
+	}
+	if a.Defaults, err = dir.Defaults(); err != nil {
+		return err
+	}
+	if flag := cmd.Flag("trustee"); flag != nil && !flag.Changed && a.Defaults.Trustee != "" {
+		return flag.Value.Set(a.Defaults.Trustee)
+	}
+	return nil
 }
 
 // Home returns the home folder, which need not exist.

@@ -50,7 +50,7 @@ publishers:
 // EnsureOwnPolicy writes the home's policy if it has none. The key and the root
 // stand inside it, so that it is one file, which appears whole or not at all.
 func (a *Env) EnsureOwnPolicy(dir home.Dir, signer *release.Signer, root []byte) error {
-	if !Missing(dir.TrustPolicy()) {
+	if a.Defaults.Trust != "" || !Missing(dir.TrustPolicy()) {
 		return nil
 	}
 	key, err := pki.PublicPEM(signer.PublicKey())
@@ -70,7 +70,10 @@ func (a *Env) EnsureOwnPolicy(dir home.Dir, signer *release.Signer, root []byte)
 }
 
 // EmbeddedLog stands for the home's log in --rekor-url.
-const EmbeddedLog = "embedded"
+const EmbeddedLog = home.EmbeddedLog
+
+// ReleaseFile is the file that init writes, and that the publishing commands look for.
+const ReleaseFile = "rv-release.yaml"
 
 // PublicRekor is the default of the two Trustee commands that have one, and of nothing else.
 const PublicRekor = "https://rekor.sigstore.dev"

@@ -36,12 +36,14 @@ const (
 	Create     = true
 )
 
-// Named returns the location that the user gave, if any.
-func (f *StoreFlag) Named() string { return cmp.Or(f.Location, os.Getenv("RVCTL_STORE")) }
+// namedStore returns the location that the user gave, if any.
+func (a *Env) namedStore(f *StoreFlag) string {
+	return cmp.Or(f.Location, os.Getenv("RVCTL_STORE"), a.Defaults.Store)
+}
 
 // StoreLocation returns the store that the flag, the environment or the home names.
 func (a *Env) StoreLocation(f *StoreFlag) (string, error) {
-	if named := f.Named(); named != "" {
+	if named := a.namedStore(f); named != "" {
 		return named, nil
 	}
 	dir, err := a.Home()
@@ -65,7 +67,7 @@ func (a *Env) WithStore(ctx context.Context, f *StoreFlag, mayCreate bool, work 
 	}
 	if s.Absent() && f.Required {
 		return errors.Join(fmt.Errorf("there is no store at %s, so there is nothing to check; see --store and --home", s), s.Close())
-	} else if s.Absent() && f.Named() != "" && !f.ComingSoon {
+	} else if s.Absent() && a.namedStore(f) != "" && !f.ComingSoon {
 		a.Warn("there is no store at %s, so it counts as empty", s)
 	}
 	return errors.Join(work(s), s.Close())
@@ -85,7 +87,7 @@ func (a *Env) Pinned(ctx context.Context, where *StoreFlag) (*store.Pin, error) 
 // Pinned its policy they take that one, unless reading it would open a connection.
 func (a *Env) PolicyOrPin(ctx context.Context, trust *TrustFlags) (*verify.Policy, error) {
 	policy, err := a.Policy(trust)
-	if where := (&StoreFlag{}); errors.Is(err, ErrNoPolicy) && !trust.Given() && !strings.Contains(where.Named(), "://") {
+	if where := (&StoreFlag{}); errors.Is(err, ErrNoPolicy) && !trust.Given() && !strings.Contains(a.namedStore(where), "://") {
 		if pin, pinErr := a.Pinned(ctx, where); pinErr == nil && pin != nil {
 			return pin.Policy, nil
 		}

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -17,7 +18,7 @@ import (
 type TrustFlags struct {
 	File     string
 	Keys     []string
-	identity verify.IdentityRule
+	Identity verify.IdentityRule
 	Roots    []string
 	// Sigstore adds the root that `trust update` has stored.
 	Sigstore bool
@@ -31,14 +32,14 @@ func (f *TrustFlags) Register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.File, "trust", "", "trust the policy in `FILE` (default trust.yaml in the home)")
 	flags.StringArrayVar(&f.Keys, "key", nil, "trust the public key in this `PEM` file, in place of a policy; repeatable")
-	flags.StringVar(&f.identity.Subject, "certificate-identity", "", "trust the keyless signer `SUBJECT`, in place of a policy")
-	flags.StringVar(&f.identity.SubjectRegexp, "certificate-identity-regexp", "", "trust keyless signers whose whole subject matches `REGEXP`")
-	flags.StringVar(&f.identity.Issuer, "certificate-oidc-issuer", "", "the `URL` of the keyless signer's issuer")
-	flags.StringVar(&f.identity.IssuerRegexp, "certificate-oidc-issuer-regexp", "", "a `REGEXP` that the whole issuer must match")
-	flags.Var((*filled)(&f.identity.SourceRepository), "certificate-source-repository", "the keyless signer's job must have run in the repository at `URL`")
-	flags.Var((*filled)(&f.identity.SourceOwner), "certificate-source-owner", "the job's repository must belong to the owner at `URL`")
-	flags.Var((*filled)(&f.identity.SourceRef), "certificate-source-ref", "the job must have run on `REF`, such as refs/tags/*")
-	flags.Var((*filled)(&f.identity.RunnerEnvironment), "certificate-runner-environment", "the job must have run on this `KIND` of runner, such as github-hosted")
+	flags.StringVar(&f.Identity.Subject, "certificate-identity", "", "trust the keyless signer `SUBJECT`, in place of a policy")
+	flags.StringVar(&f.Identity.SubjectRegexp, "certificate-identity-regexp", "", "trust keyless signers whose whole subject matches `REGEXP`")
+	flags.StringVar(&f.Identity.Issuer, "certificate-oidc-issuer", "", "the `URL` of the keyless signer's issuer")
+	flags.StringVar(&f.Identity.IssuerRegexp, "certificate-oidc-issuer-regexp", "", "a `REGEXP` that the whole issuer must match")
+	flags.Var((*filled)(&f.Identity.SourceRepository), "certificate-source-repository", "the keyless signer's job must have run in the repository at `URL`")
+	flags.Var((*filled)(&f.Identity.SourceOwner), "certificate-source-owner", "the job's repository must belong to the owner at `URL`")
+	flags.Var((*filled)(&f.Identity.SourceRef), "certificate-source-ref", "the job must have run on `REF`, such as refs/tags/*")
+	flags.Var((*filled)(&f.Identity.RunnerEnvironment), "certificate-runner-environment", "the job must have run on this `KIND` of runner, such as github-hosted")
 	flags.StringArrayVar(&f.Roots, "trusted-root", nil, "trust the logs and authorities in this Sigstore `FILE`; repeatable")
 	flags.BoolVar(&f.Sigstore, "sigstore", false, "trust the logs and authorities that 'rvctl trust update' has stored")
 }
@@ -81,7 +82,7 @@ func (f *TrustFlags) Options() (o verify.Options, err error) {
 
 // NamesSigners reports whether flags stand in place of a policy file.
 func (f *TrustFlags) NamesSigners() bool {
-	return len(f.Keys) > 0 || f.identity != verify.IdentityRule{}
+	return len(f.Keys) > 0 || f.Identity != verify.IdentityRule{}
 }
 
 // Given reports whether any flag asks for other than the default policy.
@@ -118,17 +119,23 @@ func (a *Env) Policy(f *TrustFlags) (*verify.Policy, error) {
 	case f.NamesSigners():
 		return a.policyFromFlags(f, roots)
 	}
-	dir, err := a.Home()
+	path, err := a.DefaultPolicyPath()
 	if err != nil {
 		return nil, err
 	}
-	if !Missing(dir.TrustPolicy()) {
-		return verify.LoadPolicy(dir.TrustPolicy(), roots...)
+	if a.Defaults.Trust != "" || !Missing(path) {
+		return verify.LoadPolicy(path, roots...)
 	}
 	if f.AllowUnsigned {
 		return nil, nil
 	}
-	return nil, fmt.Errorf("%w at %s; use --trust FILE, or --key PEM with --trusted-root FILE", ErrNoPolicy, dir.TrustPolicy())
+	return nil, fmt.Errorf("%w at %s; start one with `rvctl trust add`, or use --trust FILE, or --key PEM with --trusted-root FILE", ErrNoPolicy, path)
+}
+
+// DefaultPolicyPath returns the policy file of commands that are given no other.
+func (a *Env) DefaultPolicyPath() (string, error) {
+	dir, err := a.Home()
+	return cmp.Or(a.Defaults.Trust, dir.TrustPolicy()), err
 }
 
 // policyFromFlags makes each key a publisher of its own, since nothing says that they belong together.
@@ -137,7 +144,7 @@ func (a *Env) policyFromFlags(f *TrustFlags, roots []string) (policy *verify.Pol
 	for _, key := range f.Keys {
 		file.Publishers = append(file.Publishers, verify.PublisherRule{Keys: []string{key}})
 	}
-	if id := f.identity; id != (verify.IdentityRule{}) {
+	if id := f.Identity; id != (verify.IdentityRule{}) {
 		if id.Subject+id.SubjectRegexp == "" || id.Issuer+id.IssuerRegexp == "" {
 			return nil, errors.New("--certificate-identity and --certificate-oidc-issuer go together, and the other --certificate-* flags need both")
 		}

@@ -90,7 +90,11 @@ func (a *app) setValueCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch strings.ToLower(f.provenanceType) {
 			case "slsa":
-				return a.setSLSA(cmd.Context(), &f, cmd.Flags().Changed("rekor-url"))
+				named := cmd.Flags().Changed("rekor-url")
+				if !named && len(a.Defaults.RekorURLs) > 0 {
+					f.rekorURL, named = a.Defaults.RekorURLs[0], true
+				}
+				return a.setSLSA(cmd.Context(), &f, named)
 			case "sample":
 				return a.setSample(cmd.Context(), &f)
 			}

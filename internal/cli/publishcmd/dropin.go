@@ -2,7 +2,6 @@ package publishcmd
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -34,7 +33,7 @@ func Script(env *command.Env) *cobra.Command {
 		Use:   ScriptName + " --artifact-type KIND --artifact PATH --artifact-id ID --artifact-version VERSION --sign-key KEY",
 		Short: "rvctl release, with the defaults and files of Trustee's script",
 		Args:  command.Operands(0, 0),
-		RunE:  func(cmd *cobra.Command, _ []string) error { return a.releaseAsScript(cmd.Context(), &f) },
+		RunE:  func(cmd *cobra.Command, _ []string) error { return a.releaseAsScript(cmd, &f) },
 	}
 	f.register(cmd)
 	flags := cmd.Flags()
@@ -46,12 +45,14 @@ func Script(env *command.Env) *cobra.Command {
 	return cmd
 }
 
-func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
+func (a *app) releaseAsScript(cmd *cobra.Command, f *releaseFlags) error {
 	if f.kind == "" || f.path == "" || f.id == "" || f.version == "" || f.sign.key.Reference == "" {
 		return errors.New("--artifact-type, --artifact, --artifact-id, --artifact-version and --sign-key are all needed")
 	}
 	if len(f.sign.rekorURLs) == 0 && f.sign.signingConfig == "" && !f.into.Trust.Sigstore {
-		f.sign.rekorURLs = []string{command.PublicRekor}
+		if f.sign.rekorURLs = a.Defaults.RekorURLs; len(f.sign.rekorURLs) == 0 {
+			f.sign.rekorURLs = []string{command.PublicRekor}
+		}
 	}
 	if len(f.sign.versions) == 0 && len(f.sign.rekorURLs) > 0 {
 		f.sign.versions = []string{"1"}
@@ -60,7 +61,7 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 		a.Warn("as in the script, nothing is pushed without --provenance-store-protocol oci")
 		f.pushTo = ""
 	}
-	m, p, err := a.prepareRelease(ctx, f)
+	m, p, err := a.prepareRelease(cmd, f)
 	if err != nil {
 		return err
 	}
@@ -75,7 +76,7 @@ func (a *app) releaseAsScript(ctx context.Context, f *releaseFlags) error {
 		p.publisher.ProgressDir = home.Progress()
 	}
 	dir := cmp.Or(f.out, "./rv-release-output-"+unsafeInName.ReplaceAllString(f.id, "_")+"-"+time.Now().Format("20060102150405"))
-	result, err := p.release(ctx, f, m, dir)
+	result, err := p.release(cmd.Context(), f, m, dir)
 	if err != nil || f.dryRun {
 		return err
 	}

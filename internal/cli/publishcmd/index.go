@@ -28,6 +28,9 @@ It also lists the publisher's bundles that were pushed there in another way.`,
 		Args:    command.Operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx := cmd.Context()
+			if _, err := a.followFile(cmd.Flags(), &f); err != nil {
+				return err
+			}
 			if f.repository == "" {
 				return errors.New("name the repository with --push oci://REGISTRY/REPO or --push oci-layout://DIR")
 			}
@@ -65,6 +68,7 @@ It also lists the publisher's bundles that were pushed there in another way.`,
 	flags.StringVar(&life, "expires", "30d", "the index expires at this `TIME`, or after this long")
 	flags.BoolVar(&rebuild, "rebuild", false, "trust no other signer's index, and drop releases that are gone, and let revoked ones supersede nothing")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "show where the index would go; sign and write nothing")
+	f.registerFile(cmd)
 	f.sign.register(cmd, &f.into.Trust)
 	return cmd
 }

@@ -36,7 +36,7 @@ func Commands(env *command.Env) []*cobra.Command {
 // publishFlags are the flags that release, revoke and sign share.
 type publishFlags struct {
 	sign                       signFlags
-	out                        string
+	file, out                  string
 	repository                 string
 	supersede                  bool
 	pushProtocol, pushTo, part string
@@ -62,6 +62,10 @@ func (f *publishFlags) register(cmd *cobra.Command, outUsage string) {
 
 func (f *publishFlags) registerSupersede(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&f.supersede, "supersede", false, "with --push: have sites retire the lower versions of this release's id")
+}
+
+func (f *publishFlags) choosesLog() bool {
+	return len(f.sign.rekorURLs) > 0 || f.sign.signingConfig != "" || f.into.Trust.Sigstore || f.sign.ownLog != command.LogFlags{}
 }
 
 // A publication is a document on its way. preparePublication checks all that it
@@ -96,6 +100,9 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 		if p.repository, err = oci.OpenRepository(f.repository); err != nil {
 			return nil, fmt.Errorf("--push: %w", err)
 		}
+	}
+	if !f.choosesLog() {
+		f.sign.rekorURLs = a.Defaults.RekorURLs
 	}
 	sigstore, err := a.fetchSigstore(ctx, f)
 	if err != nil {

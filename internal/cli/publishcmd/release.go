@@ -11,8 +11,10 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
 	"github.com/rvctl/rvctl/internal/repository"
 	"github.com/rvctl/rvctl/manifest"
@@ -24,7 +26,6 @@ const inTotoFile = "release.intoto.sigstore.json"
 
 type releaseFlags struct {
 	publishFlags
-	file                    string
 	kind, path, id, version string
 	name                    string
 	options                 []string
@@ -34,7 +35,7 @@ type releaseFlags struct {
 
 func (f *releaseFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.StringVarP(&f.file, "file", "f", "", "release what the release `FILE` lists")
+	flags.StringVarP(&f.file, "file", "f", "", "release what the release `FILE` lists (default ./"+command.ReleaseFile+")")
 	flags.StringVar(&f.kind, "artifact-type", "", "in place of a file: the `KIND` of one artifact, as in rvctl measure")
 	flags.StringVar(&f.path, "artifact", "", "the `PATH` of that artifact")
 	flags.StringArrayVar(&f.options, "artifact-option", nil, "one of its kind's flags, as `NAME=VALUE`; repeatable")
@@ -54,10 +55,13 @@ func (a *app) releaseCommand() *cobra.Command {
 		Short: "Measure artifacts, sign the manifest, log it and push it",
 		Long: `Measure artifacts, sign the manifest, log it and push it.
 
+The release file may hold the flags for signing, logging and pushing, under
+"publish". A flag on the command line takes the place of the file's.
+
 With no --rekor-url it uses the log in the home, and with no --sign-key then a key
 in the home too. After a failure, the same command finishes the job.`,
-		Example: `  rvctl release -f rv-release.yaml --import
-  rvctl release -f rv-release.yaml --push oci://registry.example/reference-values --supersede
+		Example: `  rvctl release --import
+  rvctl release -f guest.yaml --push oci://registry.example/reference-values --supersede
   rvctl release --artifact-type binary --artifact bin/proxy --artifact-id proxy \
     --artifact-version 1.4.0 --sign-key release.key --rekor-url https://rekor.example`,
 		Args: func(cmd *cobra.Command, args []string) error {
@@ -67,7 +71,7 @@ in the home too. After a failure, the same command finishes the job.`,
 			return command.Operands(0, 0)(cmd, args)
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			m, p, err := a.prepareRelease(cmd.Context(), &f)
+			m, p, err := a.prepareRelease(cmd, &f)
 			if err != nil {
 				return err
 			}
@@ -81,9 +85,10 @@ in the home too. After a failure, the same command finishes the job.`,
 }
 
 // prepareRelease checks the flags, and only then measures the artifacts.
-func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*manifest.Manifest, *publication, error) {
+func (a *app) prepareRelease(cmd *cobra.Command, f *releaseFlags) (*manifest.Manifest, *publication, error) {
+	ctx := cmd.Context()
 	f.id, f.version = strings.TrimSpace(f.id), strings.TrimSpace(f.version) // $(cat VERSION) keeps a carriage return
-	spec, err := f.spec()
+	spec, err := a.spec(cmd.Flags(), f)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -114,12 +119,21 @@ func (a *app) prepareRelease(ctx context.Context, f *releaseFlags) (*manifest.Ma
 
 func hasExpired(r manifest.Release) bool { return !r.Expires.IsZero() && !r.Expires.After(time.Now()) }
 
-func (f *releaseFlags) spec() (*release.Spec, error) {
+func (a *app) spec(flags *pflag.FlagSet, f *releaseFlags) (*release.Spec, error) {
 	switch oneArtifact := f.kind != "" || f.path != "" || f.name != "" || len(f.options) > 0; {
 	case f.file != "" && oneArtifact:
 		return nil, errors.New("-f cannot go with the flags for one artifact; add that artifact to the file")
-	case f.file != "":
-		return release.ReadFile(f.file)
+	case f.file != "" || !oneArtifact && !command.Missing(command.ReleaseFile):
+		path := cmp.Or(f.file, command.ReleaseFile)
+		return input.ParseText(path, func(text []byte) (*release.Spec, error) {
+			spec, err := release.ParseFile(text, filepath.Dir(path))
+			if err == nil {
+				_, err = a.setFromFile(flags, path, text)
+			}
+			return spec, err
+		})
+	case !oneArtifact:
+		return nil, errors.New("say what to release: there is no " + command.ReleaseFile + " here, and `rvctl init` writes one; or use -f FILE, or --artifact-type and --artifact")
 	case f.kind == "" || f.path == "":
 		return nil, errors.New("say what to release: -f rv-release.yaml, or --artifact-type, --artifact, --artifact-id and --artifact-version")
 	}

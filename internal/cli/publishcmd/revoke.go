@@ -36,6 +36,13 @@ A store that imports it withdraws the release's values, and refuses it ever afte
 			if strings.TrimSpace(reason) == "" {
 				return errors.New("say why, with --reason TEXT; stores keep it on record")
 			}
+			idInFile, err := a.followFile(cmd.Flags(), &f)
+			if err != nil {
+				return err
+			}
+			if len(args) == 0 {
+				id = cmp.Or(id, idInFile)
+			}
 			revoked, err := a.toRevoke(cmd.Context(), &f, args, id, version)
 			if err != nil {
 				return err
@@ -64,8 +71,9 @@ A store that imports it withdraws the release's values, and refuses it ever afte
 		},
 	}
 	cmd.Flags().StringVar(&reason, "reason", "", "why the release is revoked, as `TEXT` that stores keep")
-	cmd.Flags().StringVar(&id, "artifact-id", "", "in place of BUNDLE: the `ID` of a release in the repository of --push")
+	cmd.Flags().StringVar(&id, "artifact-id", "", "in place of BUNDLE: the `ID` of a release in the repository of --push (default the release file's)")
 	cmd.Flags().StringVar(&version, "artifact-version", "", "that release's `VERSION`")
+	f.registerFile(cmd)
 	f.register(cmd, "write to `DIR` (default rv-release-ID-VERSION)")
 	return cmd
 }

@@ -28,6 +28,11 @@ Your signature vouches for the values. With --artifact, they are measured again 
 		Args:    command.Operands(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ctx, source := cmd.Context(), args[0]
+			supersede := f.supersede // the file's is for new releases, and this may be an old one or a revocation
+			if _, err := a.followFile(cmd.Flags(), &f); err != nil {
+				return err
+			}
+			f.supersede = supersede
 			d, err := a.readDocument(ctx, source)
 			if err != nil {
 				return err
@@ -59,6 +64,7 @@ Your signature vouches for the values. With --artifact, they are measured again 
 		},
 	}
 	command.RegisterArtifacts(cmd, &artifacts)
+	f.registerFile(cmd)
 	f.register(cmd, "write the bundle to `DIR`, instead of in its place")
 	f.registerSupersede(cmd)
 	return cmd

@@ -1,0 +1,110 @@
+package publishcmd
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/input"
+)
+
+// FileFlags are the flags that a release file may set under "publish". --log-origin is not
+// among them: a job that always gave it would start a lost log again, and so fork it.
+var FileFlags = slices.Concat(locationFlags, []string{
+	"rekor-url", "rekor-api-version", "sigstore", "tuf-url", "fulcio-url", "timestamp-url", "supersede",
+})
+
+// locationFlags may hold a path, which is then relative to the file.
+var locationFlags = []string{
+	"sign-key", "push", "trust", "trusted-root", "rekor-read-url", "log-dir", "log-key", "log-witnesses", "signing-config", "tuf-root",
+}
+
+// A releaseFile is what every publishing command takes from one. The rest is for package release.
+type releaseFile struct {
+	Release struct {
+		ID    string               `yaml:"id"`
+		Other map[string]yaml.Node `yaml:",inline"`
+	} `yaml:"release"`
+	Artifacts yaml.Node           `yaml:"artifacts"`
+	Values    yaml.Node           `yaml:"values"`
+	Publish   map[string][]string `yaml:"publish"`
+}
+
+func (f *publishFlags) registerFile(cmd *cobra.Command) {
+	cmd.Flags().StringVarP(&f.file, "file", "f", "", "sign, log and push as the release `FILE` says (default ./"+command.ReleaseFile+", if there is one)")
+}
+
+// followFile is for the commands that measure nothing, so that a revocation goes where its
+// release went. It returns the file's release id.
+func (a *app) followFile(flags *pflag.FlagSet, f *publishFlags) (id string, err error) {
+	if f.file == "" && command.Missing(command.ReleaseFile) {
+		return "", nil
+	}
+	path := cmp.Or(f.file, command.ReleaseFile)
+	return input.ParseText(path, func(text []byte) (string, error) {
+		id, err := a.setFromFile(flags, path, text)
+		if f.file == "" && !bytes.Contains(text, []byte("publish")) {
+			err = nil // a fault in a file that says nothing of publishing must not hold back a revocation
+		}
+		return id, err
+	})
+}
+
+// setFromFile sets the flags that the command line has left open.
+func (a *app) setFromFile(flags *pflag.FlagSet, path string, text []byte) (id string, err error) {
+	var file releaseFile
+	if err := input.YAML(text, &file); err != nil {
+		return "", err
+	}
+	var set []string
+	for _, name := range slices.Sorted(maps.Keys(file.Publish)) {
+		if !slices.Contains(FileFlags, name) {
+			return "", fmt.Errorf("publish: %w", input.Unknown("key", name, FileFlags))
+		}
+		// The file's other settings for its logs do not fit the logs of the command line.
+		otherLogs := flags.Changed("rekor-url") && (strings.HasPrefix(name, "rekor-") || strings.HasPrefix(name, "log-"))
+		flag := flags.Lookup(name)
+		if flag == nil || flag.Changed || otherLogs {
+			continue
+		}
+		if err := setFlag(flag, file.Publish[name], filepath.Dir(path)); err != nil {
+			return "", fmt.Errorf("publish: %q %w", name, err)
+		}
+		set = append(set, "--"+name)
+	}
+	if len(set) > 0 {
+		a.Hint("%s sets %s.", path, strings.Join(set, ", "))
+	}
+	return file.Release.ID, nil
+}
+
+func setFlag(flag *pflag.Flag, values []string, dir string) error {
+	if _, repeats := flag.Value.(pflag.SliceValue); len(values) > 1 && !repeats {
+		return fmt.Errorf("takes one value, and has %d", len(values))
+	}
+	if len(values) == 0 || slices.ContainsFunc(values, func(value string) bool { return strings.TrimSpace(value) == "" }) {
+		return errors.New("has no value; give it one, or remove the line")
+	}
+	for _, value := range values {
+		if strings.Contains(value, "${") {
+			return fmt.Errorf("holds a variable, and rvctl expands none; give --%s on the command line", flag.Name)
+		}
+		if slices.Contains(locationFlags, flag.Name) {
+			value = input.LocationWithin(dir, value)
+		}
+		if flag.Value.Set(value) != nil { // only a switch can fail
+			return fmt.Errorf("is true or false, not %.40q", value)
+		}
+	}
+	return nil
+}
