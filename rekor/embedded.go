@@ -83,8 +83,7 @@ func OpenEmbedded(dir, keyFile string) (*Embedded, error) {
 		if exists(filepath.Join(dir, layout.CheckpointPath)) && !exists(keyFile) {
 			return nil, fmt.Errorf("the log in %s has lost its key %s; restore the key, or move the log away to start another", dir, keyFile)
 		}
-		_, key, err := ed25519.GenerateKey(nil)
-		return key, err
+		return pki.NewEd25519()
 	})
 	if err != nil {
 		return nil, err

@@ -75,6 +75,9 @@ func ParseFile(text []byte, dir string) (spec *Spec, err error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(f.Values)) {
 		node := f.Values[name]
+		if node.ShortTag() == "!!null" && node.Value == "" { // as rvctl init leaves it
+			return nil, fmt.Errorf("line %d: %q has no value; give it one, or remove the line", node.Line, name)
+		}
 		if spec.Values[name], err = toJSON(&node, names.Lookup(name).Type.Sizes != nil); err != nil {
 			return nil, fmt.Errorf("value %q: %w", name, err)
 		}

@@ -45,9 +45,12 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 		status             int
 	}{
 		{"version", "", 0},
+		{"init", "--tee sample --insecure-allow-sample --evidence sample.json --out new.yaml", 0},
+		{"key generate", "new", 0},
 		{"measure", "snp --ovmf artifacts/OVMF.fd --vcpus 2,4 --vcpu-type EPYC-Milan --explain", 0},
 		{"release", "-f rv-release.yaml --out two --provenance-store-uri oci-layout://registry:1 --expires 2999-01-01", 0},
 		{"trust export", "trust", 0},
+		{"trust add", "new oci-layout://repository --key new.pub --trusted-root trust/trusted_root.json --trust added.yaml", 0},
 		{"verify", two + " --artifact proxy=artifacts/proxy", 0},
 		{"diff", one + " " + two, 0},
 		{"set-reference-value-list", "--rv-list list.json", 0},

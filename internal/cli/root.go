@@ -20,6 +20,7 @@ import (
 	"github.com/rvctl/rvctl/internal/cli/auditcmd"
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/cli/importcmd"
+	"github.com/rvctl/rvctl/internal/cli/initcmd"
 	"github.com/rvctl/rvctl/internal/cli/measurecmd"
 	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/cli/publishcmd"
@@ -75,13 +76,17 @@ func (a *app) rootCommand() *cobra.Command {
 
 Exit status: 0 yes; 1 checked, and the answer is no; 2 wrong usage or unreadable
 input; 3 could not finish (network, disk), try again.`
-	root.Example = `  rvctl release -f rv-release.yaml --import
-  rvctl values list`
+	root.Example = `  rvctl init --tee snp
+  rvctl release --push oci://registry.example/rv
+  rvctl trust add platform oci://registry.example/rv --key signer.pub \
+    --trusted-root trusted_root.json
+  rvctl sync`
 	root.AddGroup(
 		&cobra.Group{ID: groupPublish, Title: "Publish:"},
 		&cobra.Group{ID: groupVerify, Title: "Verify and store:"},
 		&cobra.Group{ID: groupAudit, Title: "Audit and appraise:"},
 	)
+	addCommands(root, groupPublish, initcmd.Commands(a.Env)...)
 	addCommands(root, groupPublish, measurecmd.Command(a.Env))
 	addCommands(root, groupPublish, publishcmd.Commands(a.Env)...)
 	addCommands(root, groupVerify, slices.Concat(verifycmd.Commands(a.Env), importcmd.Commands(a.Env))...)

@@ -28,17 +28,17 @@ func (n Name) Mend(item any) ([]any, error) {
 		return []any{item}, nil
 	case item == nil:
 		return nil, errors.New("null matches no claim; remove that item")
-	case n.Type.is(Level) || n.Type.is(Number):
+	case n.Type.Is(Level) || n.Type.Is(Number):
 		return n.mendNumbers(item, text)
 	case claims.Get(item, "min") != nil:
 		return nil, errors.New("only SEV-SNP's patch levels, such as snp_microcode, can be {min: N}; list each value that is allowed")
-	case n.Type.is(Flag):
+	case n.Type.Is(Flag):
 		if _, ok := flagOf(item); !ok {
 			return nil, fmt.Errorf("%.80s is no flag; write true or false", claims.Text(item))
 		}
-	case n.Type.is(Text) && text == "":
+	case n.Type.Is(Text) && text == "":
 		return nil, fmt.Errorf("%.80s is no text", claims.Text(item))
-	case n.Type.is(Text):
+	case n.Type.Is(Text):
 		item = text
 	case isText && n.takesBase64(item.(string)):
 	case n.Type.Sizes != nil:
@@ -82,7 +82,7 @@ func (n Name) mendNumbers(item any, text string) (items []any, err error) {
 	for part := range strings.SplitSeq(text, ",") {
 		number, ok := numberOf(strings.TrimSpace(part))
 		switch {
-		case !ok && n.Type.is(Level):
+		case !ok && n.Type.Is(Level):
 			return nil, fmt.Errorf("%.80s is no patch level; write a number from 0 to 255, a list such as [3, 4], or {min: 3} for 3 and later", claims.Text(item))
 		case !ok:
 			return nil, fmt.Errorf("%.80s is not a number from 0 to 255", claims.Text(item))
@@ -97,7 +97,7 @@ func (n Name) mendNumbers(item any, text string) (items []any, err error) {
 
 // CheckMeasured says why a digest of some size, from a kind with these parameters, can never match under this name.
 func (n Name) CheckMeasured(kind string, parameters map[string]string, size int) error {
-	if !n.Known() || n.Type.is(Any) || n.Type.is(Text) {
+	if !n.Known() || n.Type.Is(Any) || n.Type.Is(Text) {
 		return nil
 	}
 	if form := parameters["as"]; IsInitData(kind) && n.Form != "" && form != n.Form && (form == PCR8 || n.Form == PCR8 || size != n.Type.Sizes[0]) {

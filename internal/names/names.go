@@ -78,7 +78,8 @@ var (
 
 func bytesOf(sizes ...int) Type { return Type{"bytes", sizes} }
 
-func (t Type) is(other Type) bool { return t.name == other.name }
+// Is compares types, whatever their sizes.
+func (t Type) Is(other Type) bool { return t.name == other.name }
 
 // All returns the table.
 var All = sync.OnceValue(table)

@@ -32,9 +32,9 @@ func (t Target) Spell(name, kind, form string, item any) []any {
 		}
 		return levels
 	}
-	if number, ok := numberOf(item); ok && applies && (n.Type.is(Level) || n.Type.is(Number)) {
+	if number, ok := numberOf(item); ok && applies && (n.Type.Is(Level) || n.Type.Is(Number)) {
 		item = spelling.Number(number)
-	} else if set, ok := flagOf(item); ok && applies && n.Type.is(Flag) {
+	} else if set, ok := flagOf(item); ok && applies && n.Type.Is(Flag) {
 		item = spelling.Flag(set)
 	}
 	return []any{item}
@@ -101,7 +101,7 @@ func (t Target) Listed(name string, given bool) bool {
 
 // Least reads {"min": N} under the name of a patch level.
 func (n Name) Least(item any) (level uint8, ok bool) {
-	if members, isObject := item.(map[string]any); isObject && len(members) == 1 && n.Type.is(Level) {
+	if members, isObject := item.(map[string]any); isObject && len(members) == 1 && n.Type.Is(Level) {
 		return numberOf(members["min"])
 	}
 	return 0, false
@@ -111,7 +111,7 @@ func (n Name) Least(item any) (level uint8, ok bool) {
 func (n Name) Newer(claim, item any) bool {
 	claimed, isNumber := numberOf(claim)
 	listed, isListed := numberOf(item)
-	return n.Type.is(Level) && isNumber && isListed && claimed > listed
+	return n.Type.Is(Level) && isNumber && isListed && claimed > listed
 }
 
 // textOf returns a string or a number as it was written, and "" for any other item.

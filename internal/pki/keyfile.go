@@ -4,6 +4,7 @@ package pki
 import (
 	"crypto"
 	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/sha256"
@@ -153,6 +154,20 @@ func onlyBlock(data []byte) (*pem.Block, error) {
 // PublicPEM returns key as a PKIX block.
 func PublicPEM(key crypto.PublicKey) ([]byte, error) { return cryptoutils.MarshalPublicKeyToPEM(key) }
 
+// PrivatePEM returns key in PKCS#8. With a password it is encrypted, as cosign does it.
+func PrivatePEM(key crypto.Signer, password []byte) ([]byte, error) {
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	label := "PRIVATE KEY"
+	if err == nil && len(password) > 0 {
+		label = "ENCRYPTED SIGSTORE PRIVATE KEY"
+		der, err = encrypted.Encrypt(der, password)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return pem.EncodeToMemory(&pem.Block{Type: label, Bytes: der}), nil
+}
+
 // Fingerprint returns "sha256:" and the digest of key in PKIX DER, which is the
 // same however the key was encoded.
 func Fingerprint(key crypto.PublicKey) (string, error) {
@@ -167,6 +182,12 @@ func Fingerprint(key crypto.PublicKey) (string, error) {
 // NewP256 generates an ECDSA key, for [EnsureKey].
 func NewP256() (crypto.Signer, error) { return ecdsa.GenerateKey(elliptic.P256(), rand.Reader) }
 
+// NewEd25519 generates an Ed25519 key, for [EnsureKey].
+func NewEd25519() (crypto.Signer, error) {
+	_, key, err := ed25519.GenerateKey(rand.Reader)
+	return key, err
+}
+
 // EnsureKey returns the private key at path, and first generates it, with mode
 // 0600, if there is none. Processes that race all get the same key.
 func EnsureKey(path string, generate func() (crypto.Signer, error)) (key crypto.Signer, created bool, err error) {
@@ -176,11 +197,11 @@ func EnsureKey(path string, generate func() (crypto.Signer, error)) (key crypto.
 	if key, err = generate(); err != nil {
 		return nil, false, err
 	}
-	der, err := x509.MarshalPKCS8PrivateKey(key)
+	text, err := PrivatePEM(key, nil)
 	if err != nil {
 		return nil, false, err
 	}
-	err = atomicfile.Create(path, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600)
+	err = atomicfile.Create(path, text, 0o600)
 	if errors.Is(err, fs.ErrExist) {
 		key, err = ReadPrivate(path, nil)
 		return key, false, err

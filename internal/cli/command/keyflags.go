@@ -19,7 +19,7 @@ type KeyFlags struct{ Reference, PasswordFile string }
 // Register adds the flags.
 func (f *KeyFlags) Register(flags *pflag.FlagSet, usage string) {
 	flags.StringVar(&f.Reference, "sign-key", "", usage)
-	flags.StringVar(&f.PasswordFile, "password-file", "", "read an encrypted key's password from `FILE` (default $COSIGN_PASSWORD, or a prompt)")
+	flags.StringVar(&f.PasswordFile, "password-file", "", "read an encrypted key's password from `FILE` (default "+PasswordVariables+", or a prompt)")
 }
 
 // LoadSigner reads the key that the flags name.
@@ -30,17 +30,28 @@ func (a *Env) LoadSigner(ctx context.Context, f *KeyFlags) (*release.Signer, err
 // KeyPassword returns a function that finds a key's password in a file, the environment or the terminal.
 func (a *Env) KeyPassword(ctx context.Context, f *KeyFlags) func() ([]byte, error) {
 	return func() ([]byte, error) {
-		if f.PasswordFile != "" {
-			text, err := a.ReadText(f.PasswordFile)
-			return bytes.TrimRight(text, "\n"), err
-		}
-		for _, name := range []string{"RVCTL_KEY_PASSWORD", "COSIGN_PASSWORD"} {
-			if password, set := os.LookupEnv(name); set {
-				return []byte(password), nil
-			}
+		if password, given, err := a.GivenPassword(f); given {
+			return password, err
 		}
 		return a.promptPassword(ctx)
 	}
+}
+
+// PasswordVariables names, for help, where GivenPassword looks.
+const PasswordVariables = "$RVCTL_KEY_PASSWORD, $COSIGN_PASSWORD"
+
+// GivenPassword returns the password in the flag's file, or else in the environment.
+func (a *Env) GivenPassword(f *KeyFlags) (password []byte, given bool, err error) {
+	if f.PasswordFile != "" {
+		text, err := a.ReadText(f.PasswordFile)
+		return bytes.TrimRight(text, "\n"), true, err
+	}
+	for _, name := range []string{"RVCTL_KEY_PASSWORD", "COSIGN_PASSWORD"} {
+		if password, set := os.LookupEnv(name); set {
+			return []byte(password), true, nil
+		}
+	}
+	return nil, false, nil
 }
 
 func (a *Env) promptPassword(ctx context.Context) ([]byte, error) {

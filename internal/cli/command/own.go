@@ -72,8 +72,5 @@ func (a *Env) EnsureOwnPolicy(dir home.Dir, signer *release.Signer, root []byte)
 // EmbeddedLog stands for the home's log in --rekor-url.
 const EmbeddedLog = home.EmbeddedLog
 
-// ReleaseFile is the file that init writes, and that the publishing commands look for.
-const ReleaseFile = "rv-release.yaml"
-
 // PublicRekor is the default of the two Trustee commands that have one, and of nothing else.
 const PublicRekor = "https://rekor.sigstore.dev"

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto"
-	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"os"
@@ -122,8 +121,7 @@ func (a *Env) logKey(dir home.Dir, f LogFlags) (crypto.Signer, error) {
 		if err := os.MkdirAll(f.stateFolder(dir), 0o755); err != nil {
 			return nil, err
 		}
-		_, key, err := ed25519.GenerateKey(nil)
-		return key, err
+		return pki.NewEd25519()
 	})
 	if created {
 		a.Say("", fmt.Sprintf("Created the log key %s; keep it safe.", dir.LogKey()))

@@ -18,7 +18,7 @@ import (
 type TrustFlags struct {
 	File     string
 	Keys     []string
-	Identity verify.IdentityRule
+	identity verify.IdentityRule
 	Roots    []string
 	// Sigstore adds the root that `trust update` has stored.
 	Sigstore bool
@@ -32,14 +32,14 @@ func (f *TrustFlags) Register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.File, "trust", "", "trust the policy in `FILE` (default trust.yaml in the home)")
 	flags.StringArrayVar(&f.Keys, "key", nil, "trust the public key in this `PEM` file, in place of a policy; repeatable")
-	flags.StringVar(&f.Identity.Subject, "certificate-identity", "", "trust the keyless signer `SUBJECT`, in place of a policy")
-	flags.StringVar(&f.Identity.SubjectRegexp, "certificate-identity-regexp", "", "trust keyless signers whose whole subject matches `REGEXP`")
-	flags.StringVar(&f.Identity.Issuer, "certificate-oidc-issuer", "", "the `URL` of the keyless signer's issuer")
-	flags.StringVar(&f.Identity.IssuerRegexp, "certificate-oidc-issuer-regexp", "", "a `REGEXP` that the whole issuer must match")
-	flags.Var((*filled)(&f.Identity.SourceRepository), "certificate-source-repository", "the keyless signer's job must have run in the repository at `URL`")
-	flags.Var((*filled)(&f.Identity.SourceOwner), "certificate-source-owner", "the job's repository must belong to the owner at `URL`")
-	flags.Var((*filled)(&f.Identity.SourceRef), "certificate-source-ref", "the job must have run on `REF`, such as refs/tags/*")
-	flags.Var((*filled)(&f.Identity.RunnerEnvironment), "certificate-runner-environment", "the job must have run on this `KIND` of runner, such as github-hosted")
+	flags.StringVar(&f.identity.Subject, "certificate-identity", "", "trust the keyless signer `SUBJECT`, in place of a policy")
+	flags.StringVar(&f.identity.SubjectRegexp, "certificate-identity-regexp", "", "trust keyless signers whose whole subject matches `REGEXP`")
+	flags.StringVar(&f.identity.Issuer, "certificate-oidc-issuer", "", "the `URL` of the keyless signer's issuer")
+	flags.StringVar(&f.identity.IssuerRegexp, "certificate-oidc-issuer-regexp", "", "a `REGEXP` that the whole issuer must match")
+	flags.Var((*filled)(&f.identity.SourceRepository), "certificate-source-repository", "the keyless signer's job must have run in the repository at `URL`")
+	flags.Var((*filled)(&f.identity.SourceOwner), "certificate-source-owner", "the job's repository must belong to the owner at `URL`")
+	flags.Var((*filled)(&f.identity.SourceRef), "certificate-source-ref", "the job must have run on `REF`, such as refs/tags/*")
+	flags.Var((*filled)(&f.identity.RunnerEnvironment), "certificate-runner-environment", "the job must have run on this `KIND` of runner, such as github-hosted")
 	flags.StringArrayVar(&f.Roots, "trusted-root", nil, "trust the logs and authorities in this Sigstore `FILE`; repeatable")
 	flags.BoolVar(&f.Sigstore, "sigstore", false, "trust the logs and authorities that 'rvctl trust update' has stored")
 }
@@ -82,7 +82,18 @@ func (f *TrustFlags) Options() (o verify.Options, err error) {
 
 // NamesSigners reports whether flags stand in place of a policy file.
 func (f *TrustFlags) NamesSigners() bool {
-	return len(f.Keys) > 0 || f.Identity != verify.IdentityRule{}
+	return len(f.Keys) > 0 || f.identity != verify.IdentityRule{}
+}
+
+// Identities returns the keyless signer that the flags name, if they name one.
+func (f *TrustFlags) Identities() ([]verify.IdentityRule, error) {
+	switch id := f.identity; {
+	case id == verify.IdentityRule{}:
+		return nil, nil
+	case id.Subject+id.SubjectRegexp == "" || id.Issuer+id.IssuerRegexp == "":
+		return nil, errors.New("--certificate-identity and --certificate-oidc-issuer go together, and the other --certificate-* flags need both")
+	}
+	return []verify.IdentityRule{f.identity}, nil
 }
 
 // Given reports whether any flag asks for other than the default policy.
@@ -144,11 +155,11 @@ func (a *Env) policyFromFlags(f *TrustFlags, roots []string) (policy *verify.Pol
 	for _, key := range f.Keys {
 		file.Publishers = append(file.Publishers, verify.PublisherRule{Keys: []string{key}})
 	}
-	if id := f.Identity; id != (verify.IdentityRule{}) {
-		if id.Subject+id.SubjectRegexp == "" || id.Issuer+id.IssuerRegexp == "" {
-			return nil, errors.New("--certificate-identity and --certificate-oidc-issuer go together, and the other --certificate-* flags need both")
-		}
-		file.Publishers = append(file.Publishers, verify.PublisherRule{Identities: []verify.IdentityRule{id}})
+	identities, err := f.Identities()
+	if err != nil {
+		return nil, err
+	} else if len(identities) > 0 {
+		file.Publishers = append(file.Publishers, verify.PublisherRule{Identities: identities})
 	}
 	if dir, homeErr := a.Home(); len(roots) == 0 && homeErr == nil {
 		if file.TrustedRoots, err = homeRoots(dir); err != nil {

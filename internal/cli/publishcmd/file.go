@@ -1,7 +1,6 @@
 package publishcmd
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
-	"go.yaml.in/yaml/v3"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/input"
@@ -29,47 +27,32 @@ var locationFlags = []string{
 	"sign-key", "push", "trust", "trusted-root", "rekor-read-url", "log-dir", "log-key", "log-witnesses", "signing-config", "tuf-root",
 }
 
-// A releaseFile is what every publishing command takes from one. The rest is for package release.
-type releaseFile struct {
-	Release struct {
-		ID    string               `yaml:"id"`
-		Other map[string]yaml.Node `yaml:",inline"`
-	} `yaml:"release"`
-	Artifacts yaml.Node           `yaml:"artifacts"`
-	Values    yaml.Node           `yaml:"values"`
-	Publish   map[string][]string `yaml:"publish"`
-}
-
 func (f *publishFlags) registerFile(cmd *cobra.Command) {
-	cmd.Flags().StringVarP(&f.file, "file", "f", "", "sign, log and push as the release `FILE` says (default ./"+command.ReleaseFile+", if there is one)")
+	cmd.Flags().StringVarP(&f.file, "file", "f", "", "sign, log and push as the release `FILE` says (default ./"+command.ReleaseFileName+", if there is one)")
 }
 
 // followFile is for the commands that measure nothing, so that a revocation goes where its
 // release went. It returns the file's release id.
 func (a *app) followFile(flags *pflag.FlagSet, f *publishFlags) (id string, err error) {
-	if f.file == "" && command.Missing(command.ReleaseFile) {
-		return "", nil
+	var file command.ReleaseFile
+	if f.file == "" {
+		file, err = command.FindReleaseFile()
+	} else {
+		file, err = input.ParseText(f.file, command.ParseReleaseFile)
 	}
-	path := cmp.Or(f.file, command.ReleaseFile)
-	return input.ParseText(path, func(text []byte) (string, error) {
-		id, err := a.setFromFile(flags, path, text)
-		if f.file == "" && !bytes.Contains(text, []byte("publish")) {
-			err = nil // a fault in a file that says nothing of publishing must not hold back a revocation
-		}
-		return id, err
-	})
+	if err != nil {
+		return "", err
+	}
+	path := cmp.Or(f.file, command.ReleaseFileName)
+	return file.Release.ID, input.FileError(path, a.setFromFile(flags, path, file))
 }
 
 // setFromFile sets the flags that the command line has left open.
-func (a *app) setFromFile(flags *pflag.FlagSet, path string, text []byte) (id string, err error) {
-	var file releaseFile
-	if err := input.YAML(text, &file); err != nil {
-		return "", err
-	}
+func (a *app) setFromFile(flags *pflag.FlagSet, path string, file command.ReleaseFile) error {
 	var set []string
 	for _, name := range slices.Sorted(maps.Keys(file.Publish)) {
 		if !slices.Contains(FileFlags, name) {
-			return "", fmt.Errorf("publish: %w", input.Unknown("key", name, FileFlags))
+			return fmt.Errorf("publish: %w", input.Unknown("key", name, FileFlags))
 		}
 		// The file's other settings for its logs do not fit the logs of the command line.
 		otherLogs := flags.Changed("rekor-url") && (strings.HasPrefix(name, "rekor-") || strings.HasPrefix(name, "log-"))
@@ -78,14 +61,14 @@ func (a *app) setFromFile(flags *pflag.FlagSet, path string, text []byte) (id st
 			continue
 		}
 		if err := setFlag(flag, file.Publish[name], filepath.Dir(path)); err != nil {
-			return "", fmt.Errorf("publish: %q %w", name, err)
+			return fmt.Errorf("publish: %q %w", name, err)
 		}
 		set = append(set, "--"+name)
 	}
 	if len(set) > 0 {
 		a.Hint("%s sets %s.", path, strings.Join(set, ", "))
 	}
-	return file.Release.ID, nil
+	return nil
 }
 
 func setFlag(flag *pflag.Flag, values []string, dir string) error {

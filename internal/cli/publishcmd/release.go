@@ -35,7 +35,7 @@ type releaseFlags struct {
 
 func (f *releaseFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.StringVarP(&f.file, "file", "f", "", "release what the release `FILE` lists (default ./"+command.ReleaseFile+")")
+	flags.StringVarP(&f.file, "file", "f", "", "release what the release `FILE` lists (default ./"+command.ReleaseFileName+")")
 	flags.StringVar(&f.kind, "artifact-type", "", "in place of a file: the `KIND` of one artifact, as in rvctl measure")
 	flags.StringVar(&f.path, "artifact", "", "the `PATH` of that artifact")
 	flags.StringArrayVar(&f.options, "artifact-option", nil, "one of its kind's flags, as `NAME=VALUE`; repeatable")
@@ -123,17 +123,18 @@ func (a *app) spec(flags *pflag.FlagSet, f *releaseFlags) (*release.Spec, error)
 	switch oneArtifact := f.kind != "" || f.path != "" || f.name != "" || len(f.options) > 0; {
 	case f.file != "" && oneArtifact:
 		return nil, errors.New("-f cannot go with the flags for one artifact; add that artifact to the file")
-	case f.file != "" || !oneArtifact && !command.Missing(command.ReleaseFile):
-		path := cmp.Or(f.file, command.ReleaseFile)
+	case f.file != "" || !oneArtifact && !command.Missing(command.ReleaseFileName):
+		path := cmp.Or(f.file, command.ReleaseFileName)
 		return input.ParseText(path, func(text []byte) (*release.Spec, error) {
 			spec, err := release.ParseFile(text, filepath.Dir(path))
-			if err == nil {
-				_, err = a.setFromFile(flags, path, text)
+			file, fileErr := command.ParseReleaseFile(text)
+			if err := cmp.Or(err, fileErr); err != nil {
+				return nil, err
 			}
-			return spec, err
+			return spec, a.setFromFile(flags, path, file)
 		})
 	case !oneArtifact:
-		return nil, errors.New("say what to release: there is no " + command.ReleaseFile + " here, and `rvctl init` writes one; or use -f FILE, or --artifact-type and --artifact")
+		return nil, errors.New("say what to release: there is no " + command.ReleaseFileName + " here, and `rvctl init` writes one; or use -f FILE, or --artifact-type and --artifact")
 	case f.kind == "" || f.path == "":
 		return nil, errors.New("say what to release: -f rv-release.yaml, or --artifact-type, --artifact, --artifact-id and --artifact-version")
 	}

@@ -68,7 +68,8 @@ They hold nothing secret. Carry them to the verifier by a way that it trusts.`,
 			if f.log != (command.LogFlags{}) {
 				a.Hint("Witnesses know the log by the key %s", result.LogKey)
 			}
-			a.Hint("On the verifier: rvctl import --trust %s BUNDLE", printable.ShellWord(result.Policy))
+			a.Hint("At each site: rvctl trust add %s REPOSITORY --key %s --trusted-root %s",
+				printable.ShellWord(cmp.Or(f.publisher, "NAME")), printable.ShellWord(result.Key), printable.ShellWord(result.TrustedRoot))
 			return nil
 		},
 	}
@@ -85,7 +86,7 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 	if err != nil {
 		return result, nil, err
 	}
-	if err := f.checkNewKeys(dir); err != nil {
+	if err := cmp.Or(f.checkReleaseFile(), f.checkNewKeys(dir)); err != nil {
 		return result, nil, err
 	}
 	roots, err := readRoots(f.roots)
@@ -128,6 +129,25 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 	}
 	result.Key, result.TrustedRoot, result.Policy = paths[0], paths[1], paths[len(paths)-1]
 	return result, paths, nil
+}
+
+// checkReleaseFile keeps the home's key and log from being exported for releases that use others.
+func (f *exportFlags) checkReleaseFile() error {
+	file, err := command.FindReleaseFile()
+	sets := func(flags ...string) bool {
+		return slices.ContainsFunc(flags, func(flag string) bool {
+			return slices.ContainsFunc(file.Publish[flag], func(v string) bool { return v != command.EmbeddedLog && !strings.EqualFold(v, "false") })
+		})
+	}
+	switch {
+	case err != nil:
+		return err
+	case f.key == "" && sets("sign-key"):
+		return errors.New(command.ReleaseFileName + " signs with a key of its own; give its public key with --key")
+	case len(f.roots) == 0 && f.log == command.LogFlags{} && sets("rekor-url", "sigstore", "signing-config", "log-dir", "log-key"):
+		return errors.New(command.ReleaseFileName + " names a log of its own; give its root with --trusted-root, or the log with --log-dir and --log-key")
+	}
+	return nil
 }
 
 // checkNewKeys refuses to make a key where the user cannot have meant one: it would verify nothing that they have.

@@ -24,6 +24,7 @@ type app struct{ *command.Env }
 func Command(env *command.Env) *cobra.Command {
 	a := &app{env}
 	return command.Group("trust", "Say whom to trust, and who may change that",
+		a.trustAddCommand(),
 		a.trustExportCommand(),
 		a.trustShowCommand(),
 		a.trustSetCommand(),
@@ -137,39 +138,44 @@ func (a *app) printPolicy(pin *store.Pin) error {
 	}
 	rows = append(rows, witnessRows(&file.Witnesses)...)
 	for _, publisher := range pin.Policy.Publishers() {
-		rule := publisher.Rule()
-		rows = append(append(rows, []string{"Publisher", publisher.String()}), keyRows("  key", rule.Keys)...)
-		for _, id := range rule.Identities {
-			rows = append(rows, []string{"  identity", fmt.Sprintf("%s (%s)", cmp.Or(id.Subject, "/"+id.SubjectRegexp+"/"), cmp.Or(id.Issuer, "/"+id.IssuerRegexp+"/"))})
-			for _, row := range [][]string{
-				{"    repository", id.SourceRepository}, {"    owner", id.SourceOwner}, {"    ref", id.SourceRef}, {"    runner", id.RunnerEnvironment},
-			} {
-				if row[1] != "" {
-					rows = append(rows, row)
-				}
-			}
-		}
-		for _, log := range publisher.Logs() {
-			rows = append(rows, []string{"  log", fmt.Sprintf("%s (ID %.8x)", log.Name(), log.ID)})
-		}
-		if rows = append(rows, witnessRows(rule.Witnesses)...); rule.Witnesses != nil && len(rule.Witnesses.Keys) == 0 {
-			rows = append(rows, []string{"  witness", "none"})
-		}
-		rows = append(rows,
-			[]string{"  needs", printable.Count(*rule.Threshold, "signer") + ", each in " + printable.Count(*rule.LogThreshold, "log")},
-			[]string{"  names", strings.Join(rule.Names, ", ")})
-		if rule.Group != "" {
-			rows = append(rows, []string{"  group", rule.Group})
-		}
-		for _, repository := range rule.Repositories {
-			rows = append(rows, []string{"  publishes in", repository})
-		}
-		if rule.RequireFresh {
-			rows = append(rows, []string{"  requires", "a fresh index"})
-		}
+		rows = append(rows, publisherRows(publisher)...)
 	}
 	a.Table(rows)
 	return nil
+}
+
+func publisherRows(publisher *verify.Publisher) (rows [][]string) {
+	rule := publisher.Rule()
+	rows = append(append(rows, []string{"Publisher", publisher.String()}), keyRows("  key", rule.Keys)...)
+	for _, id := range rule.Identities {
+		rows = append(rows, []string{"  identity", fmt.Sprintf("%s (%s)", cmp.Or(id.Subject, "/"+id.SubjectRegexp+"/"), cmp.Or(id.Issuer, "/"+id.IssuerRegexp+"/"))})
+		for _, row := range [][]string{
+			{"    repository", id.SourceRepository}, {"    owner", id.SourceOwner}, {"    ref", id.SourceRef}, {"    runner", id.RunnerEnvironment},
+		} {
+			if row[1] != "" {
+				rows = append(rows, row)
+			}
+		}
+	}
+	for _, log := range publisher.Logs() {
+		rows = append(rows, []string{"  log", fmt.Sprintf("%s (ID %.8x)", log.Name(), log.ID)})
+	}
+	if rows = append(rows, witnessRows(rule.Witnesses)...); rule.Witnesses != nil && len(rule.Witnesses.Keys) == 0 {
+		rows = append(rows, []string{"  witness", "none"})
+	}
+	rows = append(rows,
+		[]string{"  needs", printable.Count(*rule.Threshold, "signer") + ", each in " + printable.Count(*rule.LogThreshold, "log")},
+		[]string{"  names", strings.Join(rule.Names, ", ")})
+	if rule.Group != "" {
+		rows = append(rows, []string{"  group", rule.Group})
+	}
+	for _, repository := range rule.Repositories {
+		rows = append(rows, []string{"  publishes in", repository})
+	}
+	if rule.RequireFresh {
+		rows = append(rows, []string{"  requires", "a fresh index"})
+	}
+	return rows
 }
 
 func witnessRows(rule *verify.WitnessRule) (rows [][]string) {
