@@ -10,7 +10,8 @@
 // returns the first entry, so a failed upload can always be repeated.
 //
 // A [Reader], from [OpenReader], reads any of the three, and proves what it
-// returns against a checkpoint that the caller has opened.
+// returns against a checkpoint that the caller has opened. It looks for a log's
+// tiles at the given URL, and then under its /api/v2/.
 //
 // An error that says a log or an entry is wrong is a refusal with a reason, as
 // in package verify. One that says the log could not be reached is not.

@@ -10,6 +10,11 @@
 // that the publisher may set their names. What those return is the only thing
 // that package store takes.
 //
+// Signatures by strangers and entries from unknown logs are ignored. A keyless
+// signer's certificate is checked at each trusted timestamp, or else at Rekor v1's
+// time. A log's key is checked at Rekor v1's time, or else at each trusted
+// timestamp, or else now.
+//
 // Keys come from the policy alone, and nothing but [Fetch] opens a connection.
 //
 // An error that means "checked, and the answer is no" has a [Reason]. Any other
