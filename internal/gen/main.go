@@ -41,6 +41,7 @@ func committed() (files, error) {
 	trustPolicy, trustErr := trustSchema().marshal()
 	return files{
 		"docs/commands.md":                 reference(pages()),
+		"docs/names.md":                    wellKnownNames(),
 		"schemas/release-file.schema.json": releaseFile,
 		"schemas/trust-policy.schema.json": trustPolicy,
 	}, errors.Join(releaseErr, trustErr)
