@@ -1,0 +1,13 @@
+package server
+
+// Under --close-reads, health, reflection, the key set, the certificate and the guests'
+// routes stay open. The limits in gate.go protect memory, not fairness: a slow client
+// keeps its place until its time is up.
+//
+// A write is verified under the store's pinned trust policy, or else under the trust flags,
+// whose files are read again each time. It can never roll a release back. A sample message
+// adds to a name over REST and for Anolis. Otherwise it replaces the name's unsigned
+// values, and never its signed ones.
+//
+// A REST error is application/problem+json, with a reason and a detail. Over gRPC, a refusal
+// is ABORTED, and its message starts with the reason.
