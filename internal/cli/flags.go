@@ -42,8 +42,14 @@ func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 	return err
 }
 
+// otherNames are what other tools call appraise's runtime data, which is no slip of the finger.
+var otherNames = []string{"nonce", "report-data", "runtime-data", "challenge"}
+
 func explainFlagError(cmd *cobra.Command, err error) error {
 	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
+		if slices.Contains(otherNames, unknown.GetSpecifiedName()) && cmd.Flag("runtime-hex") != nil {
+			return fmt.Errorf("%w; did you mean --runtime-hex HEX, or --runtime-raw TEXT?", err)
+		}
 		var names []string
 		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
 		near := input.Nearest(unknown.GetSpecifiedName(), names)

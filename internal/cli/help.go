@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -36,17 +38,67 @@ func sectionOf(cmd *cobra.Command, f *pflag.Flag) string {
 	return "Flags"
 }
 
-// usage prints what follows a command's description in its help. Cobra's own
-// template neither wraps nor groups the flags, of which release has thirty.
+// help prints a command's description and usage. Cobra's own would hide the terminal behind a buffer.
+func help(cmd *cobra.Command, _ []string) {
+	w := cmd.OutOrStdout()
+	for paragraph := range strings.SplitSeq(strings.TrimRight(cmp.Or(cmd.Long, cmd.Short), " \n"), "\n\n") {
+		fmt.Fprintf(w, "%s\n\n", fitParagraph(w, paragraph))
+	}
+	printUsage(w, cmd)
+}
+
 func usage(cmd *cobra.Command) error {
-	w := cmd.OutOrStderr()
+	printUsage(cmd.OutOrStderr(), cmd)
+	return nil
+}
+
+// IsLaidOut reports whether a paragraph of help has indented lines, which must not be refilled.
+func IsLaidOut(paragraph string) bool {
+	return strings.Contains("\n"+paragraph, "\n ") || strings.Contains(paragraph, "\t")
+}
+
+func fitParagraph(w io.Writer, paragraph string) string {
+	lines := strings.Split(paragraph, "\n")
+	for i, line := range lines {
+		if lines[i] = output.Fold(w, line); lines[i] != line && !IsLaidOut(paragraph) {
+			return output.Wrap(w, paragraph, 0, 0)
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
+// shellPhrase matches a word of a command, or a flag with its value. Quotes keep their spaces.
+var shellPhrase = regexp.MustCompile(`(?:--?[a-z][\w-]* +)?(?:'[^']*'|"[^"]*"|[^\s-])(?:'[^']*'|"[^"]*"|\S)*|\S+`)
+
+// fitExample breaks commands with backslashes, so that they can still be pasted.
+func fitExample(columns int, example string) string {
+	if columns == 0 || !slices.ContainsFunc(strings.Split(example, "\n"), func(line string) bool { return len(line) > columns }) {
+		return example
+	}
+	var lines []string
+	for command := range strings.SplitSeq(strings.ReplaceAll(example, "\\\n", ""), "\n") {
+		line := " "
+		for _, phrase := range shellPhrase.FindAllString(command, -1) {
+			if len(line+" "+phrase+` \`) > columns {
+				lines, line = append(lines, line+` \`), "   "
+			}
+			line += " " + phrase
+		}
+		lines = append(lines, line)
+	}
+	return strings.Join(lines, "\n")
+}
+
+// printUsage prints what follows a command's description in its help. Cobra's own
+// template neither wraps nor groups the flags, of which release has thirty.
+func printUsage(w io.Writer, cmd *cobra.Command) {
 	line := strings.TrimSuffix(cmd.UseLine(), " [flags]")
 	if cmd.HasAvailableSubCommands() && line == cmd.CommandPath() {
 		line += " COMMAND"
 	}
-	fmt.Fprintf(w, "Usage:\n  %s\n", output.Wrap(line+" [flags]", 2, 6))
+	fmt.Fprintf(w, "Usage:\n  %s\n", output.Wrap(w, line+" [flags]", 2, 6))
 	if cmd.HasExample() {
-		fmt.Fprintf(w, "\nExample:\n%s\n", cmd.Example)
+		fmt.Fprintf(w, "\nExample:\n%s\n", fitExample(output.Columns(w), cmd.Example))
 	}
 
 	for _, group := range append(slices.Clone(cmd.Groups()), &cobra.Group{Title: "Commands:"}) {
@@ -64,9 +116,8 @@ func usage(cmd *cobra.Command) error {
 
 	printFlags(w, cmd)
 	if cmd.HasAvailableSubCommands() {
-		fmt.Fprintf(w, "\nFor a command's flags and an example: %s COMMAND --help\n", cmd.CommandPath())
+		fmt.Fprintf(w, "\n%s\n", output.Fold(w, "For a command's flags and an example: "+cmd.CommandPath()+" COMMAND --help"))
 	}
-	return nil
 }
 
 func printFlags(w io.Writer, cmd *cobra.Command) {
@@ -119,6 +170,6 @@ func printSection(w io.Writer, title string, rows [][2]string) {
 			fmt.Fprintf(w, "  %s\n", name)
 			name = ""
 		}
-		fmt.Fprintf(w, "  %-*s  %s\n", width, name, output.Wrap(row[1], width+4, width+4))
+		fmt.Fprintf(w, "  %-*s  %s\n", width, name, output.Wrap(w, row[1], width+4, width+4))
 	}
 }

@@ -99,6 +99,7 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetErr(a.Stderr)
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetUsageFunc(usage)
+	root.SetHelpFunc(help)
 	root.PersistentPreRunE = refuseEmptyFlags
 	keepFlagOrder(root)
 

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"strings"
 	"unicode"
+
+	"github.com/rvctl/rvctl/internal/cli"
 )
 
 // manPage renders a page in roff. It has no date, so that packages are reproducible.
@@ -20,7 +22,7 @@ func manPage(p page) []byte {
 		if i > 0 {
 			b.WriteString(".PP\n")
 		}
-		if isLaidOut(paragraph) {
+		if cli.IsLaidOut(paragraph) {
 			fmt.Fprintf(&b, ".nf\n%s\n.fi\n", roff(paragraph))
 		} else {
 			fmt.Fprintf(&b, "%s\n", roff(paragraph))

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"fmt"
 	"strings"
+
+	"github.com/rvctl/rvctl/internal/cli"
 )
 
 var markdownText = strings.NewReplacer(`\`, `\\`, "*", `\*`, "<", `\<`, "|", `\|`, "$", `\$`)
@@ -16,7 +18,7 @@ func reference(pages []page) []byte {
 		depth := max(2, len(strings.Fields(p.path)))
 		fmt.Fprintf(&b, "\n%s %s\n", strings.Repeat("#", depth), p.path)
 		for _, paragraph := range p.paragraphs() {
-			if isLaidOut(paragraph) {
+			if cli.IsLaidOut(paragraph) {
 				fmt.Fprintf(&b, "\n```text\n%s\n```\n", paragraph)
 			} else {
 				fmt.Fprintf(&b, "\n%s\n", markdownText.Replace(paragraph))

@@ -72,10 +72,5 @@ func pagesBelow(cmd *cobra.Command) []page {
 // paragraphs splits the page's text at blank lines.
 func (p page) paragraphs() []string { return strings.Split(p.text, "\n\n") }
 
-// isLaidOut reports whether a paragraph has indented lines, which must not be refilled.
-func isLaidOut(paragraph string) bool {
-	return strings.Contains("\n"+paragraph, "\n ") || strings.Contains(paragraph, "\t")
-}
-
 // slug is the name of a command's man page, and its anchor in the reference.
 func slug(path string) string { return strings.ReplaceAll(path, " ", "-") }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/pki"
 )
@@ -35,14 +36,17 @@ func Command(env *command.Env) *cobra.Command {
 	a := &app{env}
 	var f appraiseFlags
 	cmd := &cobra.Command{
-		Use:   "appraise --tee TEE --evidence FILE",
+		Use:   "appraise --evidence FILE",
 		Short: "Check attestation evidence against the store and sign the result",
 		Long: `Check attestation evidence to its root, offline, run its claims and the store's
 reference values through a Rego policy, and print the result as a signed EAR.
 
 The exit status is 0 only if the result is "affirming". Evidence with a bad
-signature or binding gets no token.`,
-		Example: `  rvctl appraise --tee snp --evidence report.bin --certs vcek.der --runtime-raw "$nonce" --explain
+signature or binding gets no token. A terminal gets the verdict in place of the token.
+
+Without --tee, the form of the evidence decides its kind. The guest writes the
+evidence, so a script that expects one kind should give --tee. --policy needs it.`,
+		Example: `  rvctl appraise --evidence report.bin --certs vcek.der --runtime-raw "$nonce" --explain
   rvctl appraise --tee tdx --evidence evidence.json --collateral collateral.json \
     --policy policy.rego --claims
   rvctl appraise --tee maa --evidence token.jwt --evidence-key certs.json \
@@ -71,21 +75,30 @@ signature or binding gets no token.`,
 	flags.BoolVar(&f.printKey, "print-key", false, "only print the public key that verifies the tokens")
 	cmd.MarkFlagsMutuallyExclusive("print-policy", "print-key", "evidence")
 	cmd.MarkFlagsMutuallyExclusive("store", "insecure-values")
-	_ = cmd.RegisterFlagCompletionFunc("tee", cobra.FixedCompletions(appraise.TEEs(), cobra.ShellCompDirectiveNoFileComp))
 	return cmd
 }
 
 func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
-	if err := errors.Join(f.token.Check(), f.evidence.check()); err != nil {
+	if err := errors.Join(f.token.Check(), f.evidence.read(a.Stdin)); err != nil {
 		return err
+	}
+	detected := f.evidence.request.TEE == ""
+	if detected {
+		if err := f.detectTEE(); err != nil {
+			return err
+		}
+		defer a.Hint("Detected --tee %s. Give that flag to accept no other kind of evidence.", f.evidence.request.TEE)
+	}
+	if err := f.evidence.check(); err != nil {
+		return f.evidence.suggestTEE(err)
 	}
 	policyFor, err := readPolicy(f.policy)
 	if err != nil {
 		return err
 	}
-	attesters, err := f.evidence.verify(ctx, a.Stdin)
+	attesters, err := f.evidence.verify(ctx)
 	if err != nil {
-		return err
+		return f.evidence.suggestTEE(err)
 	}
 	policies := make([]*appraise.Policy, len(attesters))
 	for i, attester := range attesters {
@@ -108,9 +121,22 @@ func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
 		return err
 	}
 
+	if detected {
+		if err := checkDetected(f.evidence.request.TEE, results); err != nil {
+			return err
+		}
+	}
+	return a.conclude(f, results)
+}
+
+// conclude gives a person the verdict, and a program the token.
+func (a *app) conclude(f *appraiseFlags, results []*appraise.Result) (err error) {
 	status := worstStatus(results)
+	forPerson := output.IsTerminal(a.Stdout) && !a.JSON && !f.claims
 	var token string
-	if status == appraise.Affirming || f.token.Format == "ear" {
+	if forPerson {
+		a.printVerdict(f.evidence.request.TEE, status)
+	} else if status == appraise.Affirming || f.token.Format == "ear" {
 		if token, err = a.issueToken(&f.token, results); err != nil {
 			return err
 		}
@@ -121,8 +147,20 @@ func (a *app) appraise(ctx context.Context, f *appraiseFlags) error {
 	if status != appraise.Affirming {
 		return notAffirming(status, results, f.explain)
 	}
-	a.Hint("affirming")
+	if forPerson {
+		a.Hint("A terminal gets no token. To get it, add > token.jwt, or --json.")
+	} else {
+		a.Hint("affirming")
+	}
 	return nil
+}
+
+func (a *app) printVerdict(tee string, status appraise.Status) {
+	if status == appraise.Affirming {
+		a.Verdict(output.Green, "Affirming:", "the "+tee+" evidence passes the policy")
+	} else {
+		a.Verdict(output.Red, "Not affirming:", "the status of the "+tee+" evidence is "+string(status))
+	}
 }
 
 func (a *app) printBuiltinPolicy(tee string) error {

@@ -34,7 +34,7 @@ type evidenceFlags struct {
 
 func (f *evidenceFlags) register(flags *pflag.FlagSet) {
 	r := &f.request
-	flags.StringVar(&r.TEE, "tee", "", "the `KIND` of evidence: "+strings.Join(appraise.TEEs(), ", "))
+	flags.StringVar(&r.TEE, "tee", "", "the `KIND` of evidence: "+strings.Join(appraise.TEEs(), ", ")+" (default what the evidence shows)")
 	flags.StringVar(&f.path, "evidence", "", "read Trustee's JSON, a raw report or quote, or a token from `FILE`, or - for stdin")
 	flags.StringVar(&f.runtimeRaw, "runtime-raw", "", "the evidence must hold this literal `TEXT`, such as a nonce")
 	flags.StringVar(&f.runtimeHex, "runtime-hex", "", "the evidence must hold these bytes, given in `HEX`")
@@ -57,9 +57,6 @@ func (f *evidenceFlags) register(flags *pflag.FlagSet) {
 
 // check refuses flags that would be dropped in silence, and with them a check.
 func (f *evidenceFlags) check() error {
-	if f.request.TEE == "" || f.path == "" {
-		return fmt.Errorf("give --tee and --evidence; the TEEs are %s", strings.Join(appraise.TEEs(), ", "))
-	}
 	if _, err := appraise.BuiltinSource(f.request.TEE); err != nil {
 		return err
 	}
@@ -89,15 +86,22 @@ func (f *evidenceFlags) check() error {
 	return errors.Join(problems...)
 }
 
-func (f *evidenceFlags) verify(ctx context.Context, stdin io.Reader) ([]*appraise.Attester, error) {
-	var err error
-	if f.path == "-" {
+func (f *evidenceFlags) read(stdin io.Reader) (err error) {
+	switch f.path {
+	case "":
+		return errors.New("give the evidence with --evidence FILE")
+	case "-":
 		f.path = "stdin"
 		f.request.Evidence, err = input.ReadAll(stdin)
-	} else {
+	default:
 		f.request.Evidence, err = input.ReadFile(f.path)
 	}
-	if err := errors.Join(err, f.readBinding(), f.readEndorsements(), f.readRIMs(ctx)); err != nil {
+	return err
+}
+
+func (f *evidenceFlags) verify(ctx context.Context) ([]*appraise.Attester, error) {
+	err := errors.Join(f.readBinding(), f.readEndorsements(), f.readRIMs(ctx))
+	if err != nil {
 		return nil, err
 	}
 	if f.request.At, err = command.TimeFlag("at", f.at); err != nil {

@@ -20,29 +20,38 @@ const maxListed = 8
 func (a *app) printExplanations(results []*appraise.Result) {
 	for i, name := range submoduleNames(results) {
 		result := results[i]
-		a.Say("", fmt.Sprintf("%s is %s: %s", name, result.Status, describeVector(result.Vector)))
+		a.sayFolded("", fmt.Sprintf("%s is %s: %s", name, result.Status, describeVector(result.Vector)))
 		if len(result.Checks) > 0 {
-			a.Say("", output.Wrap("evidence checked: "+strings.Join(result.Checks, ", "), 2, 0))
+			a.Say("", output.Wrap(a.Stderr, "evidence checked: "+strings.Join(result.Checks, ", "), 2, 0))
 		}
 		x := result.Explanation
 		for _, finding := range x.References {
-			a.Say("\n", describeFinding(finding))
+			a.sayFolded("\n", a.describeFinding(finding))
 		}
 		if len(x.References) == 0 {
 			a.Say("\n", "the policy read no reference value by name")
 		}
 		for _, claim := range x.AbsentClaims {
-			a.Say("\n", strings.TrimSuffix("the claim "+claim.Path+" does not exist; "+claim.Hint, "; "))
+			a.sayFolded("\n", strings.TrimSuffix("the claim "+claim.Path+" does not exist; "+claim.Hint, "; "))
 		}
 		a.Say("", "")
 	}
 }
 
-func describeFinding(f appraise.Finding) string {
+// sayFolded is Say within the width of a terminal.
+func (a *app) sayFolded(prefix, message string) {
+	lines := strings.Split(printable.Message(message), "\n")
+	for i, line := range lines {
+		lines[i] = output.Fold(a.Stderr, line)
+	}
+	a.Say(prefix+strings.Join(lines, "\n"), "")
+}
+
+func (a *app) describeFinding(f appraise.Finding) string {
 	lines := []string{f.Name + ": " + f.Outcome}
 	add := func(label string, texts ...string) {
 		for _, text := range shortened(texts) {
-			lines = append(lines, fmt.Sprintf("%-9s %s", label, text))
+			lines = append(lines, fmt.Sprintf("%-8s  %s", label, text))
 			label = ""
 		}
 	}
@@ -65,16 +74,16 @@ func describeFinding(f appraise.Finding) string {
 		sources = append(sources, describeSource(source))
 	}
 	add("expected", expected...)
-	add("from", folded(slices.Compact(sources))...)
-	add("note", folded(f.Hints)...)
+	add("from", a.folded(slices.Compact(sources))...)
+	add("note", a.folded(f.Hints)...)
 	return strings.Join(lines, "\n")
 }
 
 // folded breaks sentences to fit beside a finding's labels. Claims and values stay whole.
-func folded(texts []string) (out []string) {
+func (a *app) folded(texts []string) (out []string) {
 	const column = 12 // of which printable.Message adds 2
 	for _, text := range texts {
-		out = append(out, strings.ReplaceAll(output.Wrap(printable.Line(text), column, column), "\n  ", "\n"))
+		out = append(out, strings.ReplaceAll(output.Wrap(a.Stderr, printable.Line(text), column, column), "\n  ", "\n"))
 	}
 	return out
 }

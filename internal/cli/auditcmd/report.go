@@ -59,13 +59,20 @@ func writeReport(path string, report *audit.Report) error {
 	return atomicfile.Write(path, page.Bytes(), 0o644)
 }
 
+// printReport puts the result first for a person, and last for a pipe.
 func (a *app) printReport(report *audit.Report) {
+	if output.IsTerminal(a.Stdout) {
+		a.printResult(report)
+		a.printSteps(report)
+		return
+	}
+	a.printSteps(report)
+	a.printResult(report)
+}
+
+func (a *app) printSteps(report *audit.Report) {
 	many := report.Audit == "store" || report.Audit == "pack"
-	tally := map[audit.Status]int{}
 	for _, subject := range report.Subjects {
-		for _, step := range subject.Steps {
-			tally[step.Status]++
-		}
 		if many {
 			a.printStatus("", len(audit.Incomplete), subject.Result, subject.Name)
 		} else {
@@ -81,13 +88,24 @@ func (a *app) printReport(report *audit.Report) {
 	if slices.Contains(report.Unchecked, "revocation") && report.Result == audit.Pass {
 		a.Line("Not checked: %s", command.RevocationUnchecked)
 	}
-	var scope string
 	for _, tree := range report.Trees {
 		if tree.From > 0 {
 			a.Line("Not checked: the entries of %s before index %d", tree.Origin, tree.From)
-			if report.Result == audit.Pass {
-				scope = ", from the start index only"
-			}
+		}
+	}
+}
+
+func (a *app) printResult(report *audit.Report) {
+	tally := map[audit.Status]int{}
+	for _, subject := range report.Subjects {
+		for _, step := range subject.Steps {
+			tally[step.Status]++
+		}
+	}
+	var scope string
+	for _, tree := range report.Trees {
+		if tree.From > 0 && report.Result == audit.Pass {
+			scope = ", from the start index only"
 		}
 	}
 	var counts []string
@@ -107,7 +125,7 @@ var statusColours = map[audit.Status]string{audit.Pass: output.Green, audit.Fail
 func (a *app) printStatus(indent string, width int, status audit.Status, text string) {
 	column := len(indent) + width + 1
 	padding := strings.Repeat(" ", width+1-len(status))
-	a.Write([]byte(indent + output.Paint(a.Stdout, statusColours[status], string(status)) + padding + output.Wrap(printable.Line(text), column, column) + "\n"))
+	a.Write([]byte(indent + output.Paint(a.Stdout, statusColours[status], string(status)) + padding + output.Wrap(a.Stdout, printable.Line(text), column, column) + "\n"))
 }
 
 func (a *app) printUses(uses []audit.Use) {

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,6 +51,9 @@ func Group(name, summary string, commands ...*cobra.Command) *cobra.Command {
 				cmd.SetOut(cmd.ErrOrStderr())
 				return errors.Join(cmd.Help(), fmt.Errorf("%s needs a command", cmd.CommandPath()))
 			}
+			if paths := pathsOf(cmd.Root(), args[0]); len(paths) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean %s?", args[0], strings.Join(paths, " or "))
+			}
 			var names []string
 			for _, sub := range cmd.Commands() {
 				if sub.IsAvailableCommand() {
@@ -63,6 +68,17 @@ func Group(name, summary string, commands ...*cobra.Command) *cobra.Command {
 		cmd.Example = commands[0].Example
 	}
 	return cmd
+}
+
+// pathsOf returns, in quotes, the commands of this name anywhere below cmd.
+func pathsOf(cmd *cobra.Command, name string) (paths []string) {
+	for _, sub := range cmd.Commands() {
+		if sub.Name() == name && sub.IsAvailableCommand() {
+			paths = append(paths, strconv.Quote(sub.CommandPath()))
+		}
+		paths = append(paths, pathsOf(sub, name)...)
+	}
+	return paths
 }
 
 // Operands checks the number of arguments; most is negative for no bound.

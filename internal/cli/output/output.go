@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -35,14 +36,15 @@ func (t *Terminal) Write(data []byte) {
 	}
 }
 
-// Line prints one line of the result.
+// Line prints one line of the result, folded if a terminal is too narrow for it.
 func (t *Terminal) Line(format string, args ...any) {
-	t.Write([]byte(printable.Line(fmt.Sprintf(format, args...)) + "\n"))
+	t.Write([]byte(Fold(t.Stdout, printable.Line(fmt.Sprintf(format, args...))) + "\n"))
 }
 
 // Verdict prints a line that starts with a word in colour.
 func (t *Terminal) Verdict(colour, word, rest string) {
-	t.Write([]byte(Paint(t.Stdout, colour, word) + " " + printable.Line(rest) + "\n"))
+	line := Fold(t.Stdout, word+" "+printable.Line(rest))
+	t.Write([]byte(strings.Replace(line, word, Paint(t.Stdout, colour, word), 1) + "\n"))
 }
 
 // The colours, as ANSI codes.

@@ -1,6 +1,8 @@
 package output
 
 import (
+	"cmp"
+	"io"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -11,20 +13,33 @@ import (
 )
 
 const (
-	tableWidth    = 100
+	pipeColumns   = 100 // where the output is no terminal
 	narrowestCell = 12
 	cellGap       = 2
 )
 
-// Table prints rows in aligned columns.
-func (t *Terminal) Table(rows [][]string) { t.writeLines(newGrid(rows).lines()) }
+// Table prints rows in aligned columns, and cuts nothing. On a terminal it folds what is too wide.
+func (t *Terminal) Table(rows [][]string) {
+	g := t.newGrid(rows)
+	if g.onScreen {
+		g.fold()
+	}
+	t.writeLines(g.lines())
+}
+
+// Fits reports whether FitTable would give each row one line.
+func (t *Terminal) Fits(rows [][]string, elastic ...int) bool {
+	g := t.newGrid(rows)
+	g.narrow(elastic)
+	return g.excess() <= 0
+}
 
 func (t *Terminal) writeLines(lines []string) { t.Write([]byte(strings.Join(lines, ""))) }
 
 // FitTable is table within the line. It cuts the elastic columns, and if that is
 // not enough it folds the others.
 func (t *Terminal) FitTable(rows [][]string, elastic ...int) {
-	g := newGrid(rows)
+	g := t.newGrid(rows)
 	g.narrow(elastic)
 	for _, row := range g.rows {
 		for _, i := range elastic {
@@ -38,7 +53,7 @@ func (t *Terminal) FitTable(rows [][]string, elastic ...int) {
 // DigestTable is table for rows that end in a digest, which must stay whole. If
 // they do not fit the line, each digest goes below its row.
 func (t *Terminal) DigestTable(rows [][]string) {
-	if whole := newGrid(rows); whole.excess() <= 0 {
+	if whole := t.newGrid(rows); whole.excess() <= 0 {
 		t.writeLines(whole.lines())
 		return
 	}
@@ -46,12 +61,12 @@ func (t *Terminal) DigestTable(rows [][]string) {
 	for i, row := range rows {
 		starts[i] = row[:len(row)-1]
 	}
-	g := newGrid(starts)
+	g := t.newGrid(starts)
 	g.fold()
 	lines := g.lines()
 	for i, row := range rows {
 		if digest := row[len(row)-1]; digest != "" {
-			lines[i] += "  " + printable.Line(digest) + "\n"
+			lines[i] += Fold(t.Stdout, "  "+printable.Line(digest)) + "\n"
 		}
 	}
 	t.writeLines(lines)
@@ -60,12 +75,15 @@ func (t *Terminal) DigestTable(rows [][]string) {
 // A grid is rows of printable cells, and the width of each column on a terminal.
 // text/tabwriter cannot fold a row, and counts a Chinese character as one column.
 type grid struct {
-	rows   [][]string
-	widths []int
+	rows     [][]string
+	widths   []int
+	columns  int // of the line
+	onScreen bool
 }
 
-func newGrid(rows [][]string) *grid {
-	g := &grid{rows: make([][]string, len(rows))}
+func (t *Terminal) newGrid(rows [][]string) *grid {
+	columns := Columns(t.Stdout)
+	g := &grid{rows: make([][]string, len(rows)), columns: cmp.Or(columns, pipeColumns), onScreen: columns > 0}
 	for r, row := range rows {
 		for i, cell := range row {
 			if i == len(g.widths) {
@@ -79,7 +97,7 @@ func newGrid(rows [][]string) *grid {
 }
 
 func (g *grid) excess() int {
-	excess := -tableWidth - cellGap
+	excess := -g.columns - cellGap
 	for _, width := range g.widths {
 		excess += width + cellGap
 	}
@@ -97,17 +115,22 @@ func (g *grid) narrow(columns []int) {
 	}
 }
 
-// fold narrows any column but the last, and leaves its cells whole.
+// fold narrows any column, and leaves its cells whole. Only on a terminal can the last one fold.
 func (g *grid) fold() {
 	var columns []int
-	for i := range len(g.widths) - 1 {
-		columns = append(columns, i)
+	for i := range g.widths {
+		if g.onScreen || i < len(g.widths)-1 {
+			columns = append(columns, i)
+		}
 	}
 	g.narrow(columns)
 }
 
 // lines returns the text of each row, which goes on below a cell that is wider than its column.
 func (g *grid) lines() []string {
+	if g.onScreen {
+		return g.screenLines()
+	}
 	lines := make([]string, len(g.rows))
 	for r, row := range g.rows {
 		var text strings.Builder
@@ -135,12 +158,15 @@ func cut(text string, width int) string {
 	return text
 }
 
-// Wrap breaks text that starts at a column into lines that fit, and indents the later ones.
-func Wrap(text string, column, indent int) string {
+// Wrap breaks text that starts at a column into lines that fit w, and indents the later ones.
+func Wrap(w io.Writer, text string, column, indent int) string {
+	if columns := Columns(w); columns > 0 {
+		return fold(strings.Join(strings.Fields(text), " "), column, indent, columns)
+	}
 	var out strings.Builder
 	for i, word := range strings.Fields(text) {
 		length := utf8.RuneCountInString(word)
-		if i > 0 && column+1+length > tableWidth {
+		if i > 0 && column+1+length > pipeColumns {
 			out.WriteString("\n" + strings.Repeat(" ", indent))
 			column = indent
 		} else if i > 0 {

@@ -79,6 +79,11 @@ func (a *app) printStatus(status *site.Status) error {
 	if a.JSON {
 		return a.PrintJSON(status)
 	}
+	onScreen := output.IsTerminal(a.Stdout)
+	if onScreen {
+		a.printVerdict(status)
+		a.Line("")
+	}
 	for _, table := range status.Tables(rowsOnScreen) {
 		if len(table.Rows) == 0 {
 			a.Line("%s: none. %s", table.Title, table.Note)
@@ -88,14 +93,26 @@ func (a *app) printStatus(status *site.Status) error {
 		for i, heading := range table.Rows[0] {
 			table.Rows[0][i] = strings.ToUpper(heading)
 		}
-		a.FitTable(table.Rows, 0, 1, 2)
+		if onScreen {
+			a.Table(table.Rows) // a cut could hide that a publisher is insecure
+		} else {
+			a.FitTable(table.Rows, 0, 1, 2)
+		}
 		if table.Note != "" {
 			a.Line("%s", table.Note)
 		}
 		a.Line("")
 	}
-	if len(status.Attention) == 0 {
-		a.Verdict(output.Green, "OK:", "nothing needs attention.")
+	if !onScreen && len(status.Attention) == 0 {
+		a.printVerdict(status)
 	}
 	return nil
+}
+
+func (a *app) printVerdict(status *site.Status) {
+	if n := len(status.Attention); n > 0 {
+		a.Verdict(output.Red, "Needs attention:", printable.Count(n, "thing")+", listed at the end.")
+	} else {
+		a.Verdict(output.Green, "OK:", "nothing needs attention.")
+	}
 }

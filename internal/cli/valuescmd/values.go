@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/output"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/printable"
@@ -134,8 +135,31 @@ func (a *app) printRecords(records []store.Record) error {
 		}
 		rows = append(rows, []string{r.Name, command.ShortValue(r.Value), r.Evidence.Release(), signer, entry, expires})
 	}
-	a.FitTable(rows, 4, 3, 2, 1)
+	if output.IsTerminal(a.Stdout) {
+		a.fitRecords(records, rows)
+	} else {
+		a.FitTable(rows, 4, 3, 2, 1)
+	}
 	return nil
+}
+
+// fitRecords gives the values what room a terminal has. Where it has too little, the log
+// entry is left out, and then the signer; so the mark of an insecure value moves to the end.
+func (a *app) fitRecords(records []store.Record, rows [][]string) {
+	for i, r := range records {
+		row := rows[i+1]
+		row[1], row[3] = r.String(), strings.TrimPrefix(row[3], "https://")
+		if r.Evidence.Insecure != "" {
+			row[4], row[5] = "-", row[5]+" insecure"
+		}
+	}
+	elastic := []int{4, 3, 2, 1}
+	for ; len(elastic) > 2 && !a.Fits(rows, elastic...); elastic = elastic[1:] {
+		for i, row := range rows {
+			rows[i] = slices.Delete(row, elastic[0], elastic[0]+1)
+		}
+	}
+	a.FitTable(rows, elastic...)
 }
 
 func (a *app) valuesGetCommand() *cobra.Command {
@@ -180,7 +204,7 @@ With --json, print exactly what a policy sees. Exit 1 if there is no live value.
 // printDetails prints each run of values that share their evidence, and then that evidence.
 func (a *app) printDetails(records []store.Record) {
 	for i, r := range records {
-		a.Line("%s", r)
+		a.Write([]byte(printable.Line(r.String()) + "\n")) // not folded, so that it can be copied
 		if i+1 < len(records) && records[i+1].Evidence == r.Evidence && records[i+1].Expires.Equal(r.Expires) {
 			continue
 		}
