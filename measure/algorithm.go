@@ -19,7 +19,7 @@ func algorithmName(spelling string) string {
 func (j *job) algorithm(flag string) (name string, newHash func() hash.Hash, err error) {
 	name = algorithmName(j.text(flag))
 	if verity.Hashes[name] == nil {
-		return "", nil, input.Unknown("--"+flag, j.text(flag), []string{"sha256", "sha384", "sha512", "sha1"})
+		return "", nil, input.Unknown("--"+flag, j.text(flag), algorithms)
 	}
 	return name, verity.Hashes[name], nil
 }

@@ -28,7 +28,7 @@ func initdataKind() Kind {
 }
 
 func measureInitdata(ctx context.Context, j *job) error {
-	as, err := j.choice("as", "pcr8", "hostdata", "mrconfigid", "digest")
+	as, err := j.choice("as")
 	if err != nil {
 		return err
 	}

@@ -131,9 +131,9 @@ func (j *job) list(name string) []string {
 	return items
 }
 
-// choice returns a flag's value, which must be one of choices.
-func (j *job) choice(name string, choices ...string) (string, error) {
-	value := j.text(name)
+// choice returns a flag's value, which must be one of its [Kind.Choices].
+func (j *job) choice(name string) (string, error) {
+	value, choices := j.text(name), j.kind.Choices(name)
 	if !slices.Contains(choices, value) {
 		return "", input.Unknown("--"+name, value, choices)
 	}

@@ -27,7 +27,7 @@ func modelDirKind() Kind {
 }
 
 func measureModelDir(ctx context.Context, j *job) error {
-	scheme, err := j.choice("scheme", string(modeldir.JCS), string(modeldir.FlatBuffers), string(modeldir.SHA256List))
+	scheme, err := j.choice("scheme")
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,7 @@ func mrtdKind() Kind {
 }
 
 func measureMRTD(ctx context.Context, j *job) error {
-	order, err := j.choice("page-order", "single-pass", "two-pass")
+	order, err := j.choice("page-order")
 	if err != nil {
 		return err
 	}

@@ -27,7 +27,7 @@ func policyKind() Kind {
 }
 
 func measurePolicy(ctx context.Context, j *job) error {
-	as, err := j.choice("as", "hostdata", "mrconfigid")
+	as, err := j.choice("as")
 	if err != nil {
 		return err
 	}

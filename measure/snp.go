@@ -64,7 +64,7 @@ type snpRun struct {
 }
 
 func measureSNP(ctx context.Context, j *job) error {
-	mode, err := j.choice("mode", sev.ModeSNP, sev.ModeSEV, sev.ModeES, sev.ModeFirmwareHash, sev.ModeSVSM)
+	mode, err := j.choice("mode")
 	if err != nil {
 		return err
 	}

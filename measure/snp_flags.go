@@ -59,11 +59,11 @@ func (r *snpRun) uses(flag string) bool { return r.asksFor(flag) && r.overruledB
 
 // checkFlags accepts what sev-snp-measure accepts, but says which flags that tool ignores in silence.
 func (r *snpRun) checkFlags() error {
-	vmm, err := r.choice("vmm-type", sev.QEMU, sev.EC2, sev.GCE)
+	vmm, err := r.choice("vmm-type")
 	if err != nil {
 		return err
 	}
-	if _, err := r.choice("output-format", "hex", "base64"); err != nil {
+	if _, err := r.choice("output-format"); err != nil {
 		return err
 	}
 	switch svsm := r.mode == sev.ModeSVSM; {
@@ -121,11 +121,7 @@ func (r *snpRun) hosts() ([]snpHost, error) {
 	for _, name := range r.list("vcpu-type") {
 		var ok bool
 		if host.Signature, ok = sev.SignatureOf(name); !ok {
-			var names []string
-			for _, m := range sev.Models {
-				names = append(names, m.Names...)
-			}
-			return nil, input.Unknown("--vcpu-type", name, names)
+			return nil, input.Unknown("--vcpu-type", name, r.kind.Choices("vcpu-type"))
 		}
 		hosts = append(hosts, snpHost{host, name})
 	}

@@ -130,8 +130,7 @@ func memoryText(size int64) string {
 
 // tdxValues returns the names of the values to give, in the order in which they are printed.
 func (j *job) tdxValues() ([]string, error) {
-	usual := []string{"mr_td", "rtmr_1", "rtmr_2", "tdvfkernel", "tdvfkernelparams"}
-	all := append(slices.Clone(usual), names.Combination, names.CombinationMRTD)
+	usual, all := slices.Clone(usualTDXValues), j.kind.Choices("value")
 	wanted := j.list("value")
 	for _, name := range wanted {
 		switch {
@@ -164,24 +163,24 @@ func (j *job) tdxHost() (h tdxHost, err error) {
 		return h, err
 	}
 	var undecided []string
-	decide := func(needed bool, flag, implied string, choices ...string) (value string) {
+	decide := func(needed bool, flag, implied string) (value string) {
 		if value = implied; j.given(flag) {
 			var choiceErr error
-			value, choiceErr = j.choice(flag, choices...)
+			value, choiceErr = j.choice(flag)
 			err = cmp.Or(err, choiceErr)
 		}
 		if !needed {
 			return ""
 		}
 		if value == "" {
-			undecided = append(undecided, "--"+flag+" "+strings.Join(choices, "|"))
+			undecided = append(undecided, "--"+flag+" "+strings.Join(j.kind.Choices(flag), "|"))
 		}
 		return value
 	}
-	h.header = decide(true, "kernel-header", byVersion.header, "patched", "unpatched")
-	h.initrdOption = decide(j.given("initrd"), "initrd-option", byVersion.initrdOption, "after", "before")
-	h.separator = decide(true, "separator", byVersion.separator, "rtmr0", "rtmr1")
-	h.pageOrder = decide(j.given("firmware"), "page-order", byVersion.pageOrder, "single-pass", "two-pass")
+	h.header = decide(true, "kernel-header", byVersion.header)
+	h.initrdOption = decide(j.given("initrd"), "initrd-option", byVersion.initrdOption)
+	h.separator = decide(true, "separator", byVersion.separator)
+	h.pageOrder = decide(j.given("firmware"), "page-order", byVersion.pageOrder)
 	switch open := strings.Join(undecided, " "); {
 	case err != nil || open == "":
 		return h, err

@@ -29,13 +29,14 @@ var flagSections = []struct {
 	{"For every command", "", flagNames{"home", "json", "quiet", "help"}},
 }
 
-func sectionOf(cmd *cobra.Command, f *pflag.Flag) string {
+// SectionOf returns the heading under which help lists a flag that many commands share, or "".
+func SectionOf(cmd *cobra.Command, f *pflag.Flag) string {
 	for _, section := range flagSections {
 		if section.names.has(f) && (section.mark == "" || cmd.Flag(section.mark) != nil) {
 			return section.title
 		}
 	}
-	return "Flags"
+	return ""
 }
 
 // help prints a command's description and usage. Cobra's own would hide the terminal behind a buffer.
@@ -124,13 +125,13 @@ func printFlags(w io.Writer, cmd *cobra.Command) {
 	bySection := map[string][][2]string{}
 	for _, flags := range []*pflag.FlagSet{cmd.LocalFlags(), cmd.InheritedFlags()} {
 		flags.VisitAll(func(f *pflag.Flag) {
-			if title := sectionOf(cmd, f); !f.Hidden {
+			if title := SectionOf(cmd, f); !f.Hidden {
 				name, text := DescribeFlag(f)
 				bySection[title] = append(bySection[title], [2]string{name, text})
 			}
 		})
 	}
-	printSection(w, "Flags:", bySection["Flags"])
+	printSection(w, "Flags:", bySection[""])
 	for _, section := range flagSections {
 		printSection(w, section.title+":", bySection[section.title])
 	}

@@ -102,6 +102,7 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetHelpFunc(help)
 	root.PersistentPreRunE = refuseEmptyFlags
 	keepFlagOrder(root)
+	a.addCompletions(root, flagChoices())
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.HomeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")

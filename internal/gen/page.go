@@ -19,7 +19,8 @@ type page struct {
 	summary, text      string
 	usage, example     string
 	flags, globalFlags []entry
-	commands           []entry // named by their paths
+	commands           []entry            // named by their paths
+	sections           map[string][]entry // the flags that help lists under a heading, by that heading
 }
 
 // An entry is a flag or a command, with what it does.
@@ -32,7 +33,7 @@ func pages() []page {
 }
 
 func pagesBelow(cmd *cobra.Command) []page {
-	p := page{path: cmd.CommandPath(), summary: cmd.Short, text: strings.TrimSpace(cmp.Or(cmd.Long, cmd.Short+"."))}
+	p := page{path: cmd.CommandPath(), summary: cmd.Short, text: strings.TrimSpace(cmp.Or(cmd.Long, cmd.Short+".")), sections: map[string][]entry{}}
 	if cmd.HasParent() {
 		p.parent = cmd.Parent().CommandPath()
 	}
@@ -46,6 +47,9 @@ func pagesBelow(cmd *cobra.Command) []page {
 				p.globalFlags = append(p.globalFlags, entry{name, text})
 			default:
 				p.flags = append(p.flags, entry{name, text})
+				if title := cli.SectionOf(cmd, f); title != "" {
+					p.sections[title] = append(p.sections[title], entry{name, text})
+				}
 			}
 		})
 	}

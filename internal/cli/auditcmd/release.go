@@ -61,7 +61,7 @@ It takes the flags of Trustee's audit_reference_value_v2.py.
 }
 
 func (f *auditReleaseFlags) source(args []string) (string, error) {
-	artifacts := []string{"bundle", "provenance"}
+	artifacts := command.SourceArtifacts
 	switch byFlags := f.protocol != "" || f.uri != ""; {
 	case !slices.Contains(artifacts, f.artifact):
 		return "", input.Unknown("--provenance-source-artifact", f.artifact, artifacts)

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -43,8 +44,8 @@ func (f *TokenFlags) Register(flags *pflag.FlagSet) {
 
 // Check refuses flags that make no token.
 func (f *TokenFlags) Check() error {
-	if f.Format != "ear" && f.Format != "simple" {
-		return input.Unknown("token format", f.Format, []string{"ear", "simple"})
+	if !slices.Contains(TokenFormats, f.Format) {
+		return input.Unknown("token format", f.Format, TokenFormats)
 	}
 	if f.kidOnly && f.cert != "" {
 		return errors.New("--token-kid-only leaves no place in the token for --sign-cert; give one of them")

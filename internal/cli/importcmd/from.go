@@ -12,7 +12,7 @@ import (
 
 // importFrom brings the files of a Trustee into the store.
 func (a *app) importFrom(ctx context.Context, f *command.ImportFlags, format string, paths []string, refresh bool) error {
-	if formats := []string{"localjson", "localfs", "configmap"}; !slices.Contains(formats, format) {
+	if formats := command.ImportFormats; !slices.Contains(formats, format) {
 		return input.Unknown("--from", format, formats)
 	}
 	if !f.Trust.AllowUnsigned {

@@ -94,7 +94,7 @@ func (a *app) setValueCommand() *cobra.Command {
 			case "sample":
 				return a.setSample(cmd.Context(), &f)
 			}
-			return input.Unknown("--provenance-type", f.provenanceType, []string{"slsa", "sample"})
+			return input.Unknown("--provenance-type", f.provenanceType, command.ProvenanceTypes)
 		},
 	}
 	flags := cmd.Flags()
@@ -115,7 +115,7 @@ func (a *app) setSLSA(ctx context.Context, f *setValueFlags, namedRekor bool) (e
 	if f.artifactType == "" || f.artifactName == "" {
 		return errors.New("--provenance-type slsa needs --artifact-type and --artifact-name")
 	}
-	if versions := []string{"auto", "1", "2"}; !slices.Contains(versions, f.rekorVersion) {
+	if versions := command.RekorVersions; !slices.Contains(versions, f.rekorVersion) {
 		return input.Unknown("--rekor-api-version", f.rekorVersion, versions)
 	}
 	item := rvlist.Item{Item: verify.Item{SLSA: true, ID: f.artifactName, Type: f.artifactType}, RekorURL: f.rekorURL, Label: f.artifactName}

@@ -137,7 +137,7 @@ func (p *publication) tryPush(ctx context.Context) (err error) {
 }
 
 func (f *publishFlags) checkPush() (err error) {
-	switch parts := []string{string(release.WholeBundle), string(release.PayloadOnly), string(release.EnvelopeOnly)}; {
+	switch parts := command.PushedParts; {
 	case f.supersede && f.repository == "":
 		return errors.New("--supersede is said by a repository's index, so it needs --push REPOSITORY")
 	case !slices.Contains(parts, f.part):

@@ -111,7 +111,7 @@ func (f *signFlags) describeLog(logs []rekor.Server, i int) error {
 	}
 	number, known := map[string]int{"": log.Version, "auto": 0, "1": 1, "2": 2}[version]
 	if !known {
-		return input.Unknown("--rekor-api-version", version, []string{"auto", "1", "2"})
+		return input.Unknown("--rekor-api-version", version, command.RekorVersions)
 	}
 	log.Version, log.ReadURL = number, readURL
 	if log.URL != command.EmbeddedLog {

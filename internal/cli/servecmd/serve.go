@@ -135,7 +135,7 @@ func (a *app) printAddresses(rest, grpc string) error {
 func (a *app) serverConfig(ctx context.Context, f *serveFlags) (config server.Config, err error) {
 	var level slog.Level
 	if level.UnmarshalText([]byte(f.logLevel)) != nil {
-		return config, input.Unknown("log level", f.logLevel, []string{"debug", "info", "warn", "error"})
+		return config, input.Unknown("log level", f.logLevel, command.LogLevels)
 	}
 	if a.Quiet {
 		level = max(level, slog.LevelWarn)

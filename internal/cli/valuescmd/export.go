@@ -58,6 +58,9 @@ var exportFormats = map[string][]string{
 	"corim":     {"profile", "valid-until", "sign-key", "certificate", "password-file"},
 }
 
+// Formats lists what values export writes.
+func Formats() []string { return slices.Sorted(maps.Keys(exportFormats)) }
+
 func (a *app) valuesExportCommand() *cobra.Command {
 	var f exportFlags
 	cmd := &cobra.Command{
@@ -112,7 +115,7 @@ func trusteeUsage() string {
 }
 
 func checkExportFlags(cmd *cobra.Command, format string) error {
-	names := slices.Sorted(maps.Keys(exportFormats))
+	names := Formats()
 	if format == "" {
 		return fmt.Errorf("choose a --format: %s", strings.Join(names, ", "))
 	} else if exportFormats[format] == nil {

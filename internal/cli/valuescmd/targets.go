@@ -21,7 +21,8 @@ type Targets struct {
 	push   pushFlags
 }
 
-var trusteeFormats = []string{"localjson", "configmap", "sample", "opa-data"}
+// TrusteeFormats are those that --export takes.
+var TrusteeFormats = []string{"localjson", "configmap", "sample", "opa-data"}
 
 // Register adds the flags.
 func (t *Targets) Register(cmd *cobra.Command) {
@@ -46,8 +47,8 @@ func (t *Targets) Check(cmd *cobra.Command, env *command.Env) error {
 		return err
 	case (format == "") != (t.export.out == "") || t.export.out == "-":
 		return errors.New("--export FORMAT and --out FILE go together")
-	case format != "" && !slices.Contains(trusteeFormats, format):
-		return input.Unknown("--export", format, trusteeFormats)
+	case format != "" && !slices.Contains(TrusteeFormats, format):
+		return input.Unknown("--export", format, TrusteeFormats)
 	case t.push.tokenFile == "-":
 		return errors.New("--admin-token-file is read for each push, so it must be a file")
 	}

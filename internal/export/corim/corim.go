@@ -104,6 +104,9 @@ type profile struct {
 
 var profiles = map[string]profile{"snp": snpProfile, "psa": psaProfile}
 
+// Profiles lists the profiles by name.
+func Profiles() []string { return slices.Sorted(maps.Keys(profiles)) }
+
 // Options adjust a CoRIM.
 type Options struct {
 	// Profile is "snp" or "psa". Empty means the one that the store has values for.
@@ -182,7 +185,7 @@ func unmatchable(shape guests.Shape) guests.Guest {
 }
 
 func choose(values []site.Value, o Options) (chosen profile, set *guests.Set, err error) {
-	names := slices.Sorted(maps.Keys(profiles))
+	names := Profiles()
 	if _, known := profiles[o.Profile]; known {
 		names = []string{o.Profile}
 	} else if o.Profile != "" {

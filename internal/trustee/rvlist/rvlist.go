@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -112,10 +113,16 @@ func (w wireItem) item() (item Item, err error) {
 	return item, cmp.Or(operationErr, err)
 }
 
+// The words that [ParseOperation] and [Source] take.
+var (
+	Operations = []string{"add", "refresh"}
+	Protocols  = []string{"oci", "file"}
+)
+
 // ParseOperation reads "add" or "refresh", in any letter case.
 func ParseOperation(s string) (refresh bool, err error) {
 	if refresh = strings.EqualFold(s, "refresh"); !refresh && !strings.EqualFold(s, "add") {
-		return false, input.Unknown("operation", s, []string{"add", "refresh"})
+		return false, input.Unknown("operation", s, Operations)
 	}
 	return refresh, nil
 }
@@ -124,8 +131,8 @@ func ParseOperation(s string) (refresh bool, err error) {
 func Source(protocol, uri string) (string, error) {
 	hasScheme := strings.Contains(uri, "://")
 	switch protocol = strings.ToLower(protocol); {
-	case protocol != "oci" && protocol != "file":
-		return "", input.Unknown("protocol", protocol, []string{"oci", "file"})
+	case !slices.Contains(Protocols, protocol):
+		return "", input.Unknown("protocol", protocol, Protocols)
 	case uri == "":
 		return "", errors.New("the source has no URI")
 	case !hasScheme:
