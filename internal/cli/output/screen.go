@@ -87,7 +87,7 @@ func (g *grid) screenLines() []string {
 				if used > 0 && used+cellGap > start {
 					done, line, used = done+line+"\n", "", 0
 				}
-				folded := fold(cell, start, start, g.columns)
+				folded := fold(cell, start, max(start, cellGap), g.columns) // at the margin, a cell's rest could pass for a row
 				if strings.HasPrefix(folded, "\n") && used == 0 {
 					folded = folded[1:]
 				} else if !strings.HasPrefix(folded, "\n") {

@@ -15,6 +15,8 @@ import (
 const (
 	pipeColumns   = 100 // where the output is no terminal
 	narrowestCell = 12
+	narrowestCut  = 9  // on a terminal, to keep a row on one line
+	narrowestText = 24 // of a last column that folds alone
 	cellGap       = 2
 )
 
@@ -30,7 +32,7 @@ func (t *Terminal) Table(rows [][]string) {
 // Fits reports whether FitTable would give each row one line.
 func (t *Terminal) Fits(rows [][]string, elastic ...int) bool {
 	g := t.newGrid(rows)
-	g.narrow(elastic)
+	g.narrow(elastic, narrowestCell)
 	return g.excess() <= 0
 }
 
@@ -40,7 +42,10 @@ func (t *Terminal) writeLines(lines []string) { t.Write([]byte(strings.Join(line
 // not enough it folds the others.
 func (t *Terminal) FitTable(rows [][]string, elastic ...int) {
 	g := t.newGrid(rows)
-	g.narrow(elastic)
+	g.narrow(elastic, narrowestCell)
+	if g.onScreen {
+		g.narrow(elastic, narrowestCut)
+	}
 	for _, row := range g.rows {
 		for _, i := range elastic {
 			row[i] = cut(row[i], g.widths[i])
@@ -105,10 +110,10 @@ func (g *grid) excess() int {
 }
 
 // narrow takes from the given columns, widest first, until the rows fit.
-func (g *grid) narrow(columns []int) {
+func (g *grid) narrow(columns []int, least int) {
 	for excess := g.excess(); excess > 0 && len(columns) > 0; excess-- {
 		widest := slices.MaxFunc(columns, func(i, j int) int { return g.widths[i] - g.widths[j] })
-		if g.widths[widest] <= narrowestCell {
+		if g.widths[widest] <= least {
 			return
 		}
 		g.widths[widest]--
@@ -117,13 +122,19 @@ func (g *grid) narrow(columns []int) {
 
 // fold narrows any column, and leaves its cells whole. Only on a terminal can the last one fold.
 func (g *grid) fold() {
+	if last := len(g.widths) - 1; g.onScreen && last > 0 && g.widths[last]-g.excess() < narrowestText {
+		// One cell that takes a line of its own is easier to read than several.
+		g.narrow([]int{slices.Index(g.widths, slices.Max(g.widths[:last]))}, narrowestCell)
+	} else if g.onScreen && last > 0 {
+		return // the last column folds at the edge
+	}
 	var columns []int
 	for i := range g.widths {
 		if g.onScreen || i < len(g.widths)-1 {
 			columns = append(columns, i)
 		}
 	}
-	g.narrow(columns)
+	g.narrow(columns, narrowestCell)
 }
 
 // lines returns the text of each row, which goes on below a cell that is wider than its column.
