@@ -143,7 +143,7 @@ func peek(ctx context.Context, path string) ([]store.Record, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }()
 	copied, err := os.Create(filepath.Join(dir, "store.db"))
 	if err != nil {
 		return nil, err
