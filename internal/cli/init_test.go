@@ -84,7 +84,7 @@ func TestInitFromEvidenceAdmitsNoOtherGuest(t *testing.T) {
 	guest("image.json", 3, 2)
 	guest("workload.json", 1, 3)
 	guest("zeros.json", 0, 2)
-	r.run(0, "init --tee snp --evidence trusted.json")
+	r.run(0, "init --evidence trusted.json")
 	if text := r.read("rv-release.yaml"); !strings.Contains(text, fmt.Sprintf("snp_microcode: {min: %d}", et.Microcode)) {
 		t.Errorf("the patch level is no minimum:\n%s", text)
 	}

@@ -105,10 +105,12 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetErr(a.Stderr)
 	root.SetFlagErrorFunc(explainFlagError)
 	root.SetUsageFunc(usage)
+	root.SetHelpFunc(help)
 	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
 		return cmp.Or(refuseEmptyFlags(cmd, args), a.LoadDefaults(cmd))
 	}
 	keepFlagOrder(root)
+	a.addCompletions(root, flagChoices())
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.HomeFlag, "home", "", "keep keys, log and store in `DIR` (default $RVCTL_HOME, or your data folder)")

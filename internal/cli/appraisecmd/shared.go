@@ -29,8 +29,19 @@ func (e *Evidence) Path() string { return e.path }
 
 // Verify checks the evidence to its root.
 func (e *Evidence) Verify(ctx context.Context, stdin io.Reader) ([]*appraise.Attester, error) {
-	if err := e.check(); err != nil {
+	err := e.read(stdin)
+	if err == nil && e.request.TEE == "" {
+		err = e.detectTEE()
+	}
+	if err != nil {
 		return nil, err
 	}
-	return e.verify(ctx, stdin)
+	if err := e.check(); err != nil {
+		return nil, e.suggestTEE(err)
+	}
+	attesters, err := e.verify(ctx)
+	if err != nil {
+		return nil, e.suggestTEE(err)
+	}
+	return attesters, nil
 }

@@ -21,6 +21,9 @@ import (
 
 var keyTypes = map[string]func() (crypto.Signer, error){"p256": pki.NewP256, "ed25519": pki.NewEd25519}
 
+// KeyTypes lists the words of key generate --type.
+func KeyTypes() []string { return slices.Sorted(maps.Keys(keyTypes)) }
+
 // keyPair is what key generate prints with --json.
 type keyPair struct {
 	Private     string `json:"privateKey"`
@@ -44,7 +47,7 @@ be ed25519. Given a password, rvctl encrypts the private key as cosign does.`,
 		RunE: func(_ *cobra.Command, args []string) error {
 			generate, known := keyTypes[keyType]
 			if !known {
-				return input.Unknown("--type", keyType, slices.Sorted(maps.Keys(keyTypes)))
+				return input.Unknown("--type", keyType, KeyTypes())
 			}
 			secret, _, err := a.GivenPassword(&password)
 			if err != nil {
