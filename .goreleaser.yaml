@@ -1,4 +1,4 @@
-# Every byte of the output follows from the commit and from the versions of Go
+# Every byte of the packages follows from the commit and from the versions of Go
 # and GoReleaser: no clock, folder, user or host name enters it.
 version: 2
 project_name: rvctl
@@ -99,6 +99,22 @@ nfpms:
     contents:
       - {src: LICENSE, dst: /usr/share/doc/sigstore-kms-rvctl/copyright, file_info: *file, packager: deb}
       - {src: LICENSE, dst: /usr/share/licenses/sigstore-kms-rvctl/LICENSE, file_info: *file, packager: rpm}
+
+# The image is built only if RVCTL_IMAGE names it, so that the packages need no Docker.
+dockers_v2:
+  - ids: [rvctl]
+    disable: '{{ not (isEnvSet "RVCTL_IMAGE") }}'
+    images: ["{{ tolower .Env.RVCTL_IMAGE }}"] # GitHub's names may have capitals, an image's may not
+    tags: ["v{{ .Version }}"]
+    platforms: [linux/amd64, linux/arm64]
+    build_args: {BINARY: prebuilt}
+    extra_files: [LICENSE]
+    sbom: false # it would run a scanner that nothing here pins
+    labels:
+      org.opencontainers.image.version: v{{ .Version }}
+      org.opencontainers.image.revision: '{{ mustReadFile "build/commit" }}'
+      org.opencontainers.image.created: *date
+      org.opencontainers.image.source: '{{ envOrDefault "RVCTL_IMAGE_SOURCE" "" }}'
 
 checksum:
   name_template: checksums.txt
