@@ -8,3 +8,5 @@ artifacts:
   - {name: rvctl_darwin_arm64, kind: binary, path: ../dist/rvctl_darwin_arm64_v8.0/rvctl}
   # It covers the archives and the packages.
   - {name: rvctl_checksums, kind: binary, path: ../dist/checksums.txt}
+  # The container image's index, which covers both platforms.
+  - {name: rvctl_image, kind: oci-image, path: ../dist/image.json}

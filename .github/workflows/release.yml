@@ -13,6 +13,7 @@ jobs:
     permissions:
       contents: write # to publish the release
       id-token: write # to sign keyless
+      packages: write # to push the image
     env:
       RVCTL: dist/rvctl_linux_amd64_v1/rvctl
     steps:
@@ -25,10 +26,28 @@ jobs:
           go-version: 1.26.x
           check-latest: true
           cache: false # another job could have poisoned it
+
+      - name: Prepare to push the image
+        env:
+          TOKEN: ${{ github.token }}
+        run: |
+          docker buildx create --use # the default builder cannot push two platforms as one image
+          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
+
       - uses: goreleaser/goreleaser-action@f06c13b6b1a9625abc9e6e439d9c05a8f2190e94 # v7.2.3
         with:
           version: v2.17.0
           args: release --clean
+        env:
+          RVCTL_IMAGE: ghcr.io/${{ github.repository }}
+          RVCTL_IMAGE_SOURCE: ${{ github.server_url }}/${{ github.repository }}
+
+      # By the digest that the build reported, so that the registry cannot choose what is signed.
+      - name: Fetch the image's index
+        run: |
+          read -r digest image <dist/digests.txt
+          docker buildx imagetools inspect --raw "$image@sha256:$digest" >dist/image.json
+          sha256sum --check <<<"$digest  dist/image.json"
 
       - name: Measure, sign and log
         id: rvctl

@@ -274,6 +274,7 @@ func TestOwnReleaseWorkflowSignsKeylessAndVerifies(t *testing.T) {
 	// What the checkout and GoReleaser would have left.
 	r.shell(0, "mkdir -p .github dist/rvctl_{linux,darwin}_{amd64_v1,arm64_v8.0}\n"+
 		"for dir in dist/*; do echo $dir >$dir/rvctl; done; echo sums >dist/checksums.txt")
+	r.write("dist/image.json", `{"schemaVersion":2,"mediaType":"application/vnd.oci.image.index.v1+json","manifests":[]}`)
 	r.write(".github/rv-release.yaml", string(orFatal(os.ReadFile(filepath.Join(testkit.Root(), ".github/rv-release.yaml")))(t)))
 
 	var workflow struct {
