@@ -1,4 +1,5 @@
-# Two replicas of rvctl serve on one PostgreSQL database. README.md says what to create first.
+# Two replicas of rvctl serve that follow a publisher into one PostgreSQL database.
+# README.md says what to create first.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -19,9 +20,10 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: rvctl
-          image: registry.example.com/rvctl:1 # your image, with rvctl as its entry point
+          image: ghcr.io/OWNER/rvctl:v1.0.0 # or wherever you pushed what the Dockerfile builds
           args:
             - serve
+            - --sync=1m
             - --listen=:8081
             - --grpc-listen=:50003
             - --grpc-plaintext
@@ -31,11 +33,11 @@ spec:
             - --sign-key=/etc/rvctl/keys/ear.key
             - --tls-cert=/etc/rvctl/tls/tls.crt
             - --tls-key=/etc/rvctl/tls/tls.key
-            - --allow-host=registry.example.com
           env:
             - name: RVCTL_STORE
               valueFrom:
                 secretKeyRef: {name: rvctl-store, key: url}
+            - {name: DOCKER_CONFIG, value: /etc/rvctl/registry}
             - {name: GOMEMLIMIT, value: 1536MiB}
           ports:
             - {name: https, containerPort: 8081}
@@ -55,6 +57,7 @@ spec:
             - {name: trust, mountPath: /etc/rvctl/trust, readOnly: true}
             - {name: keys, mountPath: /etc/rvctl/keys, readOnly: true}
             - {name: tls, mountPath: /etc/rvctl/tls, readOnly: true}
+            - {name: registry, mountPath: /etc/rvctl/registry, readOnly: true}
       volumes:
         - name: trust
           configMap: {name: rvctl-trust}
@@ -62,6 +65,12 @@ spec:
           secret: {secretName: rvctl-keys, defaultMode: 0440}
         - name: tls
           secret: {secretName: rvctl-tls, defaultMode: 0440}
+        - name: registry # the login, if the publisher's repository needs one
+          secret:
+            secretName: rvctl-registry
+            optional: true
+            defaultMode: 0440
+            items: [{key: .dockerconfigjson, path: config.json}]
 ---
 apiVersion: v1
 kind: Service
