@@ -107,7 +107,7 @@ dockers_v2:
     images: ["{{ tolower .Env.RVCTL_IMAGE }}"] # GitHub's names may have capitals, an image's may not
     tags: ["v{{ .Version }}"]
     platforms: [linux/amd64, linux/arm64]
-    build_args: {BINARY: prebuilt}
+    flags: [--target=prebuilt]
     extra_files: [LICENSE]
     sbom: false # it would run a scanner that nothing here pins
     labels:
