@@ -3,9 +3,10 @@
 package main
 
 import (
+	"context"
 	"os"
 
 	"github.com/rvctl/rvctl/internal/cli"
 )
 
-func main() { os.Exit(cli.Main(os.Args)) }
+func main() { os.Exit(cli.Main(context.Background(), os.Args)) }

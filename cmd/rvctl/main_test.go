@@ -1,7 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"log"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -9,11 +12,23 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/rvctl/rvctl/internal/cli"
+	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"rvctl": main, "rv-release-tool": main})
+	testscript.Main(m, map[string]func(){"rvctl": main, "rv-release-tool": main, "rvctl-with-test-roots": mainWithTestRoots})
+}
+
+// mainWithTestRoots takes the generated evidence for genuine, as the binary never does.
+func mainWithTestRoots() {
+	roots, err := input.ParseFile(os.Getenv("TEST_ROOTS"), pki.ParseCertificates)
+	if err != nil {
+		log.Fatal(err)
+	}
+	os.Exit(cli.Main(pki.WithTestRoots(context.Background(), roots...), os.Args))
 }
 
 func TestScripts(t *testing.T) {

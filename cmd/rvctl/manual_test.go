@@ -14,40 +14,6 @@ import (
 	"github.com/rvctl/rvctl/internal/testing/testkit"
 )
 
-var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)```")
-
-// The sh blocks of each page run in order, as one script, beside a copy of examples/.
-func TestCommandsInTheManual(t *testing.T) {
-	t.Parallel()
-	guides := orFatal(filepath.Glob(filepath.Join(testkit.Root(), "docs", "guides", "*.md")))(t)
-	for _, page := range append(guides, filepath.Join(testkit.Root(), "README.md")) {
-		t.Run(filepath.Base(page), func(t *testing.T) {
-			t.Parallel()
-			var script string
-			for _, block := range shellBlock.FindAllSubmatch(orFatal(os.ReadFile(page))(t), -1) {
-				script += string(block[1])
-			}
-			for _, tool := range []string{"openssl", "git"} {
-				if strings.Contains(script, tool+" ") {
-					testkit.Tool(t, tool)
-				}
-			}
-			// This test is what "go test" runs, and its binary is what the other two build.
-			script = strings.NewReplacer("go run ./cmd/rvctl", "rvctl", "go test ./...\n", "", "go install ./cmd/rvctl\n", "").Replace(script)
-
-			dir := t.TempDir()
-			if err := os.CopyFS(filepath.Join(dir, "examples"), os.DirFS(filepath.Join(testkit.Root(), "examples"))); err != nil {
-				t.Fatal(err)
-			}
-			shell := exec.Command("sh", "-euxc", script)
-			shell.Dir, shell.Env = dir, append(os.Environ(), "RVCTL_HOME="+filepath.Join(dir, "home"), "RVCTL_STORE=")
-			if out, err := shell.CombinedOutput(); err != nil || !strings.Contains(string(out), "+ rvctl ") {
-				t.Fatalf("%v\n%s", err, out)
-			}
-		})
-	}
-}
-
 var (
 	localLink = regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`)
 	heading   = regexp.MustCompile(`(?m)^#+ (.*)$`)

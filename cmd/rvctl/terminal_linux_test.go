@@ -26,8 +26,8 @@ type screen struct {
 	env     []string
 }
 
-// onPTY runs rvctl with its output on a pseudo-terminal, and returns what that shows.
-func (s screen) onPTY(status int, args []string) string {
+// onPTY runs a program with its output on a pseudo-terminal, and returns what that shows.
+func (s screen) onPTY(status int, program string, args ...string) string {
 	s.t.Helper()
 	master := orFatal(os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0))(s.t)
 	defer master.Close()
@@ -37,7 +37,7 @@ func (s screen) onPTY(status int, args []string) string {
 	number := orFatal(unix.IoctlGetUint32(fd, unix.TIOCGPTN))(s.t)
 	terminal := orFatal(os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|syscall.O_NOCTTY, 0))(s.t)
 
-	cmd := exec.Command("rvctl", args...)
+	cmd := exec.Command(program, args...)
 	cmd.Env = slices.Concat(os.Environ(), []string{"RVCTL_HOME=home", "RVCTL_STORE=", "COLUMNS=", "TERM=dumb"}, s.env)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = s.dir, terminal, terminal
 	testkit.Check(s.t, cmd.Start())
@@ -45,9 +45,9 @@ func (s screen) onPTY(status int, args []string) string {
 	data, _ := io.ReadAll(master) // ends with EIO
 	text := strings.ReplaceAll(string(data), "\r\n", "\n")
 	if err := cmd.Wait(); cmd.ProcessState.ExitCode() != status {
-		s.t.Fatalf("rvctl %s: %v, want status %d\n%s", args, err, status, text)
+		s.t.Fatalf("%s %s: %v, want status %d\n%s", program, args, err, status, text)
 	}
-	s.t.Logf("rvctl %s\n%s", strings.Join(args, " "), text)
+	s.t.Logf("%s %s\n%s", program, strings.Join(args, " "), text)
 	return text
 }
 
@@ -57,7 +57,7 @@ var mayWrap = regexp.MustCompile(`^[-+ "]*[0-9a-f]{96}"?$|^(warning|rvctl|Next):
 // shows runs a command, and wants each line to fit and the output to match each pattern.
 func (s screen) shows(status int, command string, patterns ...string) string {
 	s.t.Helper()
-	text := s.onPTY(status, strings.Fields(command))
+	text := s.onPTY(status, "rvctl", strings.Fields(command)...)
 	before, _, _ := strings.Cut(text, "rvctl: refused")
 	for line := range strings.SplitSeq(before, "\n") {
 		if utf8.RuneCountInString(line) > s.columns && !mayWrap.MatchString(line) {

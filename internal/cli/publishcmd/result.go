@@ -200,8 +200,12 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 		a.Hint("%s", r.dryRunHint())
 	case r.events != nil:
 		a.Next("values list" + r.storeFlag)
+	case r.Index.Sequence == 1 && r.Fulcio == "" && r.TUF == "":
+		a.Hint("")
+		a.Hint("Sites need your public key and the log's root once; `rvctl trust export` writes them.")
 	case r.Index.Repository != "":
-		a.Next("sync " + printable.ShellWord(r.Index.Repository) + r.trustFlags)
+		a.Hint("")
+		a.Hint("Sites get this at their next `rvctl sync`.")
 	default:
 		if d.revocation != nil {
 			a.Hint("No store knows of this yet, the home's included: import it wherever the release went.")
