@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"reflect"
+	"strconv"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -77,7 +78,9 @@ func checkShape(data []byte, maxValues int) error {
 func explainJSON(data []byte, err error) error {
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		line := lineAt(data, int(syntax.ByteOffset))
-		switch {
+		switch stray := strayInJSON(data[min(int(syntax.ByteOffset), len(data)):]); {
+		case stray != "":
+			return fmt.Errorf("line %d: %s", line, stray)
 		case errors.Is(err, jsontext.ErrDuplicateName):
 			return fmt.Errorf("line %d: duplicate JSON key %.200q", line, syntax.JSONPointer.LastToken())
 		case errors.Is(err, io.ErrUnexpectedEOF):
@@ -89,6 +92,9 @@ func explainJSON(data []byte, err error) error {
 		where := "the document"
 		if semantic.JSONPointer != "" {
 			where = printable.Line(string(semantic.JSONPointer))
+		}
+		if semantic.JSONKind == '0' && errors.Is(semantic.Err, strconv.ErrSyntax) {
+			return fmt.Errorf("%s should be a whole number in plain digits, not %.40s", where, semantic.JSONValue)
 		}
 		if semantic.Err != nil {
 			return fmt.Errorf("%s: %w", where, semantic.Err)

@@ -14,7 +14,7 @@ import (
 func CheckList(data []byte, key string) error {
 	var doc yaml.Node
 	if err := yaml.Unmarshal(data, &doc); err != nil {
-		return explainYAML(err)
+		return ExplainYAML(data, err)
 	}
 	return checkList(&doc, key)
 }

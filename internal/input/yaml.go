@@ -31,8 +31,8 @@ func YAML(data []byte, v any) error {
 		return errTooManyNodes
 	}
 
-	if at := noBreakSpace.FindIndex(data); at != nil {
-		return fmt.Errorf("line %d: has a no-break space, as pasted from a web page; type a plain one", lineAt(data, at[1]))
+	if err := CheckSpaces(data); err != nil {
+		return err
 	}
 
 	decoder := yaml.NewDecoder(bytes.NewReader(data))
@@ -40,13 +40,13 @@ func YAML(data []byte, v any) error {
 	if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
 		return errors.New("is empty")
 	} else if err != nil {
-		return explainYAML(err)
+		return ExplainYAML(data, err)
 	}
 	var next yaml.Node
 	if err := decoder.Decode(&next); err == nil && !isNull(next.Content[0]) {
 		return fmt.Errorf("line %d: a second YAML document starts here; keep one to a file", next.Line)
 	} else if err != nil && !errors.Is(err, io.EOF) {
-		return explainYAML(err)
+		return ExplainYAML(data, err)
 	}
 
 	budget := maxYAMLNodes
@@ -57,15 +57,13 @@ func YAML(data []byte, v any) error {
 	if err := fit(root, reflect.TypeOf(v), "the document"); err != nil {
 		return err
 	}
-	return explainYAML(root.Decode(v))
+	return ExplainYAML(data, root.Decode(v))
 }
-
-// noBreakSpace finds one where YAML needs a space: in the indent, or after a key or a dash.
-var noBreakSpace = regexp.MustCompile(`(?m)^[ -]*([\w-]+:)?\x{a0}`)
 
 var errTooManyNodes = fmt.Errorf("has more than the limit of %d YAML values, counting what its aliases repeat", maxYAMLNodes)
 
-func explainYAML(err error) error {
+// ExplainYAML rewords an error of the YAML parser, which names the symptom where people need the cause.
+func ExplainYAML(data []byte, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -73,8 +71,13 @@ func explainYAML(err error) error {
 		return errors.New(typeErr.Errors[0])
 	}
 	text := strings.TrimPrefix(err.Error(), "yaml: ")
-	if strings.Contains(text, "cannot start any token") {
+	switch at := fence.FindIndex(data); {
+	case at != nil:
+		text = fmt.Sprintf("line %d: %s", lineAt(data, at[1]), hasFence)
+	case strings.Contains(text, "cannot start any token"), strings.Contains(text, "tab character"):
 		text += "; indent with spaces, not tabs, and quote text that starts with a symbol"
+	case strings.Contains(text, "alphabetic or numeric character"), strings.Contains(text, "unknown anchor"):
+		text += `; quote text that starts with * or &, as in ["*"]`
 	}
 	return errors.New(text)
 }

@@ -31,7 +31,7 @@ func ParseKeys(data []byte) ([]crypto.PublicKey, error) {
 		return nil, err
 	}
 	switch {
-	case bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")):
+	case input.IsJSON(text):
 		return parseKeySet(text)
 	case bytes.Contains(text, []byte("-----BEGIN CERTIFICATE")):
 		certs, err := ParseCertificates(text)

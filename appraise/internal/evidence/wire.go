@@ -36,7 +36,7 @@ func unwrap(data []byte) (content []byte, isJSON bool, err error) {
 	if len(trimmed) == 0 {
 		return nil, false, errors.New("the evidence is empty")
 	}
-	if trimmed[0] == '{' {
+	if input.IsJSON(trimmed) {
 		return text, true, nil
 	}
 	joined := input.WithoutSpace(string(trimmed))

@@ -3,6 +3,7 @@ package configmap
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,8 @@ import (
 	"slices"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/rvctl/rvctl/internal/input"
 )
 
 // A File is one entry of a ConfigMap's data.
@@ -28,9 +31,12 @@ func Files(text []byte) (files []File, err error) {
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
 		var document object
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			if len(files) == 0 { // else a no-break space may be part of a file
+				return nil, input.CheckSpaces(text)
+			}
 			return files, nil
 		} else if err != nil {
-			return nil, fmt.Errorf("this is no ConfigMap: %w", err)
+			return nil, cmp.Or(input.CheckSpaces(text), fmt.Errorf("cannot be read as a ConfigMap: %w", input.ExplainYAML(text, err)))
 		}
 		for _, o := range append(document.Items, document) {
 			if o.Kind != "ConfigMap" {

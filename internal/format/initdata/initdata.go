@@ -46,6 +46,9 @@ func Parse(text []byte) (*Document, error) {
 	if !utf8.Valid(text) || bytes.IndexByte(text, 0) >= 0 {
 		return nil, errors.New("the initdata is not UTF-8 text, as TOML must be; save it as UTF-8")
 	}
+	if len(bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\ufeff")))) == 0 {
+		return nil, errors.New("the initdata is empty; check the step that wrote it")
+	}
 	// A struct would match "Algorithm" too, which Trustee does not.
 	top, err := Table(bytes.TrimPrefix(text, []byte("\ufeff")))
 	if err != nil {
