@@ -42,6 +42,22 @@ func ParseCertificates(data []byte) ([]*x509.Certificate, error) {
 	return certs, nil
 }
 
+// ReadCertificates reads the certificates in files, and in every file of a folder.
+func ReadCertificates(paths []string) (all []*x509.Certificate, err error) {
+	files, err := input.Files(paths...)
+	if err != nil {
+		return nil, err
+	}
+	for _, file := range files {
+		certs, err := input.ParseFile(file, ParseCertificates)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, certs...)
+	}
+	return all, nil
+}
+
 // ParseCRL reads one certificate revocation list, in PEM or DER.
 func ParseCRL(data []byte) (*x509.RevocationList, error) {
 	der, err := unwrapPEM(data, "X509 CRL")

@@ -43,9 +43,9 @@ func (f *evidenceFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&r.RuntimeHash, "runtime-hash-alg", "sha384", "hash that JSON with `ALG`: sha256, sha384 or sha512")
 	flags.StringVar(&f.initDataTOML, "init-data-toml", "", "the evidence must be bound to the initdata in `FILE`")
 	flags.StringVar(&f.initDataDigest, "init-data-digest", "", "the evidence must be bound to this initdata `DIGEST`, in hex or base64")
-	flags.StringArrayVar(&f.certs, "certs", nil, "complete the chain with the certificates in `FILE`, PEM or DER (repeatable)")
+	flags.StringArrayVar(&f.certs, "certs", nil, "complete the chain with the certificates in `FILE`, PEM or DER, or in a folder of such files (repeatable)")
 	flags.StringArrayVar(&f.crls, "crl", nil, "check AMD's chain against the revocation list in `FILE` (repeatable)")
-	flags.StringVar(&f.collateral, "collateral", "", "rate the TDX platform by Intel's collateral in `FILE`")
+	flags.StringVar(&f.collateral, "collateral", "", "rate the TDX platform by Intel's collateral in `FILE`, or in a folder of Intel's replies")
 	flags.StringArrayVar(&f.rims, "rim", nil, "compare an NVIDIA device with the RIM in `FILE`, not with the store's (repeatable)")
 	flags.StringArrayVar(&f.keys, "evidence-key", nil, "pin the keys in `FILE` for a TPM or a token: PEM, JWK or JWK Set (repeatable)")
 	flags.StringVar(&r.Issuer, "issuer", "", "the token must come from this `ISSUER`")
@@ -166,15 +166,11 @@ func readIfNamed(path string, read func(string) ([]byte, error), into *[]byte) e
 
 func (f *evidenceFlags) readEndorsements() error {
 	r := &f.request
-	certs, certsErr := command.ParseFiles(f.certs, pki.ParseCertificates)
+	certs, certsErr := pki.ReadCertificates(f.certs)
 	keys, keysErr := command.ParseFiles(f.keys, pki.ParseKeys)
 	crls, crlsErr := command.ParseFiles(f.crls, pki.ParseCRL)
-	r.Certs, r.Keys, r.CRLs = slices.Concat(certs...), slices.Concat(keys...), crls
-	err := errors.Join(certsErr, keysErr, crlsErr, readIfNamed(f.collateral, input.ReadText, &r.Collateral))
-	if err == nil && r.Collateral != nil && len(r.Collateral) == 0 {
-		return fmt.Errorf("%s: is empty, but should hold Intel's collateral", f.collateral)
-	}
-	return err
+	r.Certs, r.Keys, r.CRLs = certs, slices.Concat(keys...), crls
+	return errors.Join(certsErr, keysErr, crlsErr, readIfNamed(f.collateral, pki.ReadCollateral, &r.Collateral))
 }
 
 // readRIMs checks each file by itself, so that an error can name it.

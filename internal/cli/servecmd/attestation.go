@@ -15,7 +15,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
-	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/server/attestapi"
 )
@@ -33,9 +32,9 @@ type attestationFlags struct {
 func (f *attestationFlags) register(flags *pflag.FlagSet) {
 	f.token.Register(flags)
 	flags.StringArrayVar(&f.policies, "policy", nil, "serve the attestation policy in `FILE` under the file's name, or those in a ConfigMap; repeatable")
-	flags.StringArrayVar(&f.certs, "certs", nil, "complete AMD's chains with the certificates in `FILE`; repeatable")
+	flags.StringArrayVar(&f.certs, "certs", nil, "complete AMD's chains with the certificates in `FILE`, or in a folder of such files; repeatable")
 	flags.StringArrayVar(&f.crls, "crl", nil, "check AMD's chains against the revocation list in `FILE`; repeatable")
-	flags.StringArrayVar(&f.collateral, "collateral", nil, "rate TDX platforms by Intel's collateral in `FILE`; repeatable")
+	flags.StringArrayVar(&f.collateral, "collateral", nil, "rate TDX platforms by Intel's collateral in `FILE`, or in a folder of Intel's replies; repeatable")
 	flags.StringArrayVar(&f.keys, "evidence-key", nil, "pin the keys of a TPM or of a token's issuer, as `TEE=FILE`; repeatable")
 	flags.StringArrayVar(&f.issuers, "issuer", nil, "the issuer that a token must name, as `TEE=ISSUER`; repeatable")
 	flags.StringArrayVar(&f.audiences, "audience", nil, "the audience that a token must name, as `TEE=AUDIENCE`; repeatable")
@@ -43,20 +42,19 @@ func (f *attestationFlags) register(flags *pflag.FlagSet) {
 }
 
 func (a *app) attestationConfig(f *attestationFlags, log *slog.Logger) (attestapi.Config, error) {
-	certs, certsErr := command.ParseFiles(f.certs, pki.ParseCertificates)
+	certs, certsErr := pki.ReadCertificates(f.certs)
 	crls, crlsErr := command.ParseFiles(f.crls, pki.ParseCRL)
-	collateral, collateralErr := command.ParseFiles(f.collateral, func(data []byte) ([]byte, error) {
-		text, err := input.Text(data)
-		if err != nil {
-			return nil, err
-		}
-		return text, input.JSON(text, &struct{}{})
-	})
+	var collateral [][]byte
+	var collateralErr error
+	for _, path := range f.collateral {
+		one, err := pki.ReadCollateral(path)
+		collateral, collateralErr = append(collateral, one), errors.Join(collateralErr, err)
+	}
 	pins, pinsErr := f.pins()
 	policies, policiesErr := readPolicies(f.policies, log)
 	config := attestapi.Config{
 		SimpleToken: f.token.Format == "simple", InsecureAllowSample: f.allowSample,
-		Certs: slices.Concat(certs...), CRLs: crls, Collateral: collateral, Pins: pins, Policies: policies,
+		Certs: certs, CRLs: crls, Collateral: collateral, Pins: pins, Policies: policies,
 	}
 	if err := errors.Join(certsErr, crlsErr, collateralErr, pinsErr, policiesErr); err != nil {
 		return config, err

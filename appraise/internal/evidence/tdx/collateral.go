@@ -14,8 +14,6 @@ import (
 	"github.com/rvctl/rvctl/internal/pki"
 )
 
-const tcbSignerName = "Intel SGX TCB Signing"
-
 // A CollateralError is a fault of the collateral, and says nothing of the quote.
 type CollateralError struct{ error }
 
@@ -159,8 +157,8 @@ func (c *collateral) open(name, text string, signature []byte, chainPEM string, 
 		return fmt.Errorf("collateral: %s_issuer_chain: %w", name, err)
 	}
 	signer, root := chain[0], c.certs[0]
-	if len(chain) != 2 || !chain[1].Equal(root) || signer.Subject.CommonName != tcbSignerName {
-		return fault.Refuse(evidence.BadCollateral, "the issuer chain of %s is not %q under Intel's root", name, tcbSignerName)
+	if len(chain) != 2 || !chain[1].Equal(root) || signer.Subject.CommonName != pki.IntelTCBSigner {
+		return fault.Refuse(evidence.BadCollateral, "the issuer chain of %s is not %q under Intel's root", name, pki.IntelTCBSigner)
 	}
 	if err := evidence.VerifyChain(now, signer, root); err != nil {
 		return err
