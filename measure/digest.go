@@ -16,10 +16,12 @@ func digestKind() Kind {
 		Summary: "A digest that someone else computed, checked and in its one spelling",
 		Operand: "DIGEST",
 		Example: "rvctl measure digest sha256:9F86D081884C7D659A2FEAA0C55AD015A3BF4F1B2B0B822CD15D6C15B0F00A08",
-		Flags:   []Flag{{Name: "digest", Usage: "the digest in hex or base64; the operand may also be a file that holds it"}},
+		Flags:   []Flag{{Name: "digest", Usage: "the digest in hex or base64; the operand may also be a file that holds it, or the output of cryptpilot-fde show-reference-value"}},
 		run:     measureDigest,
 	}
 }
+
+const maxDigestFile = 1 << 20
 
 // digestLike tells a digest, even a damaged one, from the name of a file.
 var digestLike = regexp.MustCompile(`^(?i:(sha-?\d+:)?(0x)?[0-9a-f]{16,}|sha-?\d+:.*)$|^[\w+/-]{43}=$|^[A-Za-z0-9+/]{64}$`)
@@ -27,12 +29,15 @@ var digestLike = regexp.MustCompile(`^(?i:(sha-?\d+:)?(0x)?[0-9a-f]{16,}|sha-?\d
 func measureDigest(ctx context.Context, j *job) error {
 	text := names.Unquote(j.req.Path)
 	if !j.given("digest") && !digestLike.MatchString(text) {
-		data, err := j.readAll(ctx, j.path(), 4096)
+		data, err := j.readAll(ctx, j.path(), maxDigestFile)
 		if err == nil {
 			data, err = input.Text(data)
 		}
 		if err != nil {
 			return err
+		}
+		if input.IsJSON(data) {
+			return input.FileError(j.path(), importCryptpilot(j, data))
 		}
 		text = strings.TrimSpace(string(data))
 		if strings.Contains(text, "\n") {

@@ -63,7 +63,11 @@ func TestNumberedPCRs(t *testing.T) {
 		wantRemarks(t, measured(t, onText(t, "pcrs --register 11", text)).Warnings)
 		wantRemarks(t, measured(t, onText(t, "pcrs", text)).Warnings, "PCR 4 warnOnly")
 	}
+	for _, older := range []string{`"` + value + `"`, `"q6urq6urq6urq6urq6urq6urq6urq6urq6urq6urq6s="`} {
+		wantDigests(t, onText(t, "pcrs", `{"measurements": {"11": `+older+`}}`), value)
+	}
 	for text, want := range map[string]string{
+		"# mine\n" + entry:              "has a comment",
 		"[" + entry + "," + entry + "]": "list of 2 sets",
 		"[]":                            "holds no PCR values",
 		`{"0": {"expected": "` + strings.Repeat("ab", 48) + `"}}`: "MRTD and RTMRs",

@@ -2,6 +2,7 @@ package measure
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"maps"
@@ -105,12 +106,12 @@ func parsePCRs(data []byte) (banks pcrBanks, warnOnly []int, err error) {
 	}
 	banks = pcrBanks{}
 	switch {
-	case isJSONObject(text):
+	case jsonList.Match(text):
+		warnOnly, err = banks.parseNumbered(text)
+	case input.IsJSON(text):
 		if err = banks.parsePodVM(text); err == nil && len(banks) == 0 {
 			warnOnly, err = banks.parseNumbered(text)
 		}
-	case jsonList.Match(text):
-		warnOnly, err = banks.parseNumbered(text)
 	default:
 		err = banks.parsePCRRead(string(text))
 	}
@@ -158,6 +159,7 @@ func (b pcrBanks) parsePodVM(text []byte) error {
 //	[{"measurements": {"4": {"expected": "HEX", "warnOnly": false}}}]
 //
 // The list may be the member "list" of an object, and either outer level may be missing.
+// Older files have a bare value in place of the object, and base64 in place of hex.
 func (b pcrBanks) parseNumbered(text []byte) (warnOnly []int, err error) {
 	var doc any
 	if err := input.JSON(text, &doc); err != nil {
@@ -174,9 +176,12 @@ func (b pcrBanks) parseNumbered(text []byte) (warnOnly []int, err error) {
 			continue
 		}
 		register, _ := registers[key].(map[string]any)
-		value, ok := register["expected"].(string)
+		value, ok := memberOr(registers[key], "expected").(string)
 		if !ok || register["expected_any"] != nil {
 			return nil, fmt.Errorf(`register %.20s does not have one value; write it as {"expected": "HEX"}`, key)
+		}
+		if digest := input.Base64(value); len(digest) == 32 {
+			value = hex.EncodeToString(digest)
 		}
 		// For TDX without a vTPM the same layout numbers MRTD and the RTMRs.
 		if _, err := parseDigest("sha384", value); err == nil {

@@ -115,7 +115,7 @@ func importUKI(ctx context.Context, j *job) error {
 //	{"measurement.uki.SHA-384": ["HEX"]}
 func parseUKIDigests(data []byte) (map[string]string, error) {
 	text, err := input.Text(data)
-	if err != nil || !isJSONObject(text) {
+	if err != nil || !input.IsJSON(text) {
 		return nil, errors.New("is neither a PE image in a file nor JSON with a measurement.uki.<algorithm> member")
 	}
 	var members map[string]any
@@ -126,7 +126,7 @@ func parseUKIDigests(data []byte) (map[string]string, error) {
 	for _, key := range slices.Sorted(maps.Keys(members)) {
 		spelling, ok := strings.CutPrefix(key, "measurement.uki.")
 		if !ok {
-			return nil, fmt.Errorf("has the member %q, which is no measurement.uki.<algorithm>", key)
+			return nil, fmt.Errorf("has the member %q, which is no measurement.uki.<algorithm>; for cryptpilot's output on a disk with GRUB, use the kind digest", key)
 		}
 		var digest string
 		if list, _ := members[key].([]any); len(list) == 1 {
@@ -143,5 +143,3 @@ func parseUKIDigests(data []byte) (map[string]string, error) {
 	}
 	return digests, nil
 }
-
-func isJSONObject(text []byte) bool { return strings.HasPrefix(strings.TrimSpace(string(text)), "{") }
