@@ -64,6 +64,7 @@ func fromPyPI(attestation jsontext.Value) (jsontext.Value, error) {
 		Material struct {
 			Certificate string         `json:"certificate"`
 			Entries     jsontext.Value `json:"transparency_entries"`
+			Timestamps  []string       `json:"timestamps"` // not in the PEP; an entry of Rekor v2 needs one
 		} `json:"verification_material"`
 		Envelope struct {
 			Statement string `json:"statement"`
@@ -79,9 +80,17 @@ func fromPyPI(attestation jsontext.Value) (jsontext.Value, error) {
 		return nil, errors.New("it lacks its certificate, statement or signature; download it again")
 	}
 	type object = map[string]any
+	var timestamps []object
+	for _, timestamp := range a.Material.Timestamps {
+		timestamps = append(timestamps, object{"signedTimestamp": timestamp})
+	}
 	return json.Marshal(object{
-		"mediaType":            ArtifactType,
-		"verificationMaterial": object{"certificate": object{"rawBytes": a.Material.Certificate}, "tlogEntries": a.Material.Entries},
+		"mediaType": ArtifactType,
+		"verificationMaterial": object{
+			"certificate":               object{"rawBytes": a.Material.Certificate},
+			"tlogEntries":               a.Material.Entries,
+			"timestampVerificationData": object{"rfc3161Timestamps": timestamps},
+		},
 		"dsseEnvelope": object{
 			"payloadType": inTotoType,
 			"payload":     a.Envelope.Statement,

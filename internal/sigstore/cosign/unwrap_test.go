@@ -35,6 +35,12 @@ func TestWrappedBundlesGetEveryCheck(t *testing.T) {
 		want(t, reason, one, policy)
 		want(t, reason, fmt.Appendf(nil, `{"version":1,"attestation_bundles":[{"publisher":{},"attestations":[%s]}]}`, one), policy)
 	}
+
+	// PyPI's library has a member for it.
+	b := decode(t, good)
+	stamp := b.GetVerificationMaterial().GetTimestampVerificationData().GetRfc3161Timestamps()[0].GetSignedTimestamp()
+	member := fmt.Sprintf(`"timestamps":[%q],"certificate"`, base64.StdEncoding.EncodeToString(stamp))
+	want(t, "", []byte(strings.Replace(string(asPyPI(t, b)), `"certificate"`, member, 1)), policy)
 }
 
 func TestPyPIFormOfAPublicBundleVerifies(t *testing.T) {

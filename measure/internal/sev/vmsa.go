@@ -35,8 +35,8 @@ type Model struct {
 var Models = []Model{
 	{[]string{"EPYC-v4", "EPYC", "EPYC-v1", "EPYC-v2", "EPYC-v3", "EPYC-v5", "EPYC-IBPB"}, Signature(23, 1, 2)},
 	{[]string{"EPYC-Rome", "EPYC-Rome-v1", "EPYC-Rome-v2", "EPYC-Rome-v3", "EPYC-Rome-v4", "EPYC-Rome-v5"}, Signature(23, 49, 0)},
-	{[]string{"EPYC-Milan", "EPYC-Milan-v1", "EPYC-Milan-v2", "EPYC-Milan-v3"}, Signature(25, 1, 1)},
-	{[]string{"EPYC-Genoa", "EPYC-Genoa-v1", "EPYC-Genoa-v2"}, Signature(25, 17, 0)},
+	{[]string{"EPYC-Milan", "EPYC-Milan-v1", "EPYC-Milan-v2", "EPYC-Milan-v3", "EPYC-Milan-v4"}, Signature(25, 1, 1)},
+	{[]string{"EPYC-Genoa", "EPYC-Genoa-v1", "EPYC-Genoa-v2", "EPYC-Genoa-v3"}, Signature(25, 17, 0)},
 	{[]string{"EPYC-Turin", "EPYC-Turin-v1", "EPYC-Turin-v2"}, Signature(26, 0, 0)},
 }
 
