@@ -18,7 +18,8 @@ import (
 // warnings tell, among other things, of parts that the value does not cover.
 //
 // paths holds the file for each input by name, with "" for the kind's operand. Only
-// these files are read, and none is written. progress is as in [Request], and may be nil.
+// these files decide, and none is written. After a mismatch, a dm-verity tree beside an
+// image is read too, to say where the image differs. progress is as in [Request], and may be nil.
 func Again(ctx context.Context, m *manifest.Manifest, name string, paths map[string]string, progress func(done, total int64)) (warnings []string, err error) {
 	recorded, err := recordedUnder(m, name)
 	if err != nil {
@@ -204,6 +205,12 @@ func (b *batch) check(ctx context.Context, paths map[string]string, progress fun
 	if runErr != nil {
 		return runErr
 	}
+	// This comes first: an objection speaks to the publisher, of a file that may be anyone's.
+	if m := b.first(); j.locate != nil && !agrees(j.result.Values[0], m) {
+		where, _ := j.locate(ctx, m.Value)
+		lines := append([]string{where}, j.result.Warnings...)
+		return fmt.Errorf("%w\n%s", errDiffers(req.Path, j.result.Values[0], b.keys[0], m), strings.Join(lines, "\nNote: "))
+	}
 	if len(j.result.Objections) > 0 {
 		return mismatch("%s", strings.Join(j.result.Objections, "; "))
 	}
@@ -218,7 +225,7 @@ func (b *batch) check(ctx context.Context, paths map[string]string, progress fun
 	for _, key := range b.keys {
 		m := b.recorded[key]
 		found := values[b.items(m.Parameters)]
-		if len(found) > 0 && found[0].reference != "" { // a RIM's names say as much as its values
+		if len(found) > 0 && found[0].reference != "" { // such names say as much as the values
 			if !slices.ContainsFunc(found, func(v Value) bool { return v.reference == m.Reference && agrees(v, m) }) {
 				return mismatch("%s does not give the value that the release has for %s", req.Path, key)
 			}
@@ -228,7 +235,7 @@ func (b *batch) check(ctx context.Context, paths map[string]string, progress fun
 			return fmt.Errorf("the parameters of measurement %q do not give exactly one value", key)
 		}
 		if v := found[0]; !agrees(v, m) {
-			return mismatch("%s measures %s:%s, but the release says %s is %s:%s", req.Path, v.Algorithm, v.Digest, key, m.Algorithm, m.Value)
+			return errDiffers(req.Path, v, key, m)
 		}
 	}
 	return nil
@@ -247,6 +254,10 @@ func (b *batch) items(parameters map[string]string) string {
 
 func agrees(v Value, m manifest.Measurement) bool {
 	return v.Algorithm == algorithmName(m.Algorithm) && v.Digest == strings.ToLower(m.Value)
+}
+
+func errDiffers(path string, v Value, key string, m manifest.Measurement) error {
+	return mismatch("%s measures %s:%s, but the release says %s is %s:%s", path, v.Algorithm, v.Digest, key, m.Algorithm, m.Value)
 }
 
 func mismatch(format string, args ...any) error {

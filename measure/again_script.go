@@ -26,6 +26,7 @@ func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, p
 	}
 
 	var got []string
+	var where string
 	for i, req := range tries {
 		req.Path, req.Progress = path, progress
 		j, err := newJob(req)
@@ -41,11 +42,16 @@ func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, p
 		case err != nil: // most files are no UKI
 		case !agrees(result.Values[0], m):
 			got = append(got, fmt.Sprintf("%s:%s as %s", result.Values[0].Algorithm, result.Values[0].Digest, req.Kind))
+			if j.locate != nil {
+				if text, known := j.locate(ctx, m.Value); known || i == 0 {
+					where = "\n" + text
+				}
+			}
 		case len(result.Objections) > 0:
 			return nil, mismatch("%s", strings.Join(result.Objections, "; "))
 		default:
 			return result.Warnings, nil
 		}
 	}
-	return nil, mismatch("%s measures %s, but the release says %s is %s:%s", path, strings.Join(got, " or "), key, m.Algorithm, m.Value)
+	return nil, mismatch("%s measures %s, but the release says %s is %s:%s%s", path, strings.Join(got, " or "), key, m.Algorithm, m.Value, where)
 }

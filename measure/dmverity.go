@@ -72,6 +72,7 @@ func measureDMVerity(ctx context.Context, j *job) error {
 			return err
 		}
 	}
+	j.locate = locateBlocks(&image, params)
 	explainDMVerity(j, params, root)
 	j.add("", params.Hash, root, verityFlags(params))
 	return nil

@@ -21,6 +21,7 @@ type job struct {
 	checking  bool     // Again runs it, on a file that nobody vouches for
 	releasing bool     // ForRelease runs it
 	log       []logged // that of --compare, once it is read
+	locate    locator  // set by a kind whose value covers many files or blocks
 }
 
 func newJob(req Request) (*job, error) {

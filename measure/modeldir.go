@@ -44,6 +44,7 @@ func measureModelDir(ctx context.Context, j *job) error {
 	if dir.Disagreement != nil {
 		j.object("%v; if the content is right, renew the file with --write-metadata", dir.Disagreement)
 	}
+	j.locate = locateFiles(dir, opts.Scheme)
 	warnOfSkipped(j, dir.Skipped)
 	warnOfToolFolders(j, dir.Files)
 	warnOfOtherScheme(j, opts.Scheme, dir.Files)

@@ -47,30 +47,35 @@ func existingLabels(path string) []label {
 }
 
 // checkMetadata says why the metadata file would not mount the folder under its root hash.
-func checkMetadata(ctx context.Context, path string, scheme Scheme, content *Result) error {
+func checkMetadata(ctx context.Context, path string, scheme Scheme, content *Result) (*Listed, error) {
 	f, size, err := openMetadata(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil
+		return nil, nil
 	} else if err != nil {
-		return fmt.Errorf("%s cannot be used: %w", path, err)
+		return nil, fmt.Errorf("%s cannot be used: %w", path, err)
 	}
 	defer func() { _ = f.Close() }()
 
-	var listed []File
+	var files []File
+	document := sha256.New()
 	if scheme == SHA256List {
 		// Here the file is the document itself, so it must agree to the byte.
-		h := sha256.New()
-		if _, err := io.Copy(h, f); err == nil && verity.Digest(h.Sum(nil)) == content.RootHash {
-			return nil
+		if _, err := io.Copy(document, f); err == nil && verity.Digest(document.Sum(nil)) == content.RootHash {
+			return nil, nil
 		}
-		listed, err = readList(io.NewSectionReader(f, 0, size))
-	} else if listed, err = readMetadata(ctx, f, size); err == nil && slices.Equal(listed, content.Files) {
-		return nil
+		document.Reset()
+		files, err = readList(io.TeeReader(io.NewSectionReader(f, 0, size), document))
+	} else if files, err = readMetadata(ctx, f, size); err == nil {
+		if slices.Equal(files, content.Files) {
+			return nil, nil
+		}
+		err = writeDocument(document, scheme, files)
 	}
 	if err != nil {
-		return fmt.Errorf("%s cannot be used: %w", path, err)
+		return nil, fmt.Errorf("%s cannot be used: %w", path, err)
 	}
-	return fmt.Errorf("%s disagrees with the folder (%s)", path, differences(listed, content.Files))
+	listed := &Listed{verity.Digest(document.Sum(nil)), differences(files, content.Files)}
+	return listed, fmt.Errorf("%s disagrees with the folder (%s)", path, listed.Differences)
 }
 
 // readList reads the metadata file of SHA256List.

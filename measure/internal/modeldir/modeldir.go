@@ -52,6 +52,14 @@ type Result struct {
 	// Disagreement says how the folder's metadata file departs from its content. It is nil if
 	// the two agree, or if there is no such file.
 	Disagreement error
+	// Listed is set if the metadata file is sound, and disagrees.
+	Listed *Listed
+}
+
+// Listed is the folder that a metadata file describes.
+type Listed struct {
+	RootHash    verity.Digest
+	Differences string // of the present files from the listed ones
 }
 
 // A File is one entry of the document.
@@ -93,7 +101,7 @@ func Measure(ctx context.Context, dir string, opts Options) (*Result, error) {
 	}
 	result.RootHash = verity.Digest(h.Sum(nil))
 	if !opts.WriteMetadata {
-		result.Disagreement = checkMetadata(ctx, metadata, opts.Scheme, result)
+		result.Listed, result.Disagreement = checkMetadata(ctx, metadata, opts.Scheme, result)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err

@@ -90,12 +90,16 @@ func parseSuperblock(data []byte) (Params, error) {
 // StoredRoot returns the root hash of the stored tree, which is the digest of its top block.
 // It is nil if there is none: an image of one block has no tree, and a superblock may stand alone.
 func (d *HashDevice) StoredRoot() ([]byte, error) {
-	size := int64(d.HashBlockSize)
-	top := (d.offset + superblockSize + size - 1) / size * size
-	if top+size > d.file.Size {
+	if d.top()+int64(d.HashBlockSize) > d.file.Size {
 		return nil, nil
 	}
-	return d.storedRoot(d.file.ReadAt, top)
+	return d.storedRoot(d.file.ReadAt, d.top())
+}
+
+// top is where the tree starts: at the first whole hash block after the superblock.
+func (d *HashDevice) top() int64 {
+	size := int64(d.HashBlockSize)
+	return (d.offset + superblockSize + size - 1) / size * size
 }
 
 func (p Params) storedRoot(read ReadFunc, top int64) ([]byte, error) {
