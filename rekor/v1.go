@@ -46,6 +46,9 @@ func (v *serverV1) Append(ctx context.Context, s Submission) (*Entry, error) {
 		}
 		return found.Entry, nil
 	}
+	if err := errIfStatic(ctx, v.base, reply); err != nil {
+		return nil, err
+	}
 	created, err := rekorapi.ParseReplyV1(reply)
 	if err != nil {
 		return nil, err

@@ -66,7 +66,7 @@ func (v *serverV2) Append(ctx context.Context, s Submission) (*Entry, error) {
 		}
 		return v.earlierEntry(ctx, s, index)
 	}
-	return nil, reply.Err()
+	return nil, cmp.Or(errIfStatic(ctx, v.base, reply), reply.Err())
 }
 
 func (v *serverV2) upload(ctx context.Context, s Submission) (*web.Reply, error) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/rekorapi"
 	"github.com/rvctl/rvctl/internal/web"
@@ -110,6 +111,25 @@ func errNotListed(origin string) error {
 
 func errConflictWithoutPlace(reply *web.Reply) error {
 	return fault.Unfinished(fmt.Errorf("%w, and did not say where the earlier entry is", reply.Err()))
+}
+
+// errIfStatic explains a refused upload if base is the copy of a log on a plain web server.
+func errIfStatic(ctx context.Context, base string, reply *web.Reply) error {
+	refusals := []int{http.StatusForbidden, http.StatusNotFound, http.StatusMethodNotAllowed, http.StatusNotImplemented}
+	if !slices.Contains(refusals, reply.Status) || input.IsJSON(reply.Body) || !servesCheckpoint(ctx, base) {
+		return nil
+	}
+	return fmt.Errorf("the log at %s is read-only: it serves its files, and answers an upload with %d %s.\n"+
+		"If it is a copy of your own log, give --rekor-url embedded, and this URL as --rekor-read-url; otherwise ask its operator where to upload",
+		web.Redact(base), reply.Status, http.StatusText(reply.Status))
+}
+
+func servesCheckpoint(ctx context.Context, base string) bool {
+	reply, err := web.Get(ctx, base+"/checkpoint", nil)
+	if err == nil {
+		_, err = parseCheckpoint(string(reply.Body))
+	}
+	return err == nil
 }
 
 // A Server says where a Rekor server is.

@@ -107,8 +107,12 @@ func (p *Policy) countLogs(publisher *Publisher, b *manifest.Bundle, c *candidat
 func (p *Publisher) explainNoEntry(b *manifest.Bundle, c *candidate) error {
 	for _, entry := range c.signature.Entries {
 		if !slices.ContainsFunc(p.logs, func(log *rekor.Log) bool { return log.Claims(entry) }) {
-			return fault.Refuse("unknown-log", "the entry is from the unknown log %.120q (ID %.8x); if you trust that log, add it to a trusted root of %s",
-				rekorapi.OriginOf(entry), entry.GetLogId().GetKeyId(), p)
+			next := "add it to a trusted root of " + p.String()
+			if p.Name() == "" {
+				next = "give --trusted-root FILE with the trusted_root.json of its publisher, or --sigstore for Sigstore's public log"
+			}
+			return fault.Refuse("unknown-log", "the entry is from the unknown log %.120q (ID %.8x); if you trust that log, %s",
+				rekorapi.OriginOf(entry), entry.GetLogId().GetKeyId(), next)
 		}
 	}
 	if len(b.Entries()) > 0 {

@@ -90,6 +90,11 @@ func (a *app) printReport(report *audit.Report) {
 			}
 		}
 	}
+	if report.Audit == "evidence" && report.Result == audit.Pass { // PASS would read as good news
+		steps := report.Subjects[0].Steps
+		a.Verdict(output.Red, confirmed[steps[len(steps)-1].Step], "the evidence holds, so the log has misbehaved")
+		return
+	}
 	var counts []string
 	for i, status := range []audit.Status{audit.Pass, audit.Fail, audit.Skipped} {
 		if n := tally[status]; n > 0 {
@@ -100,6 +105,8 @@ func (a *app) printReport(report *audit.Report) {
 		a.Write(fmt.Appendf(nil, "Result: %s%s (%s)\n", output.Paint(a.Stdout, statusColours[report.Result], string(report.Result)), scope, strings.Join(counts, ", ")))
 	}
 }
+
+var confirmed = map[string]string{"fork": "Fork confirmed:", "rollback": "Rollback confirmed:"}
 
 var statusColours = map[audit.Status]string{audit.Pass: output.Green, audit.Fail: output.Red, audit.Skipped: output.Yellow, audit.Incomplete: output.Yellow}
 

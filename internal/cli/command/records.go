@@ -133,6 +133,9 @@ func JobRows(job verify.Job) (rows [][]string) {
 // EventCells describes an event as what happened, name, value and release.
 func EventCells(e store.Event) []string {
 	r := e.Record
+	if e.Action == store.FloorSet {
+		return []string{"minimum version", "-", "-", e.Evidence.Release()}
+	}
 	if r.Evidence == nil {
 		return []string{string(e.Action), "-", "-", e.Evidence.Release()}
 	}
@@ -159,44 +162,74 @@ func keepsName(e store.Event) bool {
 
 // PrintEvents prints what a command did to the store.
 func (a *Env) PrintEvents(events []store.Event) {
-	if len(events) == 0 {
-		return
-	}
 	rows := [][]string{{"CHANGE", "NAME", "VALUE", "RELEASE"}}
 	for _, event := range events {
-		rows = append(rows, EventCells(event))
+		if event.Action != store.FloorSet {
+			rows = append(rows, EventCells(event))
+		}
 	}
-	a.FitTable(rows, 2, 3)
+	if len(rows) > 1 {
+		a.FitTable(rows, 2, 3)
+	}
 	for _, event := range events {
-		if event.Action == store.Skipped {
-			a.Line("Skipped %s: %s", event.Evidence.Release(), event.Cause)
+		if e := event.Evidence; event.Action == store.FloorSet {
+			a.Line("With this refresh, versions of %s below %s are refused.", e.ReleaseID, e.Version)
+		} else if event.Action == store.Skipped {
+			a.Line("Skipped %s: %s", e.Release(), event.Cause)
 		}
 	}
 }
 
 // CountEvents returns a summary such as "3 added, 1 withdrawn".
 func CountEvents(events []store.Event) string {
-	counts, kept := map[store.Action]int{}, 0
+	var parts []string
+	for _, t := range tally(events) {
+		parts = append(parts, t.done)
+	}
+	return cmp.Or(strings.Join(parts, ", "), "nothing to do")
+}
+
+// CountPlanned is [CountEvents] for a dry run: "would add 3 values, withdraw 1 value".
+func CountPlanned(events []store.Event) string {
+	var parts []string
+	for _, t := range tally(events) {
+		parts = append(parts, t.planned)
+	}
+	return "would " + cmp.Or(strings.Join(parts, ", "), "change no value")
+}
+
+// A count words the number of events of one sort.
+type count struct{ done, planned string }
+
+func tally(events []store.Event) (counts []count) {
+	byAction, kept := map[store.Action]int{}, 0
 	for _, event := range events {
 		if keepsName(event) {
 			kept++
 		} else {
-			counts[event.Action]++
+			byAction[event.Action]++
 		}
 	}
-	var parts []string
-	if n := counts[store.RevocationKept]; n > 0 {
-		parts = append(parts, printable.Count(n, "revocation")+" recorded")
+	if n := byAction[store.RevocationKept]; n > 0 {
+		what := printable.Count(n, "revocation")
+		counts = append(counts, count{what + " recorded", "record " + what})
 	}
-	for _, action := range []store.Action{store.Added, store.Renewed, store.Reproved, store.Withdrawn, store.Unchanged} {
-		if counts[action] > 0 {
-			parts = append(parts, fmt.Sprintf("%d %s", counts[action], action))
+	for _, sort := range []struct {
+		action store.Action
+		plan   string
+	}{
+		{store.Added, "add %s"}, {store.Renewed, "renew %s"}, {store.Reproved, "keep new proof for %s"},
+		{store.Withdrawn, "withdraw %s"}, {store.Unchanged, "leave %s unchanged"},
+	} {
+		if n := byAction[sort.action]; n > 0 {
+			counts = append(counts, count{fmt.Sprintf("%d %s", n, sort.action), fmt.Sprintf(sort.plan, printable.Count(n, "value"))})
 		}
 	}
 	if kept > 0 {
-		parts = append(parts, printable.Count(kept, "name")+" kept with no live value")
+		what := printable.Count(kept, "name")
+		counts = append(counts, count{what + " kept with no live value", "keep " + what + " with no live value"})
 	}
-	return cmp.Or(strings.Join(parts, ", "), "nothing to do")
+	return counts
 }
 
 const shortDigestLen = 10

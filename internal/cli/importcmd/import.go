@@ -90,7 +90,7 @@ func (a *app) printImported(f *command.ImportFlags, result site.Imported, failur
 		a.Line("Checkpoint: %s at size %d", c.Origin, c.Size)
 	}
 	if f.Options.DryRun {
-		a.Hint("Dry run, so the store is as it was. It would be: %s.", command.CountEvents(result.Events))
+		a.Hint("Dry run: %s. The store is as it was.", command.CountPlanned(result.Events))
 	} else {
 		a.Hint("Imported: %s.", command.CountEvents(result.Events))
 	}

@@ -182,7 +182,7 @@ func (a *app) printSynced(result site.Synced, dryRun bool) {
 	what := "nothing new"
 	if slices.ContainsFunc(result.Events, func(e store.Event) bool { return e.Action != store.Skipped }) {
 		if what = command.CountEvents(result.Events); dryRun {
-			what = "would be " + what
+			what = command.CountPlanned(result.Events)
 		}
 	}
 	a.Line("%s: %s", result.Location, what)
