@@ -90,7 +90,7 @@ func TestBadRequestsNameTheirField(t *testing.T) {
 		"duplicate JSON key":      {"RuntimeJSON", func(r *appraise.Request) { r.RuntimeJSON = []byte(`{"a": 1, "a": 2}`) }},
 		"unknown hash":            {"RuntimeHash", func(r *appraise.Request) { r.RuntimeHash = "md5" }},
 		"digest is empty":         {"InitDataDigest", func(r *appraise.Request) { r.InitDataDigest = []byte{} }},
-		"names no algorithm":      {"InitDataTOML", func(r *appraise.Request) { r.InitDataTOML = []byte{} }},
+		"initdata is empty":       {"InitDataTOML", func(r *appraise.Request) { r.InitDataTOML = []byte{} }},
 	} {
 		request := appraise.Request{TEE: "sample", Evidence: []byte(`{"svn": "1"}`), InsecureAllowSample: true}
 		test.change(&request)

@@ -99,7 +99,7 @@ func TestModelDirWarnsOfToolFolders(t *testing.T) {
 
 func TestSNPVersionsOfAModel(t *testing.T) {
 	for model, versions := range map[string][]string{
-		"EPYC": {"v5"}, "EPYC-Rome-v3": {"v4", "v5"}, "EPYC-Milan": {"v3"}, "EPYC-Genoa": {"v2"}, "EPYC-Turin": {"v1", "v2"},
+		"EPYC": {"v5"}, "EPYC-Rome-v3": {"v4", "v5"}, "EPYC-Milan": {"v3", "v4"}, "EPYC-Genoa": {"v2", "v3"}, "EPYC-Turin": {"v1", "v2"},
 	} {
 		for _, version := range versions {
 			want := vectorFor(t, "--mode snp --vcpus 2 --vcpu-type "+model)

@@ -71,7 +71,7 @@ func TestBadRequests(t *testing.T) {
 		"rtmr kernel":                     "not an event log",
 		"rtmr ccel.bin --register 4":      "from 0 to 3",
 		"initdata agent-policy.txt":       "not TOML: line 1",
-		"initdata /dev/null":              "names no algorithm",
+		"initdata /dev/null":              "initdata is empty",
 		"initdata sha256.toml --as pcr08": `did you mean "pcr8"?`,
 		"policy sha256.toml":              "use the kind initdata",
 		"policy sha512.b64":               "use the kind initdata",

@@ -100,7 +100,8 @@ func (r *Reply) Err() error {
 	const excerpt = 200
 	body := bytes.TrimSpace(r.Body[:min(len(r.Body), excerpt)])
 	err := fmt.Errorf("%s answered %d %s", r.URL, r.Status, http.StatusText(r.Status))
-	if len(body) > 0 {
+	// The start of a web page is only markup.
+	if len(body) > 0 && !strings.HasPrefix(http.DetectContentType(body), "text/html") {
 		err = fmt.Errorf("%w: %s", err, printable.Line(string(body)))
 	}
 	if r.transient() {

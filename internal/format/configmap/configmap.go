@@ -36,7 +36,7 @@ func Files(text []byte) (files []File, err error) {
 			}
 			return files, nil
 		} else if err != nil {
-			return nil, cmp.Or(input.CheckSpaces(text), fmt.Errorf("cannot be read as a ConfigMap: %w", input.ExplainYAML(text, err)))
+			return nil, cmp.Or(input.CheckSpaces(text), fmt.Errorf("this is no ConfigMap: %w", input.ExplainYAML(text, err)))
 		}
 		for _, o := range append(document.Items, document) {
 			if o.Kind != "ConfigMap" {

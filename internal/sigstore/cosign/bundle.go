@@ -6,6 +6,7 @@ package cosign
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -53,6 +54,8 @@ func parseAll(data []byte) ([]*Bundle, error) {
 			return bundles, nil
 		case errors.Is(err, io.EOF):
 			return nil, errors.New("is empty, where a Sigstore bundle is needed")
+		case err != nil && len(bundles) == 0: // input words the cause better
+			return nil, fmt.Errorf("not a Sigstore bundle: %w", cmp.Or(input.JSON(data, &struct{}{}), err))
 		case err != nil:
 			return nil, fmt.Errorf("not a Sigstore bundle: %w", err)
 		}

@@ -76,3 +76,10 @@ func TestBareEnvelopeHasNoLogEntry(t *testing.T) {
 	t.Parallel()
 	want(t, reasonUnlogged, []byte(`{"payloadType":"t","payload":"e30=","signatures":[{"sig":"AA==","cert":""}]}`), Policy{})
 }
+
+func TestFenceAroundABundleIsNamed(t *testing.T) {
+	t.Parallel()
+	if _, err := parseAll([]byte("```json\n{}\n```\n")); err == nil || !strings.Contains(err.Error(), "Markdown fence") {
+		t.Errorf("got %v", err)
+	}
+}
