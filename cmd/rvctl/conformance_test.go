@@ -24,7 +24,7 @@ var conformanceRefusals = map[string]string{
 	"bundle-empty-certificate-chain":                       "missing verification material",
 	"bundle-from-wrong-instance":                           "(unknown-log)",
 	"bundle-invalid-base64-signature":                      "invalid value for bytes field signature",
-	"bundle-malformed-json":                                "unexpected EOF",
+	"bundle-malformed-json":                                "the JSON ends too early",
 	"bundle-negative-log-index":                            "(missing-proof)",
 	"bundle-unknown-version":                               "unsupported media type",
 	"bundle-with-root-cert":                                "(untrusted-certificate)",
