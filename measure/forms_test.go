@@ -63,7 +63,11 @@ func TestNumberedPCRs(t *testing.T) {
 		wantRemarks(t, measured(t, onText(t, "pcrs --register 11", text)).Warnings)
 		wantRemarks(t, measured(t, onText(t, "pcrs", text)).Warnings, "PCR 4 warnOnly")
 	}
+	for _, older := range []string{`"` + value + `"`, `"q6urq6urq6urq6urq6urq6urq6urq6urq6urq6urq6s="`} {
+		wantDigests(t, onText(t, "pcrs", `{"measurements": {"11": `+older+`}}`), value)
+	}
 	for text, want := range map[string]string{
+		"# mine\n" + entry:              "has a comment",
 		"[" + entry + "," + entry + "]": "list of 2 sets",
 		"[]":                            "holds no PCR values",
 		`{"0": {"expected": "` + strings.Repeat("ab", 48) + `"}}`: "MRTD and RTMRs",
@@ -95,7 +99,7 @@ func TestModelDirWarnsOfToolFolders(t *testing.T) {
 
 func TestSNPVersionsOfAModel(t *testing.T) {
 	for model, versions := range map[string][]string{
-		"EPYC": {"v5"}, "EPYC-Rome-v3": {"v4", "v5"}, "EPYC-Milan": {"v3"}, "EPYC-Genoa": {"v2"}, "EPYC-Turin": {"v1", "v2"},
+		"EPYC": {"v5"}, "EPYC-Rome-v3": {"v4", "v5"}, "EPYC-Milan": {"v3", "v4"}, "EPYC-Genoa": {"v2", "v3"}, "EPYC-Turin": {"v1", "v2"},
 	} {
 		for _, version := range versions {
 			want := vectorFor(t, "--mode snp --vcpus 2 --vcpu-type "+model)

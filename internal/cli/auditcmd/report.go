@@ -108,6 +108,11 @@ func (a *app) printResult(report *audit.Report) {
 			scope = ", from the start index only"
 		}
 	}
+	if report.Audit == "evidence" && report.Result == audit.Pass { // PASS would read as good news
+		steps := report.Subjects[0].Steps
+		a.Verdict(output.Red, confirmed[steps[len(steps)-1].Step], "the evidence holds, so the log has misbehaved")
+		return
+	}
 	var counts []string
 	for i, status := range []audit.Status{audit.Pass, audit.Fail, audit.Skipped} {
 		if n := tally[status]; n > 0 {
@@ -118,6 +123,8 @@ func (a *app) printResult(report *audit.Report) {
 		a.Write(fmt.Appendf(nil, "Result: %s%s (%s)\n", output.Paint(a.Stdout, statusColours[report.Result], string(report.Result)), scope, strings.Join(counts, ", ")))
 	}
 }
+
+var confirmed = map[string]string{"fork": "Fork confirmed:", "rollback": "Rollback confirmed:"}
 
 var statusColours = map[audit.Status]string{audit.Pass: output.Green, audit.Fail: output.Red, audit.Skipped: output.Yellow, audit.Incomplete: output.Yellow}
 

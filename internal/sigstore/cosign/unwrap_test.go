@@ -35,6 +35,12 @@ func TestWrappedBundlesGetEveryCheck(t *testing.T) {
 		want(t, reason, one, policy)
 		want(t, reason, fmt.Appendf(nil, `{"version":1,"attestation_bundles":[{"publisher":{},"attestations":[%s]}]}`, one), policy)
 	}
+
+	// PyPI's library has a member for it.
+	b := decode(t, good)
+	stamp := b.GetVerificationMaterial().GetTimestampVerificationData().GetRfc3161Timestamps()[0].GetSignedTimestamp()
+	member := fmt.Sprintf(`"timestamps":[%q],"certificate"`, base64.StdEncoding.EncodeToString(stamp))
+	want(t, "", []byte(strings.Replace(string(asPyPI(t, b)), `"certificate"`, member, 1)), policy)
 }
 
 func TestPyPIFormOfAPublicBundleVerifies(t *testing.T) {
@@ -69,4 +75,11 @@ func asPyPI(t *testing.T, b *protobundle.Bundle) []byte {
 func TestBareEnvelopeHasNoLogEntry(t *testing.T) {
 	t.Parallel()
 	want(t, reasonUnlogged, []byte(`{"payloadType":"t","payload":"e30=","signatures":[{"sig":"AA==","cert":""}]}`), Policy{})
+}
+
+func TestFenceAroundABundleIsNamed(t *testing.T) {
+	t.Parallel()
+	if _, err := parseAll([]byte("```json\n{}\n```\n")); err == nil || !strings.Contains(err.Error(), "Markdown fence") {
+		t.Errorf("got %v", err)
+	}
 }
