@@ -81,7 +81,7 @@ nfpms:
       - {src: build/completions/_rvctl, dst: /usr/share/zsh/vendor-completions/_rvctl, file_info: *file, packager: deb}
       - {src: build/completions/_rvctl, dst: /usr/share/zsh/site-functions/_rvctl, file_info: *file, packager: rpm}
       - {src: schemas/*.json, dst: /usr/share/rvctl/schemas/, file_info: *file}
-      - {src: examples/**/*, dst: /usr/share/rvctl/examples/, file_info: *file}
+      - {src: examples, dst: /usr/share/rvctl/examples, file_info: *file}
       - {src: LICENSE, dst: /usr/share/doc/rvctl/copyright, file_info: *file, packager: deb}
       - {src: LICENSE, dst: /usr/share/licenses/rvctl/LICENSE, file_info: *file, packager: rpm}
   - id: kms

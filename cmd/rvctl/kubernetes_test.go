@@ -7,7 +7,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
-	"fmt"
 	"net"
 	"net/http"
 	"os"
@@ -130,8 +129,8 @@ func TestKubernetesExampleFollowsAPublisher(t *testing.T) {
 
 	// What the example's README has the operator create.
 	cluster := newRunner(t)
-	publisher.ok("trust", "export", cluster.path("rvctl-trust"))
-	cluster.write("rvctl-trust/trust.yaml", fmt.Sprintf("%s    repositories: [%s]\n", cluster.read("rvctl-trust/trust.yaml"), repository))
+	publisher.ok("trust", "export", cluster.path("."))
+	cluster.ok("trust", "add", "--trust", "rvctl-trust/trust.yaml", "platform", repository, "--key", "signer.pub", "--trusted-root", "trusted_root.json")
 	cluster.write("rvctl-store/url", testserver.Postgres(t).NewDatabase(t))
 	cluster.write("rvctl-registry/.dockerconfigjson", string(must(os.ReadFile(filepath.Join(login, "config.json")))))
 	client := createServerKeys(cluster)
