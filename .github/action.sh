@@ -30,13 +30,16 @@ command -v jq >/dev/null || fail "this action needs jq; install it on the runner
 
 case $command in
 release) flag file "$INPUT_FILE" ;;
-revoke | index) ;;
+# These need no checkout, and so perhaps have no file of the default name.
+revoke | index) if [[ $INPUT_FILE != rv-release.yaml ]]; then flag file "$INPUT_FILE"; fi ;;
 *) fail "command must be release, revoke or index" ;;
 esac
 
 # rvctl's default is a log and a key in its home, which would vanish with the runner.
 named_log=${INPUT_REKOR_URL//[[:space:]]/}$INPUT_SIGNING_CONFIG
-if [[ -z $named_log ]]; then args+=(--sigstore); fi
+# A public entry cannot be taken back, so a release file that says anything of its log is obeyed.
+log_key=$'^([^#]*[{,[:space:]])?["\']?(rekor-url|signing-config|sigstore|log-dir|log-key)["\']?[[:space:]]*:'
+if [[ -z $named_log ]] && ! grep -aEqs -- "$log_key" "$INPUT_FILE"; then args+=(--sigstore); fi
 
 if [[ ${INPUT_PUSH_TO##*/} == *:* ]]; then
 	flag provenance-store-uri "$INPUT_PUSH_TO"

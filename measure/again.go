@@ -238,6 +238,17 @@ func (b *batch) check(ctx context.Context, paths map[string]string, progress fun
 			return errDiffers(req.Path, v, key, m)
 		}
 	}
+	return b.checkNoOthers(req.Path, j.result.Values)
+}
+
+// checkNoOthers refuses a listing with a digest that nobody signed, such as a second kernel on the disk.
+func (b *batch) checkNoOthers(path string, values []Value) error {
+	for _, v := range values {
+		signed := func(key string) bool { return b.recorded[key].Reference == v.reference && agrees(v, b.recorded[key]) }
+		if b.kind.Name == "digest" && v.reference != "" && !slices.ContainsFunc(b.keys, signed) {
+			return mismatch("%s has a value for %s that the release does not have", path, v.reference)
+		}
+	}
 	return nil
 }
 

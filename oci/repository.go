@@ -9,6 +9,8 @@ import (
 
 	"oras.land/oras-go/v2/errdef"
 	"oras.land/oras-go/v2/registry"
+
+	"github.com/rvctl/rvctl/internal/web"
 )
 
 const maxTags = 200_000
@@ -39,7 +41,7 @@ func OpenRepository(name string) (*Repository, error) {
 		return openWebLayout(name)
 	}
 	if !IsReference(name) {
-		return nil, fmt.Errorf("%q is not a repository: write oci://REGISTRY/REPO, oci-layout://DIR or, to read a layout, https://HOST/PATH", name)
+		return nil, fmt.Errorf("%q is not a repository: write oci://REGISTRY/REPO, oci-layout://DIR or, to read a layout, https://HOST/PATH", web.Redact(strings.TrimSpace(name)))
 	}
 	if strings.HasPrefix(name, registryScheme) {
 		name = strings.TrimRight(name, "/")

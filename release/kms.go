@@ -36,7 +36,7 @@ func route(reference string) (string, error) {
 	case linked || installed(scheme):
 		return reference, nil
 	case !slices.Contains(ownSchemes, scheme):
-		return "", fmt.Errorf("%s: the plugin sigstore-kms-%s is not in $PATH; install it, or use one of %s://", reference, scheme, strings.Join(ownSchemes, "://, "))
+		return "", fmt.Errorf("%s: the plugin sigstore-kms-%s is not in $PATH; install it, or use one of %s://", web.Redact(reference), scheme, strings.Join(ownSchemes, "://, "))
 	case !installed(ownPlugin):
 		return "", fmt.Errorf("%s: neither the plugin sigstore-kms-rvctl nor sigstore-kms-%s is in $PATH; "+
 			"install the package sigstore-kms-rvctl, or run this in a checkout of rvctl: go -C cmd/sigstore-kms-rvctl install", reference, scheme)

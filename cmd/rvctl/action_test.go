@@ -203,6 +203,24 @@ func TestActionOpensAnEncryptedKey(t *testing.T) {
 	}
 }
 
+func TestActionFollowsTheFileThatItIsGiven(t *testing.T) {
+	r := newRunner(t)
+	file := "release: {id: %s, version: 1}\nvalues: {level: 1}\npublish:\n  rekor-url: embedded\n  push: oci-layout://%[1]s\n"
+	r.write("rv-release.yaml", fmt.Sprintf(file, "guest"))
+	r.write("model.yaml", fmt.Sprintf(file, "model"))
+	// Should the action add --sigstore after all, this keeps it from the public service.
+	const private = "--tuf-url=http://127.0.0.1:1"
+	if _, log := r.action(2, map[string]string{"args": private}); !strings.Contains(log, "have no effect without --sigstore") {
+		t.Fatalf("the action did not leave the choice of log to the file:\n%s", log)
+	}
+	r.action(0, map[string]string{})
+	r.action(0, map[string]string{"file": "model.yaml"})
+	outputs, _ := r.action(0, map[string]string{"command": "revoke", "file": "model.yaml", "version": "1", "reason": "flawed"})
+	if want := "rv-release-model-1/revocation.bundle.json"; outputs["bundle"] != want {
+		t.Errorf("the revocation is %q, want %q", outputs["bundle"], want)
+	}
+}
+
 func TestActionKnowsItsCommands(t *testing.T) {
 	if _, log := newRunner(t).action(2, map[string]string{"command": "serve"}); !strings.HasPrefix(log, "::error::command must be") {
 		t.Errorf("the log is:\n%s", log)

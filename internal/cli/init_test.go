@@ -65,6 +65,9 @@ func TestInitFromEvidenceAffirmsThatGuest(t *testing.T) {
 			if text := r.read("rv-release.yaml"); !strings.Contains(text, "\n  "+guest.wantLine) || !strings.Contains(text, "copied from the evidence") {
 				t.Errorf("the file lacks %q, or does not say where its values are from:\n%s", guest.wantLine, text)
 			}
+			if text := r.read("rv-release.yaml"); strings.Contains(text, "trusted_aks") || strings.Contains(text, "psa_instance_id") {
+				t.Errorf("the file admits one machine only:\n%s", text)
+			}
 			if stdout := r.run(0, "release --import --json"); !strings.Contains(stdout, `"imported"`) {
 				t.Errorf("nothing was imported: %s", stdout)
 			}

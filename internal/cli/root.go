@@ -107,6 +107,9 @@ func (a *app) makeRoot(root *cobra.Command) {
 	root.SetUsageFunc(usage)
 	root.SetHelpFunc(help)
 	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
+		if cmd.Flag("store") == nil && cmd.Flag("trust") == nil && cmd.Flag("trusted-root") == nil {
+			return refuseEmptyFlags(cmd, args) // no default concerns it, so a slip in them must not stop it
+		}
 		return cmp.Or(refuseEmptyFlags(cmd, args), a.LoadDefaults(cmd))
 	}
 	keepFlagOrder(root)

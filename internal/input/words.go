@@ -3,6 +3,7 @@ package input
 import (
 	"encoding/base64"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"math"
 	"regexp"
@@ -116,4 +117,24 @@ func Base64(text string) []byte {
 		}
 	}
 	return nil
+}
+
+var shellWord = regexp.MustCompile(`^~|://~|\$\{|(^|/)\$[A-Za-z_]`)
+
+// CheckLiteral refuses a path or URL in a file that is written for a shell to expand.
+func CheckLiteral(location string) error {
+	if shellWord.MatchString(location) {
+		return errors.New("holds a variable or ~, and rvctl expands neither; write it out, or give it on the command line")
+	}
+	return nil
+}
+
+// OnlyComments reports whether YAML has nothing but comments and blank lines.
+func OnlyComments(text []byte) bool {
+	for line := range strings.Lines(string(text)) {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+			return false
+		}
+	}
+	return true
 }

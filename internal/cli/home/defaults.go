@@ -3,7 +3,6 @@ package home
 import (
 	"fmt"
 	"os"
-	"strings"
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -35,7 +34,7 @@ func (d Dir) Defaults() (Defaults, error) {
 		return Defaults{}, nil // commands that need no home must work where it cannot be read
 	}
 	return input.ParseText(path, func(text []byte) (f Defaults, err error) {
-		if onlyComments(text) {
+		if input.OnlyComments(text) {
 			return f, nil
 		}
 		if err := input.YAML(text, &f); err != nil {
@@ -46,6 +45,11 @@ func (d Dir) Defaults() (Defaults, error) {
 		}
 		if _, err := trustee.ParseVersion(f.Trustee); err != nil {
 			return f, fmt.Errorf("trustee: %w", err)
+		}
+		for _, location := range append([]string{f.Trust, f.Store}, f.RekorURLs...) {
+			if err := input.CheckLiteral(location); err != nil {
+				return f, fmt.Errorf("a path or URL %w", err) // not quoted, since it may hold a password
+			}
 		}
 		f.Trust, f.Store = input.LocationWithin(string(d), f.Trust), input.LocationWithin(string(d), f.Store)
 		for i, location := range f.RekorURLs {
@@ -59,12 +63,3 @@ func (d Dir) Defaults() (Defaults, error) {
 
 // EmbeddedLog stands for the home's log in --rekor-url.
 const EmbeddedLog = "embedded"
-
-func onlyComments(text []byte) bool {
-	for line := range strings.Lines(string(text)) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
-			return false
-		}
-	}
-	return true
-}

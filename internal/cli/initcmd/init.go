@@ -101,8 +101,10 @@ func (a *app) releaseFile(ctx context.Context, evidence *appraisecmd.Evidence, i
 	if err != nil {
 		return "", result, err
 	}
-	if debug {
-		a.Warn("this guest can be debugged or migrated, or did not boot securely; the built-in policy affirms no such guest, whatever its values")
+	if tee == "nvidia" {
+		a.Warn("these versions are enough for a token of NVIDIA's service; for a device's own report, also release the RIMs that the file's comments show")
+	} else if debug {
+		a.Warn("this guest can be debugged or migrated; the built-in policy affirms no such guest, whatever its values")
 	}
 	for _, v := range values {
 		result.Copied = append(result.Copied, v.name)

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/cli/command"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/manifest"
 )
 
 // FileFlags are the flags that a release file may set under "publish". --log-origin is not
@@ -44,7 +45,23 @@ func (a *app) followFile(flags *pflag.FlagSet, f *publishFlags) (id string, err 
 		return "", err
 	}
 	path := cmp.Or(f.file, command.ReleaseFileName)
-	return file.Release.ID, input.FileError(path, a.setFromFile(flags, path, file))
+	given := f.repository
+	if err := a.setFromFile(flags, path, file); err != nil {
+		return "", input.FileError(path, err)
+	}
+	if f.file == "" && f.repository != given {
+		f.repositoryIsFor = file.Release.ID
+	}
+	return file.Release.ID, nil
+}
+
+// checkOwnRelease keeps a revocation from going to another product's repository, where its sites would never see it.
+func (f *publishFlags) checkOwnRelease(r manifest.Release) error {
+	if f.repositoryIsFor == "" || f.repositoryIsFor == r.ID {
+		return nil
+	}
+	return fmt.Errorf("%s says where %q is pushed, and this is %s; name that release's file with -f, or its repository with --push",
+		command.ReleaseFileName, f.repositoryIsFor, cmp.Or(r.String(), "a release with no id"))
 }
 
 // setFromFile sets the flags that the command line has left open.
@@ -54,10 +71,8 @@ func (a *app) setFromFile(flags *pflag.FlagSet, path string, file command.Releas
 		if !slices.Contains(FileFlags, name) {
 			return fmt.Errorf("publish: %w", input.Unknown("key", name, FileFlags))
 		}
-		// The file's other settings for its logs do not fit the logs of the command line.
-		otherLogs := flags.Changed("rekor-url") && (strings.HasPrefix(name, "rekor-") || strings.HasPrefix(name, "log-"))
 		flag := flags.Lookup(name)
-		if flag == nil || flag.Changed || otherLogs {
+		if flag == nil || flag.Changed || goesElsewhere(flags, name) {
 			continue
 		}
 		if err := setFlag(flag, file.Publish[name], filepath.Dir(path)); err != nil {
@@ -71,6 +86,14 @@ func (a *app) setFromFile(flags *pflag.FlagSet, path string, file command.Releas
 	return nil
 }
 
+// goesElsewhere reports whether the command line names another log or destination than the one that a setting is for.
+func goesElsewhere(flags *pflag.FlagSet, setting string) bool {
+	if setting == "push" || setting == "supersede" {
+		return flags.Changed("provenance-store-uri") && !flags.Changed("push")
+	}
+	return flags.Changed("rekor-url") && (strings.HasPrefix(setting, "rekor-") || strings.HasPrefix(setting, "log-"))
+}
+
 func setFlag(flag *pflag.Flag, values []string, dir string) error {
 	if _, repeats := flag.Value.(pflag.SliceValue); len(values) > 1 && !repeats {
 		return fmt.Errorf("takes one value, and has %d", len(values))
@@ -79,8 +102,8 @@ func setFlag(flag *pflag.Flag, values []string, dir string) error {
 		return errors.New("has no value; give it one, or remove the line")
 	}
 	for _, value := range values {
-		if strings.Contains(value, "${") {
-			return fmt.Errorf("holds a variable, and rvctl expands none; give --%s on the command line", flag.Name)
+		if err := input.CheckLiteral(value); err != nil {
+			return err
 		}
 		if slices.Contains(locationFlags, flag.Name) {
 			value = input.LocationWithin(dir, value)

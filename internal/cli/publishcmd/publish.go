@@ -38,6 +38,7 @@ type publishFlags struct {
 	sign                       signFlags
 	file, out                  string
 	repository                 string
+	repositoryIsFor            string // the release id, if the repository is that of a file which no flag named
 	supersede                  bool
 	pushProtocol, pushTo, part string
 	alsoImport, dryRun         bool
@@ -101,8 +102,9 @@ func (a *app) preparePublication(ctx context.Context, f *publishFlags) (p *publi
 			return nil, fmt.Errorf("--push: %w", err)
 		}
 	}
-	if !f.choosesLog() {
+	if !f.choosesLog() && len(a.Defaults.RekorURLs) > 0 {
 		f.sign.rekorURLs = a.Defaults.RekorURLs
+		a.Hint("The home's defaults.yaml sets --rekor-url.")
 	}
 	sigstore, err := a.fetchSigstore(ctx, f)
 	if err != nil {
@@ -187,6 +189,9 @@ func (p *publication) run(ctx context.Context, b *manifest.Bundle, path string, 
 		return nil, err
 	} else if entry.Supersedes && (entry.Revokes != "" || entry.Release.Version == "") {
 		return nil, errors.New("--supersede is for a release that signs its version")
+	}
+	if err := p.flags.checkOwnRelease(entry.Release); err != nil {
+		return nil, err
 	}
 	result := newPublishResult(entry, path, p)
 	if p.flags.dryRun {

@@ -138,6 +138,9 @@ func (a *app) spec(flags *pflag.FlagSet, f *releaseFlags) (*release.Spec, error)
 	case f.kind == "" || f.path == "":
 		return nil, errors.New("say what to release: -f rv-release.yaml, or --artifact-type, --artifact, --artifact-id and --artifact-version")
 	}
+	if file, _ := command.FindReleaseFile(); len(file.Publish) > 0 {
+		a.Hint("Flags name the artifact, so %s is not used.", command.ReleaseFileName)
+	}
 	request := measure.Request{Kind: f.kind, Path: f.path, Flags: map[string][]string{}}
 	for _, option := range f.options {
 		name, value, hasValue := strings.Cut(option, "=")

@@ -113,6 +113,11 @@ func (p *publication) checkRepository(ctx context.Context, to *repository.Publis
 			return fmt.Errorf("nothing was logged, because the repository's %s is not the publisher's: %w", e.Release, err)
 		}
 	}
+	if p.revokes != nil && !p.foundInRepository && e.Release.Version != "" {
+		if _, err := repository.Find(ctx, p.repository, e.Release.ID, e.Release.Version); err != nil {
+			p.Warn("%s was not found in %s; sites that took it from another repository will not get this revocation", e.Release, p.repository)
+		}
+	}
 	if err := to.Check(ctx, e); err != nil && e.Revokes == "" { // a revocation gets as far as it can
 		return fmt.Errorf("nothing was logged, because --push would fail: %w", err)
 	}

@@ -186,6 +186,9 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 	step("Wrote", "write", r.InToto)
 	step("Pushed to", "push to", r.Pushed.URI)
 	step("", "", r.Pushed.Digest)
+	if r.Index.Repository != "" && !strings.HasPrefix(r.Pushed.URI, r.Index.Repository+":") {
+		step("Pushed to", "push to", r.Index.Repository)
+	}
 	if r.Index.Sequence > 0 {
 		step("Index", "", r.Index.String())
 	}

@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 
 	"github.com/gofrs/flock"
 	"github.com/spf13/cobra"
@@ -45,7 +45,7 @@ If the policy has a publisher of this name, it gains what you give.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.BoolVar(&f.replace, "replace", false, "drop the publisher's other keys and identities, as after a theft")
+	flags.BoolVar(&f.replace, "replace", false, "drop the publisher's other keys and identities, as after a theft; its roots stay")
 	f.trust.Register(cmd)
 	flags.Lookup("trust").Usage = "change the policy in `FILE` (default trust.yaml in the home)"
 	flags.Lookup("key").Usage = "trust the public key in this `PEM` file; repeatable"
@@ -73,43 +73,41 @@ func (a *app) addPublisher(ctx context.Context, f *addFlags, name string, reposi
 	if err != nil {
 		return err
 	}
+	a.warnOfWiderTrust(policy, change)
 	if pin != nil && pin.Digest != policy.Digest() {
 		a.Warn("the store keeps its pinned policy until an owner runs: rvctl trust set %s --sign-key KEY", printable.ShellWord(path))
 	}
 	return a.printAdded(f, path, policy, name)
 }
 
-// policyToChange follows a link, so that the file is replaced and not the link.
-func (a *app) policyToChange(f *addFlags) (path string, err error) {
-	if path = f.trust.File; path == "" {
-		if path, err = a.DefaultPolicyPath(); err != nil {
-			return "", err
-		}
+func (a *app) policyToChange(f *addFlags) (string, error) {
+	if f.trust.File != "" {
+		return f.trust.File, nil
 	}
-	if command.Missing(path) {
-		return path, nil
-	}
-	return filepath.EvalSymlinks(path)
+	return a.DefaultPolicyPath()
 }
 
 // changePolicyFile writes only a policy that it has read back.
 func changePolicyFile(path string, change *addition) (_ *verify.Policy, err error) {
-	dir, perm := filepath.Dir(path), fs.FileMode(0o644)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	dir, target := filepath.Dir(path), path // as in verify.LoadPolicy, paths start at a link and not at its target
+	if _, err := os.Lstat(path); err == nil {
+		if target, err = filepath.EvalSymlinks(path); err != nil {
+			return nil, fmt.Errorf("%s is a link that leads nowhere: %w", path, err)
+		}
+	} else if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the policy's folder: %w", err)
 	}
-	lock := flock.New(dir, flock.SetFlag(os.O_RDONLY)) // the file itself is about to be replaced
+	lock := flock.New(filepath.Dir(target), flock.SetFlag(os.O_RDONLY)) // the file itself is about to be replaced
 	if err := lock.Lock(); err != nil {
-		return nil, fmt.Errorf("cannot lock %s: %w", dir, err)
+		return nil, fmt.Errorf("cannot lock %s: %w", lock.Path(), err)
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
 
-	text := []byte(emptyPolicy)
-	if info, err := os.Stat(path); err == nil {
+	var text []byte
+	if !command.Missing(path) {
 		if text, err = input.ReadText(path); err != nil {
 			return nil, err
 		}
-		perm = info.Mode().Perm()
 	}
 	if text, err = change.apply(text, dir); err != nil {
 		return nil, input.FileError(path, err)
@@ -125,28 +123,27 @@ func changePolicyFile(path string, change *addition) (_ *verify.Policy, err erro
 	if err := checkAdded(policy, change); err != nil {
 		return nil, err
 	}
-	return policy, atomicfile.Write(path, text, perm)
+	return policy, replaceFile(target, text)
+}
+
+// replaceFile keeps a file's mode and owner, so that a service can still read what root has changed.
+func replaceFile(path string, text []byte) error {
+	old, err := os.Stat(path)
+	if err != nil {
+		return atomicfile.Write(path, text, 0o644)
+	}
+	return atomicfile.Stream(path, old.Mode().Perm(), func(f *os.File) error {
+		if owner, ok := old.Sys().(*syscall.Stat_t); ok {
+			_ = f.Chown(int(owner.Uid), int(owner.Gid)) // only root may give a file away
+		}
+		_, err := f.Write(text)
+		return err
+	})
 }
 
 func findPublisher(policy *verify.Policy, name string) *verify.Publisher {
 	publishers := policy.Publishers()
 	return publishers[slices.IndexFunc(publishers, func(p *verify.Publisher) bool { return p.Name() == name })]
-}
-
-// checkAdded refuses what is legal in a policy, but is a slip on a command line.
-func checkAdded(policy *verify.Policy, change *addition) error {
-	added := findPublisher(policy, change.name)
-	if len(added.Logs()) == 0 {
-		return fmt.Errorf("no log would be trusted for %q, so none of its releases could verify; give the publisher's trusted_root.json as --trusted-root, or use --sigstore", change.name)
-	}
-	for _, other := range policy.Publishers() {
-		for _, key := range change.keys {
-			if other != added && other.Has(verify.Signer{Key: key.fingerprint}) {
-				return fmt.Errorf("%s is already the key of the publisher %q, and publishers that share a key can revoke each other's releases; add to that publisher instead", key.path, other)
-			}
-		}
-	}
-	return nil
 }
 
 func (a *app) printAdded(f *addFlags, path string, policy *verify.Policy, name string) error {

@@ -3,6 +3,7 @@ package trustcmd
 import (
 	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -20,8 +21,6 @@ import (
 	"github.com/rvctl/rvctl/verify"
 )
 
-const emptyPolicy = "version: 1\n"
-
 // An addition is what trust add gives a publisher. It edits the YAML tree, so that the admin's comments stay.
 type addition struct {
 	name         string
@@ -30,9 +29,13 @@ type addition struct {
 	roots        []string // each as a policy writes it
 	repositories []string
 	replace      bool
+
+	// What apply found: whether the publisher is new, and the signers that replace took away.
+	isNew    bool
+	replaced verify.PublisherRule
 }
 
-type addedKey struct{ path, pem, fingerprint string }
+type addedKey struct{ pem, fingerprint string }
 
 // readAddition reads the files that the flags name, for a policy in dir.
 func (a *app) readAddition(f *addFlags, name string, repositories []string, dir string) (change *addition, err error) {
@@ -56,7 +59,7 @@ func (a *app) readAddition(f *addFlags, name string, repositories []string, dir 
 		if err := cmp.Or(pki.CheckSigningKey(key), textErr, fingerprintErr); err != nil {
 			return nil, input.FileError(path, err)
 		}
-		change.keys = append(change.keys, addedKey{path, string(text), fingerprint})
+		change.keys = append(change.keys, addedKey{string(text), fingerprint})
 	}
 	for _, written := range repositories {
 		repository, err := oci.OpenRepository(written)
@@ -99,6 +102,11 @@ func (a *app) readAddedRoots(f *addFlags, change *addition, dir string) error {
 
 // apply returns the text of a policy in dir, with the addition.
 func (c *addition) apply(text []byte, dir string) ([]byte, error) {
+	if input.OnlyComments(text) {
+		text = append(text, "\nversion: 1\n"...)
+	} else if json.Valid(text) {
+		return nil, errors.New("is JSON, and would become YAML, which its other readers may not take; edit it by hand")
+	}
 	var file verify.PolicyFile
 	var document yaml.Node
 	if err := cmp.Or(input.YAML(text, &file), yaml.Unmarshal(text, &document)); err != nil {
@@ -108,7 +116,7 @@ func (c *addition) apply(text []byte, dir string) ([]byte, error) {
 		return nil, errors.New("has YAML aliases, through which a change could reach another publisher; edit it by hand")
 	}
 	i := slices.IndexFunc(file.Publishers, func(p verify.PublisherRule) bool { return p.Name == c.name })
-	if i < 0 {
+	if c.isNew = i < 0; c.isNew {
 		if len(c.keys)+len(c.identities) == 0 {
 			return nil, fmt.Errorf("has no publisher %q; to add one, say who signs for it with --key or --certificate-identity", c.name)
 		}
@@ -119,8 +127,12 @@ func (c *addition) apply(text []byte, dir string) ([]byte, error) {
 		appendTo(document.Content[0], "publishers", mapping("name", c.name))
 		file.TrustedRoots = nil // given roots of its own, a new publisher gets no others
 	}
+	unfold(document.Content[0], listIn(document.Content[0], "publishers"))
 	publisher, rule := listIn(document.Content[0], "publishers").Content[i], file.Publishers[i]
 	if c.replace {
+		c.replaced = resolved(verify.PublisherRule{Keys: rule.Keys}, dir)
+		c.replaced.Identities = rule.Identities
+		unfold(publisher)
 		remove(publisher, "keys", "identities")
 		rule.Keys, rule.Identities = nil, nil
 	}

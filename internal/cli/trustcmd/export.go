@@ -86,7 +86,7 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 	if err != nil {
 		return result, nil, err
 	}
-	if err := cmp.Or(f.checkReleaseFile(), f.checkNewKeys(dir)); err != nil {
+	if err := cmp.Or(f.checkSettings(a.Defaults), f.checkNewKeys(dir)); err != nil {
 		return result, nil, err
 	}
 	roots, err := readRoots(f.roots)
@@ -131,8 +131,8 @@ func (a *app) export(ctx context.Context, f *exportFlags, to string) (result exp
 	return result, paths, nil
 }
 
-// checkReleaseFile keeps the home's key and log from being exported for releases that use others.
-func (f *exportFlags) checkReleaseFile() error {
+// checkSettings keeps the home's key and log from being exported for releases that use others.
+func (f *exportFlags) checkSettings(defaults home.Defaults) error {
 	file, err := command.FindReleaseFile()
 	sets := func(flags ...string) bool {
 		return slices.ContainsFunc(flags, func(flag string) bool {
@@ -144,7 +144,11 @@ func (f *exportFlags) checkReleaseFile() error {
 		return err
 	case f.key == "" && sets("sign-key"):
 		return errors.New(command.ReleaseFileName + " signs with a key of its own; give its public key with --key")
-	case len(f.roots) == 0 && f.log == command.LogFlags{} && sets("rekor-url", "sigstore", "signing-config", "log-dir", "log-key"):
+	case len(f.roots) > 0 || f.log != command.LogFlags{}:
+		return nil
+	case slices.ContainsFunc(defaults.RekorURLs, func(url string) bool { return url != command.EmbeddedLog }) && len(file.Publish["rekor-url"]) == 0:
+		return errors.New("the home's defaults.yaml names another log; give its root with --trusted-root")
+	case sets("rekor-url", "sigstore", "signing-config", "log-dir", "log-key"):
 		return errors.New(command.ReleaseFileName + " names a log of its own; give its root with --trusted-root, or the log with --log-dir and --log-key")
 	}
 	return nil

@@ -2,6 +2,7 @@ package trustcmd
 
 import (
 	"slices"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -41,7 +42,18 @@ func listIn(parent *yaml.Node, key string) *yaml.Node {
 func appendTo(parent *yaml.Node, key string, item *yaml.Node) {
 	list := listIn(parent, key)
 	list.Content = append(list.Content, item)
-	parent.Style, list.Style = 0, 0 // a PEM block cannot stand inside brackets
+	unfold(parent, list)
+}
+
+// unfold takes nodes out of their brackets, in which a PEM block cannot stand. The comment
+// after a bracket moves above the first item, since the encoder would misplace it.
+func unfold(nodes ...*yaml.Node) {
+	for _, n := range nodes {
+		if n.Style = 0; n.LineComment != "" && len(n.Content) > 0 {
+			first := n.Content[0]
+			first.HeadComment, n.LineComment = strings.TrimSpace(n.LineComment+"\n"+first.HeadComment), ""
+		}
+	}
 }
 
 func remove(parent *yaml.Node, keys ...string) {
