@@ -7,8 +7,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/appraise/internal/token"
+	"github.com/rvctl/rvctl/internal/rego"
 )
 
 // A Status is the worst tier among the claims of a trust vector.
@@ -69,7 +69,8 @@ type Result struct {
 }
 
 // NamesRead returns the names that the policy asked for, whether or not they have values, and
-// whether it took all values at once. It lets a caller load only the releases that matter.
+// whether it took all values at once. A caller with a large store can so load only the releases
+// that matter: if the policy asked for a name that was left out, load that and appraise again.
 func (r *Result) NamesRead() (names []string, all bool) { return slices.Clone(r.asked), r.askedAll }
 
 // Appraise runs the policy. references may be nil, for none. It is an error if the

@@ -6,11 +6,11 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/match"
 	"github.com/rvctl/rvctl/internal/names"
+	"github.com/rvctl/rvctl/internal/rego"
 )
 
 // An Explanation shows what a policy compared. It is for people: its wording may change.

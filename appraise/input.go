@@ -4,9 +4,9 @@ import (
 	"encoding/hex"
 	"maps"
 
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/names"
+	"github.com/rvctl/rvctl/internal/rego"
 )
 
 // nested returns the claims as an EAR policy sees them, and as the token holds them.

@@ -4,10 +4,10 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/match"
 	"github.com/rvctl/rvctl/internal/names"
+	"github.com/rvctl/rvctl/internal/rego"
 )
 
 // A matcher answers one evaluation's calls of rvctl.match and rvctl.outcomes, and keeps the answers.

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/names"
+	"github.com/rvctl/rvctl/internal/rego"
 )
 
 //go:embed builtin/*.rego

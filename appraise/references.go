@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/match"
 	"github.com/rvctl/rvctl/internal/names"
+	"github.com/rvctl/rvctl/internal/rego"
 )
 
 // A Value is one reference value and where it came from. Several may share a name.

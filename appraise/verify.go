@@ -10,10 +10,10 @@ import (
 
 	"github.com/rvctl/rvctl/appraise/internal/evidence"
 	"github.com/rvctl/rvctl/appraise/internal/evidence/tdx"
-	"github.com/rvctl/rvctl/appraise/internal/rego"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/rego"
 	"github.com/rvctl/rvctl/internal/rim"
 	"github.com/rvctl/rvctl/internal/trustee"
 )

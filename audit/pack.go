@@ -39,7 +39,7 @@ type packFile struct {
 	Bundles jsontext.Value `json:"bundles"`
 	Made    time.Time      `json:"made,omitzero"`
 
-	// Version 2 has added the rest.
+	// The rest needs version 2.
 	OfStore   bool           `json:"ofStore,omitzero"`
 	Unaudited bool           `json:"unaudited,omitzero"`
 	Indexes   jsontext.Value `json:"indexes,omitzero"`
@@ -62,6 +62,7 @@ type PackOptions struct {
 	Bundles []Document
 	// OfStore says that the bundles are a store's. One that the policy refuses is then left out too.
 	OfStore bool
+	// Indexes are those of the repositories that the bundles came from. One that the policy refuses is left out.
 	Indexes []PackedIndex
 	// Refreshed are the payloads of those releases that have replaced others in the store, and Replaced those of the others.
 	Refreshed, Replaced []string

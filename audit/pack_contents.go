@@ -15,7 +15,8 @@ import (
 	"github.com/rvctl/rvctl/verify"
 )
 
-// A PackedIndex is a repository's index in a pack. [Auditor.OpenPack] does not verify it.
+// A PackedIndex is a repository's index in a pack. [Auditor.OpenPack] does not verify it:
+// pass its bundles to verify.Policy.Verify, and the result to the store as a store.Visit.
 type PackedIndex struct {
 	Bundle stdjson.RawMessage `json:"bundle"`
 	// Superseding are the bundles of the releases that retire others, which need not be live themselves.
@@ -148,6 +149,7 @@ func (s *session) packIndexes(indexes []PackedIndex, c *contents) (packed []Pack
 }
 
 // PackedRevocations returns the revocations in a pack that verify, whatever else is wrong with it.
+// Call it when [Auditor.OpenPack] fails, so that a damaged pack holds back no revocation.
 func (a *Auditor) PackedRevocations(data []byte) (revocations []*verify.Verified) {
 	file, _ := readPack(data)
 	bundles, _ := boundedList[jsontext.Value](cmp.Or(file, &packFile{}).Bundles, maxPackBundles, "bundles")

@@ -31,7 +31,8 @@ type Pack struct {
 	// Distrusted are the revocations that were left out, as the policy no longer has their signer or log. They are not verified.
 	Distrusted []manifest.Revocation
 
-	// The rest is the word of whoever made or carried the pack. See [PackOptions].
+	// The rest is not verified: it is the word of whoever made or carried the pack.
+	// Made is when it was written, and the others are as in [PackOptions].
 	Made                time.Time
 	OfStore             bool
 	Indexes             []PackedIndex

@@ -120,6 +120,7 @@ func parseState(text []byte) (*state, error) {
 }
 
 // Remembered returns the checkpoints in a state file, unverified. It returns none if there is no file.
+// A log's operator can hold a restored log against them, with rekor.Embedded.CheckExtends.
 func Remembered(stateFile string) ([]string, error) {
 	s, err := readState(stateFile)
 	if err != nil {

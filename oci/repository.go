@@ -51,7 +51,7 @@ func OpenRepository(name string) (*Repository, error) {
 	return r, err
 }
 
-// RepositoryOf returns the repository that a reference points into.
+// RepositoryOf returns the repository that a reference points into, such as oci://HOST/REPO for oci://HOST/REPO:TAG.
 func RepositoryOf(ref string) (*Repository, error) {
 	parsed, err := parseReference(ref)
 	if err != nil {

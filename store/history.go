@@ -35,7 +35,7 @@ type Event struct {
 	Action Action
 	// Cause says what asked for the change, such as "refresh" or a revocation's reason.
 	Cause string
-	// Reason is that of the refusal for which a change was [Skipped].
+	// Reason says why a change was [Skipped]: "revoked", "rollback" or "conflict".
 	Reason string
 	// Evidence is the bundle that caused the change, or else the value's own.
 	Evidence *Evidence

@@ -30,12 +30,13 @@ type Change struct {
 
 // ImportOptions adjust one import.
 type ImportOptions struct {
-	// AllowRollback admits a version below the floor, and a replaced payload.
+	// AllowRollback admits a version below the minimum version, and a replaced payload.
 	// It never admits a revoked one.
 	AllowRollback bool
 	// DryRun returns what would change, and changes nothing.
 	DryRun bool
-	// AboutToLog, in a dry run, keeps a pinned policy from refusing a bundle only because it has no log entry yet.
+	// AboutToLog lets a publisher rehearse an import before the step that cannot be undone. With DryRun,
+	// a pinned policy then does not refuse a signed bundle only because it has no log entry yet.
 	AboutToLog bool
 	// Packs advance the store's log checkpoints, together with the changes or not at all.
 	Packs []Pack

@@ -14,11 +14,12 @@ import (
 type Query struct {
 	// Name, if set, keeps only that name.
 	Name string
-	// Names, Kinds, Payloads and ForGuests, if any is set, keep only the releases that have a value with one of
-	// those names or kinds, one of those digests, or a value whose name or kind says that it is for some kind
-	// of guest. The cost is then that of those releases.
-	Names, Kinds, Payloads []string
-	ForGuests              bool
+	// Names, Payloads and ForGuests read part of a large store, in whole releases. If any is set, the
+	// result has all values of each release that has one of the names, or one of the digests as its
+	// [Evidence.Payload], or with ForGuests any value whose name or kind says that it is for some kind of
+	// guest. They cannot go with AsOf.
+	Names, Payloads []string
+	ForGuests       bool
 	// All includes the values that are not live.
 	All bool
 	// At, if set, is the time at which expiry is judged.
@@ -45,9 +46,9 @@ func (s *Store) List(ctx context.Context, q Query) (records []Record, err error)
 }
 
 func (t *tx) list(q Query) ([]Record, error) {
-	switch byRelease := len(q.Names)+len(q.Kinds)+len(q.Payloads) > 0 || q.ForGuests; {
+	switch byRelease := len(q.Names)+len(q.Payloads) > 0 || q.ForGuests; {
 	case byRelease && !q.AsOf.IsZero():
-		return nil, errors.New("store: a query with AsOf takes no Names, Kinds, Payloads or ForGuests")
+		return nil, errors.New("store: a query with AsOf takes no Names, Payloads or ForGuests")
 	case byRelease:
 		return t.releasesWith(q)
 	case q.Name != "" && q.AsOf.IsZero():
@@ -63,13 +64,13 @@ func (t *tx) list(q Query) ([]Record, error) {
 }
 
 func (t *tx) releasesWith(q Query) (records []Record, err error) {
-	payloads, byField := map[string]bool{}, map[string][]string{"name": slices.Clone(q.Names), "kind": q.Kinds, "payload": q.Payloads}
+	payloads, byField := map[string]bool{}, map[string][]string{"name": slices.Clone(q.Names), "payload": q.Payloads}
 	if q.ForGuests {
 		byPattern, err := query(t, column[string], `SELECT DISTINCT name FROM reference_values WHERE `+mayFitPattern)
 		if err != nil {
 			return nil, err
 		}
-		byField["kind"] = slices.Concat(q.Kinds, names.GuestKinds())
+		byField["kind"] = names.GuestKinds()
 		byField["name"] = append(byField["name"], slices.DeleteFunc(byPattern, func(name string) bool { return !names.Like(name, "").Known() })...)
 		for _, n := range names.All() {
 			byField["name"] = append(byField["name"], n.Name)

@@ -3,7 +3,6 @@ package store
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -14,10 +13,11 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 )
 
-// A Source is a place that the store has been synced from.
+// A Source is a place that the store has been synced from. An import's [Visit] makes one.
 type Source struct {
 	Location string
-	// Heard is when it last gave all that was asked of it, and Problem what was wrong at the last try.
+	// Heard is when it last gave all that was asked of it, and Problem what was
+	// wrong at the last try. Both are as [Store.NoteAttempt] was told.
 	Heard   time.Time
 	Problem string
 	// Notes are those of the last [Visit]. Pruning and pinning clear them.
@@ -30,16 +30,15 @@ type Source struct {
 
 // A Repository is what the store knows from the indexes of one repository, on whichever mirror.
 type Repository struct {
-	ID          string
-	Publisher   string
-	PublisherID int64
+	// ID is the id in its indexes, and Publisher is as in [Evidence].
+	ID        string
+	Publisher string
 	// Sequence, Issued, Expires and Payload are those of the last index, and Bundle its key for [Store.Bundle].
 	Sequence        int64
 	Issued, Expires time.Time
 	Payload, Bundle string
-	// Complete says that the last index came with all that it lists, and FreshUntil is the expiry of the last that did.
-	Complete   bool
-	FreshUntil time.Time
+	// Complete says that the last index came with all that it lists.
+	Complete bool
 	// Revoked has each payload that an index has listed as revoked, in order.
 	Revoked []string
 	// Superseding has, by release id, the release below which the indexes have retired all versions.
@@ -47,6 +46,8 @@ type Repository struct {
 
 	id, publisherRow int64
 	marks            []mark
+	// freshUntil is the expiry of the last index that was complete.
+	freshUntil time.Time
 	// doubtful is set from when an index's signers leave the policy until a newer index has come.
 	doubtful bool
 }
@@ -81,7 +82,7 @@ func (t *tx) loadRepositories() ([]*Repository, error) {
 		state []byte
 	}
 	rows, err := query(t, func(r *row) []any {
-		return []any{&r.id, &r.ID, &r.publisherRow, &r.Sequence, (*micros)(&r.Issued), (*micros)(&r.Expires), (*micros)(&r.FreshUntil), &r.Payload, &r.Bundle, &r.state}
+		return []any{&r.id, &r.ID, &r.publisherRow, &r.Sequence, (*micros)(&r.Issued), (*micros)(&r.Expires), (*micros)(&r.freshUntil), &r.Payload, &r.Bundle, &r.state}
 	}, `SELECT id, `+repositoryColumns+` FROM repositories ORDER BY id`)
 	if err != nil {
 		return nil, err
@@ -93,7 +94,7 @@ func (t *tx) loadRepositories() ([]*Repository, error) {
 			return nil, t.store.damaged(err)
 		}
 		r := &row.Repository
-		r.Publisher, r.PublisherID = publishers.rows[r.publisherRow].label(), publishers.firstRow(r.publisherRow)
+		r.Publisher = publishers.rows[r.publisherRow].label()
 		r.marks, r.Revoked, r.Superseding = state.Marks, state.Revoked, map[string]*Evidence{}
 		r.Complete, r.doubtful = state.Complete, state.Doubtful
 		for id, evidence := range state.Superseding {
@@ -120,7 +121,7 @@ func (t *tx) saveRepository(r *Repository) error {
 	return t.exec(`INSERT INTO repositories VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
 		ON CONFLICT (id) DO UPDATE SET (`+repositoryColumns+`) = ($2, $3, $4, $5, $6, $7, $8, $9, $10)
 		WHERE repositories.publisher <> $3 OR repositories.fresh_until <> $7 OR repositories.bundle <> $9 OR repositories.state <> $10`,
-		r.id, r.ID, r.publisherRow, r.Sequence, toMicros(r.Issued), toMicros(r.Expires), toMicros(r.FreshUntil), r.Payload, r.Bundle, string(text))
+		r.id, r.ID, r.publisherRow, r.Sequence, toMicros(r.Issued), toMicros(r.Expires), toMicros(r.freshUntil), r.Payload, r.Bundle, string(text))
 }
 
 // Sources returns every place that the store has been synced from, by location.
@@ -149,7 +150,9 @@ func (t *tx) sources(where string, args ...any) ([]Source, error) {
 	return sources, err
 }
 
-// NoteAttempt records how a sync from a known source went. It changes no value, and so leaves the [Store.Revision].
+// NoteAttempt records how a sync from a known source went, for [Store.Sources] to tell. heard says that the
+// source gave all that was asked of it, and problem is empty if nothing was wrong. It does nothing for a
+// location that no [Visit] has named. It changes no value, and so leaves the [Store.Revision].
 func (s *Store) NoteAttempt(ctx context.Context, location string, heard bool, problem string) error {
 	problem = strings.ToValidUTF8(strings.ReplaceAll(problem, "\x00", ""), "?")
 	return s.transact(ctx, afterLock, s.beginWrite, func(t *tx) error {
@@ -169,75 +172,4 @@ func (s *Store) ForgetSource(ctx context.Context, location string) error {
 		}
 		return err
 	})
-}
-
-// Limits are the releases that bound what a store admits.
-type Limits struct {
-	// Floors has the version below which each release id is refused, whether a refresh or an index said so.
-	Floors      []Floor
-	Revocations []Revocation
-}
-
-// A Floor is the lowest version of a publisher's release id that the store admits.
-type Floor struct {
-	Publisher          string
-	PublisherID        int64
-	ReleaseID, Version string
-	// ByIndex is set where a repository's index set it, and not a refresh.
-	ByIndex bool
-}
-
-// A Revocation is one that the store holds.
-type Revocation struct {
-	Revokes, Reason string
-	// Evidence is that of the revocation, and has the release that it names.
-	Evidence *Evidence
-}
-
-// Limits returns the floors by release id, and the revocations in the order of their import.
-func (s *Store) Limits(ctx context.Context) (limits Limits, err error) {
-	err = s.read(ctx, func(t *tx) error {
-		if limits.Floors, err = t.allFloors(); err != nil {
-			return err
-		}
-		type row struct {
-			Revocation
-			evidence int64
-		}
-		rows, err := query(t, func(r *row) []any { return []any{&r.Revokes, &r.Reason, &r.evidence} },
-			`SELECT payload, reason, evidence FROM barred WHERE state = $1 ORDER BY evidence`, string(Revoked))
-		limits.Revocations = make([]Revocation, len(rows))
-		for i := 0; i < len(rows) && err == nil; i++ {
-			limits.Revocations[i] = rows[i].Revocation
-			limits.Revocations[i].Evidence, err = t.evidenceByID(rows[i].evidence)
-		}
-		return err
-	})
-	return limits, err
-}
-
-func (t *tx) allFloors() ([]Floor, error) {
-	repositories, err := t.loadRepositories()
-	if err != nil {
-		return nil, err
-	}
-	floors, err := query(t, func(f *Floor) []any { return []any{&f.PublisherID, &f.ReleaseID, &f.Version} }, `SELECT publisher, release_id, version FROM floors`)
-	for _, r := range repositories {
-		for _, id := range slices.Sorted(maps.Keys(r.Superseding)) {
-			floors = append(floors, Floor{PublisherID: r.publisherRow, ReleaseID: id, Version: r.Superseding[id].Version, ByIndex: true})
-		}
-	}
-	seen := map[Floor]bool{}
-	var distinct []Floor
-	for _, f := range floors {
-		label := t.publishers.rows[f.PublisherID].label()
-		if f.PublisherID = t.publishers.firstRow(f.PublisherID); !seen[f] {
-			seen[f], f.Publisher = true, label
-			distinct = append(distinct, f)
-		}
-	}
-	slices.SortStableFunc(distinct, func(a, b Floor) int {
-		return cmp.Or(cmp.Compare(a.ReleaseID, b.ReleaseID), cmp.Compare(a.PublisherID, b.PublisherID))
-	})
-	return distinct, err
 }

@@ -121,3 +121,31 @@ func (im *importer) revoke(c claim) error {
 	}
 	return nil
 }
+
+// A Revocation is one that the store holds.
+type Revocation struct {
+	// Revokes is the digest of the revoked payload, and Reason the publisher's words.
+	Revokes, Reason string
+	// Evidence is that of the revocation, and has the release that it names.
+	Evidence *Evidence
+}
+
+// Revocations returns the signed revocations, in the order of their import.
+// Those that only an index has listed are in [Repository.Revoked].
+func (s *Store) Revocations(ctx context.Context) (revocations []Revocation, err error) {
+	type row struct {
+		Revocation
+		evidence int64
+	}
+	err = s.read(ctx, func(t *tx) error {
+		rows, err := query(t, func(r *row) []any { return []any{&r.Revokes, &r.Reason, &r.evidence} },
+			`SELECT payload, reason, evidence FROM barred WHERE state = $1 ORDER BY evidence`, string(Revoked))
+		revocations = make([]Revocation, len(rows))
+		for i := 0; i < len(rows) && err == nil; i++ {
+			revocations[i] = rows[i].Revocation
+			revocations[i].Evidence, err = t.evidenceByID(rows[i].evidence)
+		}
+		return err
+	})
+	return revocations, err
+}

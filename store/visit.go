@@ -16,10 +16,14 @@ import (
 // maxMarks bounds the signers whose last number is kept. A keyless publisher has a new one at each tag.
 const maxMarks = 256
 
-// A Visit is what one look at a repository found. It comes with the import of what was fetched there.
+// A Visit is what one look at a repository found. To follow a repository, verify its index, fetch and
+// verify the bundles that the index lists, and give those and the Visit to one [Store.Import]. The store
+// then refuses an index that goes back, and withdraws what the index has revoked or superseded.
 type Visit struct {
+	// Location names the place, and is the key of its [Source].
 	Location string
-	Policy   *verify.Policy
+	// Policy is the one under which Index was verified.
+	Policy *verify.Policy
 	// Index is nil if none was found or verified.
 	Index *verify.Verified
 	// Complete says that the index, or the lack of one, came with all the bundles that were asked for.
@@ -30,7 +34,8 @@ type Visit struct {
 	Replaced bool
 	// Reset is the admin's word that what the index no longer lists as superseding or revoked was a mistake.
 	Reset bool
-	// Notes are kept for the next visit, unless a listed release is skipped as a conflict.
+	// Notes are the caller's own text, such as what it need not fetch again. They come
+	// back in [Source.Notes], unless a listed release is skipped as a conflict.
 	Notes string
 }
 
@@ -127,7 +132,7 @@ func (r *Repository) isTrusted(policy *verify.Policy) bool {
 // index has withdrawn stays so until a newer one says otherwise, or a replay could bring it back.
 func (r *Repository) forgetDistrusted(policy *verify.Policy) {
 	if !r.isTrusted(policy) {
-		r.doubtful, r.Complete, r.FreshUntil = true, false, never
+		r.doubtful, r.Complete, r.freshUntil = true, false, never
 	}
 	maps.DeleteFunc(r.Superseding, func(_ string, e *Evidence) bool {
 		return !slices.ContainsFunc(e.Signers, func(a verify.Attestation) bool { return accepts(policy, member{a.Signer, a.Job}) })
@@ -178,8 +183,8 @@ func (im *importer) takeIndex(r *Repository, v Visit) error {
 	}
 	slices.Sort(r.Revoked)
 	r.Revoked = slices.Compact(r.Revoked)
-	if v.Complete || index.Expires.Before(r.FreshUntil) {
-		r.FreshUntil = index.Expires
+	if v.Complete || index.Expires.Before(r.freshUntil) {
+		r.freshUntil = index.Expires
 	}
 	if err := im.raiseFloors(r, v); err != nil {
 		return err

@@ -74,7 +74,8 @@ func (p *Policy) explainNoSigner(b *manifest.Bundle) error {
 }
 
 // ExplainJob words the refusal of a signer whom no publisher accepts, if that
-// is only because of its job. For any other stranger it returns nil.
+// is only because of its job. For any other stranger it returns nil. It decides
+// nothing: call it for a better message once [Publisher.Accepts] has said no.
 func (p *Policy) ExplainJob(s Signer, job Job) error {
 	var unmet []string
 	for _, publisher := range p.publishers {

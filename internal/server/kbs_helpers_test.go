@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rvctl/rvctl/appraise"
+	"github.com/rvctl/rvctl/internal/rego"
 	"github.com/rvctl/rvctl/internal/server/kbsapi"
 	et "github.com/rvctl/rvctl/internal/testing/evidencetest"
 	"github.com/rvctl/rvctl/internal/testing/testbundle"
@@ -51,7 +51,7 @@ func (b broker) put(name, content string) {
 }
 
 func (b broker) resourcePolicy(rules string) {
-	b.KBS.Policy = must(appraise.CompileResourcePolicy("policy.rego", []byte("package policy\n"+rules)))
+	b.KBS.Policy = must(rego.CompileResourcePolicy("policy.rego", []byte("package policy\n"+rules)))
 }
 
 // image is an unsigned release for the guests whose measurement repeats a letter.

@@ -212,9 +212,9 @@ func (im *Import) checkLeftOver(ctx context.Context, s *store.Store, events []st
 // FillPack adds a store's indexes to a pack, and says which of its live releases have replaced others.
 func FillPack(ctx context.Context, s *store.Store, o *audit.PackOptions, warn func(string)) error {
 	sources, sourcesErr := s.Sources(ctx)
-	limits, limitsErr := s.Limits(ctx)
+	floors, floorsErr := s.Floors(ctx)
 	records, err := s.List(ctx, store.Query{All: true})
-	if err := cmp.Or(sourcesErr, limitsErr, err); err != nil {
+	if err := cmp.Or(sourcesErr, floorsErr, err); err != nil {
 		return err
 	}
 	var seen []string
@@ -237,7 +237,7 @@ func FillPack(ctx context.Context, s *store.Store, o *audit.PackOptions, warn fu
 			warn(fmt.Sprintf("index %d of %s has expired or came incomplete, so the other side will take only its revocations; sync first", r.Sequence, printable.Line(r.Publisher)))
 		}
 	}
-	o.Refreshed = refreshers(records, limits.Floors)
+	o.Refreshed = refreshers(records, floors)
 	isLive := map[string]bool{}
 	for _, r := range records {
 		if r.State == store.Live || r.State == store.Replaced {

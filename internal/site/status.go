@@ -119,13 +119,15 @@ func ReadStatus(ctx context.Context, s *store.Store, o StatusOptions) (*Status, 
 	status := &Status{Time: cmp.Or(o.At, time.Now()).UTC(), Audits: lastAudits(o.AuditDir)}
 	records, recordsErr := s.List(ctx, store.Query{All: true, At: status.Time})
 	sources, sourcesErr := s.Sources(ctx)
-	limits, limitsErr := s.Limits(ctx)
-	if err := cmp.Or(recordsErr, sourcesErr, limitsErr); err != nil {
+	floors, floorsErr := s.Floors(ctx)
+	revocations, revocationsErr := s.Revocations(ctx)
+	if err := cmp.Or(recordsErr, sourcesErr, floorsErr, revocationsErr); err != nil {
 		return nil, err
 	}
 	status.addSources(sources, o.Policy)
 	status.addReleases(records)
-	status.addLimits(limits)
+	status.addFloors(floors)
+	status.addRevocations(revocations)
 	status.judgeValues(records, o.Notice)
 	for _, last := range status.Audits {
 		if last.Result != audit.Pass {
@@ -206,13 +208,16 @@ func (s *Status) addReleases(records []store.Record) {
 	}
 }
 
-func (s *Status) addLimits(limits store.Limits) {
-	for _, f := range limits.Floors {
+func (s *Status) addFloors(floors []store.Floor) {
+	for _, f := range floors {
 		setBy := map[bool]string{true: "index", false: "refresh"}[f.ByIndex]
 		s.Floors = append(s.Floors, FloorStatus{manifest.Release{ID: f.ReleaseID, Version: f.Version}, f.Publisher, setBy})
 	}
+}
+
+func (s *Status) addRevocations(revocations []store.Revocation) {
 	seen := map[RevocationStatus]bool{}
-	for _, r := range limits.Revocations {
+	for _, r := range revocations {
 		row := RevocationStatus{manifest.Release{ID: r.Evidence.ReleaseID, Version: r.Evidence.Version}, r.Revokes, r.Evidence.Publisher, r.Reason}
 		if !seen[row] {
 			seen[row], s.Revocations = true, append(s.Revocations, row)

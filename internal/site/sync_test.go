@@ -110,8 +110,8 @@ var scenes = map[string]func(s *scene){
 		s.withhold(s.index.Revocations[0].Bundle)
 		s.site.syncs("withheld")
 		s.site.imports("revoked", releaseOf("lib 1", build))
-		if limits := testkit.Must(s.site.Store.Limits(s.Context())); len(limits.Revocations) != 1 || limits.Revocations[0].Revokes != releaseOf("app 1").Digest() {
-			s.Errorf("the store has the revocations %v", limits.Revocations)
+		if revocations := testkit.Must(s.site.Store.Revocations(s.Context())); len(revocations) != 1 || revocations[0].Revokes != releaseOf("app 1").Digest() {
+			s.Errorf("the store has the revocations %v", revocations)
 		}
 		v := testkit.Must(s.site.Policy.Verify(releaseOf("lib 1", build), verify.Options{}))
 		if err := s.site.Store.CheckRevoked(s.Context(), v); verify.Reason(err) != "revoked" {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/rego"
 	"github.com/rvctl/rvctl/internal/server/kbsapi"
 )
 
@@ -46,7 +46,7 @@ func (f *serveFlags) kbsConfig() (config *kbsapi.Config, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if config.Policy, err = appraise.CompileResourcePolicy(f.kbs.policy, source); err != nil {
+		if config.Policy, err = rego.CompileResourcePolicy(f.kbs.policy, source); err != nil {
 			return nil, err
 		}
 	}

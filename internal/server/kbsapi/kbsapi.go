@@ -10,8 +10,8 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/rego"
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/server/attestapi"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -43,7 +43,7 @@ type Config struct {
 	// Resources is the folder of secrets, or "".
 	Resources string
 	// Policy, if set, alone decides who gets a secret.
-	Policy *appraise.ResourcePolicy
+	Policy *rego.ResourcePolicy
 	// Authority, if set, issues certificates.
 	Authority *Authority
 }

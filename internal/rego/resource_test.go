@@ -1,9 +1,8 @@
-package appraise_test
+package rego
 
 import (
 	"testing"
 
-	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/testing/evidencetest"
 )
 
@@ -14,7 +13,7 @@ func TestAResourcePolicyNeedsAllowAndNoReferences(t *testing.T) {
 		`allow if query_reference_value("a") == null`: "is for attestation policies",
 		`allow if { m := rvctl.match({}); m.a }`:      "is for attestation policies",
 	} {
-		_, err := appraise.CompileResourcePolicy("p.rego", []byte("package policy\n"+rules))
+		_, err := CompileResourcePolicy("p.rego", []byte("package policy\n"+rules))
 		evidencetest.WantBadInput(t, err, want)
 	}
 }

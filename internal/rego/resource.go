@@ -10,8 +10,11 @@ import (
 	"github.com/open-policy-agent/opa/v1/ast"
 )
 
-// CompileResource reads a key broker's policy. Its verdict is the rule allow, whatever others it has.
-func CompileResource(file string, source []byte) (*Program, error) {
+// A ResourcePolicy is the policy with which Trustee's key broker decides who gets a secret.
+type ResourcePolicy struct{ program *Program }
+
+// CompileResourcePolicy reads a policy whose verdict is the rule allow, whatever others it has. file names it in errors.
+func CompileResourcePolicy(file string, source []byte) (*ResourcePolicy, error) {
 	p, err := Compile(file, source)
 	if errors.Is(err, errNoClaim) || err == nil && len(p.compiler.GetRulesExact(packageRef().Append(ast.StringTerm("allow")))) == 0 {
 		return nil, fmt.Errorf("%s: has no rule allow, which a resource policy needs", file)
@@ -33,13 +36,13 @@ func CompileResource(file string, source []byte) (*Program, error) {
 	if p.query, err = p.queryCompiler.Compile(ast.MustParseBody(p.verdict.query())); err != nil {
 		return nil, describe(file, err)
 	}
-	return p, nil
+	return &ResourcePolicy{p}, nil
 }
 
-// Allows runs a policy from [CompileResource].
-func (p *Program) Allows(ctx context.Context, input, data map[string]any) (bool, error) {
+// Allows runs the policy with a token's claims as input, and with data, which describes the request.
+func (p *ResourcePolicy) Allows(ctx context.Context, input, data map[string]any) (bool, error) {
 	root := map[string]any{}
 	maps.Copy(root, data)
-	outcome, err := p.Eval(ctx, Query{Input: input, Root: root, Now: time.Now()})
+	outcome, err := p.program.Eval(ctx, Query{Input: input, Root: root, Now: time.Now()})
 	return err == nil && outcome.allowed, err
 }
