@@ -1,10 +1,9 @@
-package measure
-
-// # Adding a kind
+// Package measure computes reference values from artifacts.
 //
-// Write one file with a function that returns its [Kind], and add a row to kinds
-// in kinds.go. Give each value every parameter that it depends on, since that is
-// all [Again] has to go on. Put known answers from another tool in testdata.
+// [Kinds] lists what can be measured. [Measure] gives the values of one artifact,
+// [ForRelease] gives them in the form that a manifest signs, and [Again] checks an
+// artifact against what a manifest recorded. No clock, path or host name enters
+// a measurement: the same inputs give the same bytes everywhere.
 //
 // # Input
 //
@@ -46,3 +45,10 @@ package measure
 // In the kind nvidia-rim, the seal is the SHA-384 of a line with the RIM's id and
 // then a line "END VALUE" for each other value, in byte order. END is what follows
 // "ISSUE." in the value's name, and ISSUE is the first 12 digits of the seal.
+//
+// # Adding a kind
+//
+// Write one file with a function that returns its [Kind], and add a row to kinds
+// in kinds.go. Give each value every parameter that it depends on, since that is
+// all [Again] has to go on. Put known answers from another tool in testdata.
+package measure

@@ -1,9 +1,3 @@
-// Package measure computes reference values from artifacts.
-//
-// [Kinds] lists what can be measured. [Measure] gives the values of one artifact,
-// [ForRelease] gives them in the form that a manifest signs, and [Again] checks an
-// artifact against what a manifest recorded. No clock, path or host name enters
-// a measurement: the same inputs give the same bytes everywhere.
 package measure
 
 import (

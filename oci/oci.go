@@ -1,18 +1,3 @@
-// Package oci keeps documents in OCI registries and OCI layout folders.
-//
-// A reference has one of two forms, and its tag defaults to "latest":
-//
-//	oci://REGISTRY/REPOSITORY[:TAG|@sha256:HEX]
-//	oci-layout://DIR[:TAG|@sha256:HEX]
-//
-// For reading, DIR may also be an uncompressed tar file of a layout. A [Repository]
-// is the same without a tag, and can also be a layout on a web server.
-//
-// Registries are reached with Docker's and podman's logins, over HTTPS. One that
-// has no TLS gets plain HTTP if it is on loopback or TRUSTEE_OCI_INSECURE is 1 or true.
-//
-// The package checks that bytes match their digests. It does not decide whether
-// to trust them. All functions are safe for concurrent use.
 package oci
 
 import (

@@ -1,18 +1,3 @@
-// Package store keeps reference values with their evidence and history.
-//
-// Values enter through [Store.Import], which takes only what package verify
-// selected, and is all or nothing. [Store.List] gives each value with the
-// release, signers and log entries behind it, and [Resolve] turns those into
-// what an attestation policy sees.
-//
-// Nothing is ever erased: a value that is replaced, revoked or deleted stays on
-// record, and [Store.History] tells when and why.
-//
-// Versions, floors and revocations belong to one publisher. Names and signers
-// that a trust policy has once listed together stay one publisher for good.
-//
-// A store is a SQLite file or a PostgreSQL database, and any number of
-// processes may use it at once.
 package store
 
 import (

@@ -1,6 +1,7 @@
-package match
-
-// The rarer rules, which the manual leaves out:
+// Package match decides whether a guest's claims fit the releases in a store, by the
+// rules for images, workloads and constraints in docs/policies.md.
+//
+// These are the rarer rules, which the manual leaves out:
 //
 //   - The spellings of one claim, such as pcr08, snp_pcr08 and init_data, count as one name.
 //   - A required name that none of the matched versions supplies is missing.
@@ -16,3 +17,4 @@ package match
 //   - A publisher that the trust policy has dropped no longer counts for a release id once
 //     another publisher has that id.
 //   - A name that is not well known, given to rvctl.match, counts as a workload's.
+package match

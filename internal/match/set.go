@@ -1,5 +1,3 @@
-// Package match decides whether a guest's claims fit the releases in a store, by the
-// rules for images, workloads and constraints in docs/policies.md.
 package match
 
 import (

@@ -1,8 +1,3 @@
-// Package rim reads NVIDIA's reference integrity manifests (RIMs): the signed
-// measurements of one driver, VBIOS or switch BIOS.
-//
-// [Verify] is the only way from a file to a [RIM]. [RIM.Values] and [FromValues]
-// carry one through a release, and [Device.Compare] holds a report against RIMs.
 package rim
 
 import (

@@ -1,5 +1,10 @@
-package server
-
+// Package server stands in for Trustee's reference value provider and its
+// Attestation Service, over REST and gRPC.
+//
+// This package has the listeners, and the one gate that checks who is calling and
+// bounds time and concurrency before a body is read (gate.go). Each API is a
+// sub-package that implements [api.API], and is listed in [New].
+//
 // Under --close-reads, health, reflection, the key set, the certificate and the guests'
 // routes stay open. The limits in gate.go protect memory, not fairness: a slow client
 // keeps its place until its time is up.
@@ -11,3 +16,4 @@ package server
 //
 // A REST error is application/problem+json, with a reason and a detail. Over gRPC, a refusal
 // is ABORTED, and its message starts with the reason.
+package server

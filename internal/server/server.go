@@ -1,9 +1,3 @@
-// Package server stands in for Trustee's reference value provider and its
-// Attestation Service, over REST and gRPC.
-//
-// This package has the listeners, and the one gate that checks who is calling and
-// bounds time and concurrency before a body is read (gate.go). Each API is a
-// sub-package that implements [api.API], and is listed in [New].
 package server
 
 import (

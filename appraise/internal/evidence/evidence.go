@@ -1,8 +1,3 @@
-// Package evidence defines what every kind of attestation evidence has in
-// common. Each sub-package verifies one kind and exports a [Verifier].
-//
-// A verifier is pure: bytes and options in, claims out. It opens no file and no
-// connection, and trusts only the vendor's roots or the keys in its options.
 package evidence
 
 import (

@@ -1,8 +1,3 @@
-// Package contrast merges a store's values into the manifest of Contrast, the
-// confidential containers platform of Edgeless Systems.
-//
-// The manifest says which hosts are acceptable, and the store which guests. So a
-// new entry is a copy of one that the manifest has, with a release's digests in it.
 package contrast
 
 import (

@@ -1,8 +1,3 @@
-// Package corim writes reference values as a Concise Reference Integrity
-// Manifest, in the profiles that Veraison's SEV-SNP and PSA schemes read.
-//
-// The last tagged github.com/veraison/corim predates those profiles, so the few
-// structures that they need are spelled out here.
 package corim
 
 import (

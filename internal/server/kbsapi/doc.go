@@ -1,12 +1,15 @@
-package kbsapi
-
-// The routes under /kbs/v0, for version 0.4.0 of the protocol:
+// Package kbsapi speaks the protocol of Trustee's Key Broker Service: it gives guests secrets and certificates.
 //
-// 	POST /auth                    a nonce, which lasts five minutes and serves once, and a cookie
-// 	POST /attest                  takes evidence, and gives an EAR whatever its status
-// 	GET  /resource/REPO/TYPE/TAG  a secret, in a JWE
-// 	GET  /pki/certificate         the certificate and the intermediate as PEM, in a JWE
-// 	GET  /pki/trust               the document below, to anyone, even under --close-reads
+// A session keeps a guest's evidence, never a verdict. Each request appraises the claims of
+// that evidence again (guest.go), so whatever ends trust in a guest also ends its access.
+//
+// These are the routes under /kbs/v0, for version 0.4.0 of the protocol:
+//
+//	POST /auth                    a nonce, which lasts five minutes and serves once, and a cookie
+//	POST /attest                  takes evidence, and gives an EAR whatever its status
+//	GET  /resource/REPO/TYPE/TAG  a secret, in a JWE
+//	GET  /pki/certificate         the certificate and the intermediate as PEM, in a JWE
+//	GET  /pki/trust               the document below, to anyone, even under --close-reads
 //
 // A guest shows its cookie, or its token in the header Attestation or as a bearer. Its key
 // is EC with ECDH-ES+A256KW, or RSA with RSA-OAEP-256 or the deprecated RSA1_5. Unlike in
@@ -21,11 +24,12 @@ package kbsapi
 //
 // The members of pki/trust:
 //
-// 	version       1
-// 	root          the operator's root
-// 	present       the intermediate, signed by itself
-// 	intermediate  the same key, signed by the root
-// 	policies      each trust policy that the store has pinned, oldest first, with digest,
-// 	              pinned and policy; or the server's own, if the store pins none
+//	version       1
+//	root          the operator's root
+//	present       the intermediate, signed by itself
+//	intermediate  the same key, signed by the root
+//	policies      each trust policy that the store has pinned, oldest first, with digest,
+//	              pinned and policy; or the server's own, if the store pins none
 //
 // If a value that had expired is renewed, the earlier intermediate returns.
+package kbsapi

@@ -1,7 +1,3 @@
-// Package kbsapi speaks the protocol of Trustee's Key Broker Service: it gives guests secrets and certificates.
-//
-// A session keeps a guest's evidence, never a verdict. Each request appraises the claims of
-// that evidence again (guest.go), so whatever ends trust in a guest also ends its access.
 package kbsapi
 
 import (

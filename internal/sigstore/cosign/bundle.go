@@ -1,7 +1,3 @@
-// Package cosign checks Sigstore bundles that other tools made for an
-// artifact: signatures, and in-toto attestations such as SLSA provenance.
-// sigstore-go checks signatures, certificates and timestamps, and package rekor
-// the log entries. Nothing here opens a connection.
 package cosign
 
 import (

@@ -1,5 +1,8 @@
-package cosign
-
+// Package cosign checks Sigstore bundles that other tools made for an
+// artifact: signatures, and in-toto attestations such as SLSA provenance.
+// sigstore-go checks signatures, certificates and timestamps, and package rekor
+// the log entries. Nothing here opens a connection.
+//
 // A bundle must pass these checks:
 //
 //   - The artifact's digest is the one signed, or a subject of the statement.
@@ -14,3 +17,4 @@ package cosign
 //
 // A build's source is the first of resolvedDependencies in SLSA provenance v1. In
 // v0.2 it is configSource, or else the first of materials.
+package cosign

@@ -1,7 +1,3 @@
-// Package push makes a running Trustee hold a store's live values.
-//
-// [NewPlan] reads the target and writes nothing. [Plan.Apply] writes, and then
-// reads back. Neither touches a name that the store has never had.
 package push
 
 import (

@@ -1,4 +1,3 @@
-// Package rvps reads and writes the messages and files of Trustee's reference value provider.
 package rvps
 
 import (
