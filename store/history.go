@@ -20,9 +20,9 @@ const (
 
 // The actions on a release, whose events have no record.
 const (
-	FloorSet       Action = "floor"
+	FloorSet       Action = "floor" // a refresh set a minimum version
 	RevocationKept Action = "revocation"
-	Mended         Action = "mended" // a recheck undid an edit to its floor, revocation or bundle
+	Mended         Action = "mended" // a recheck undid an edit to its minimum version, revocation or bundle
 )
 
 // Skipped is the action for an optional change that was left out, and the event's

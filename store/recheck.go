@@ -19,14 +19,14 @@ import (
 type RecheckOptions struct {
 	// Verify has the clock, and the weaker modes whose values are still tolerated.
 	Verify verify.Options
-	// Prune withdraws every value that fails, puts back floors and revocations,
+	// Prune withdraws every value that fails, puts back minimum versions and revocations,
 	// and drops edited bundles.
 	Prune bool
 }
 
 // A Finding is something that does not stand up to a recheck.
 type Finding struct {
-	// Record is the value. For a floor, a revocation or a bundle, it has only its Evidence.
+	// Record is the value. For a minimum version, a revocation or a bundle, it has only its Evidence.
 	Record Record
 	// Reason is "edited" for a row that differs from its bundle or its history,
 	// and otherwise the reason for which its bundle is refused today.

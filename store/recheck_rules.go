@@ -35,7 +35,7 @@ func (c *rechecker) checkFloors(history []Event) error {
 			return err
 		}
 		if len(floors) == 0 || !setSince[[2]string{id, floors[0].version}] {
-			c.reportRelease(event.Evidence, "the floor at this version was removed or moved", func() error { return c.saveFloor(id, set) })
+			c.reportRelease(event.Evidence, "the minimum version that this release set was removed or moved", func() error { return c.saveFloor(id, set) })
 		}
 	}
 	return nil

@@ -64,8 +64,8 @@ func testRecheck(t *testing.T, newLocation locator) {
 		"bundle":                     {[]string{`UPDATE bundles SET content = content || ' ' WHERE ` + appBundle}, badBundle},
 		"removed bundle":             {[]string{`DELETE FROM bundles WHERE ` + appBundle}, badBundle},
 		"revocation's bundle":        {[]string{`UPDATE bundles SET content = '{}' WHERE content LIKE '%revocation%'`}, "edited : the stored bundle is not"},
-		"removed floor":              {[]string{`DELETE FROM floors`}, "edited : the floor"},
-		"lowered floor":              {[]string{`UPDATE floors SET version = '1'`}, "edited : the floor"},
+		"removed floor":              {[]string{`DELETE FROM floors`}, "edited : the minimum version"},
+		"lowered floor":              {[]string{`UPDATE floors SET version = '1'`}, "edited : the minimum version"},
 		"removed revocation":         {[]string{`DELETE FROM barred WHERE state = 'revoked'`}, "edited : the store no longer refuses this payload, which was revoked"},
 		"removed replacement":        {[]string{`DELETE FROM barred WHERE state = 'replaced'`}, "edited : the store no longer refuses this payload, which was replaced"},
 	} {

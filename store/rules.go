@@ -100,7 +100,7 @@ func (im *importer) checkVersion(c claim) error {
 	}
 	for _, f := range floors {
 		if versions.Compare(version, f.version) < 0 {
-			return fault.Refuse("rollback", "a refresh set the floor of %s at %s, so %s is a rollback; %s", printable.Line(id), printable.Line(f.version), printable.Line(version), rollbackHint)
+			return fault.Refuse("rollback", "a refresh set the minimum version of %s at %s, so %s is a rollback; %s", printable.Line(id), printable.Line(f.version), printable.Line(version), rollbackHint)
 		}
 	}
 	if ceiling, known := im.ceilings[id]; known && versions.Compare(version, ceiling) >= 0 {

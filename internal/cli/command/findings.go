@@ -10,7 +10,7 @@ type FindingJSON struct {
 	Evidence *evidenceJSON `json:"evidence,omitzero"`
 }
 
-// IsAboutValue tells a finding about a value from one about a floor, a revocation or a bundle.
+// IsAboutValue tells a finding about a value from one about a minimum version, a revocation or a bundle.
 func IsAboutValue(f store.Finding) bool { return f.Record.State != "" }
 
 // ToFindingsJSON returns findings in their --json form.

@@ -18,8 +18,9 @@ func (a *app) valuesCopyCommand() *cobra.Command {
 		Short: "Copy the whole store into a new SQLite file or PostgreSQL database",
 		Long: `Copy the whole store into a new SQLite file or PostgreSQL database.
 
-The copy has every value, bundle, floor, revocation, policy and checkpoint, and the
-history, as they were at one moment. A store that holds anything is not overwritten.`,
+The copy has every value, bundle, minimum version, revocation, policy and
+checkpoint, and the history, as they were at one moment. A store that holds
+anything is not overwritten.`,
 		Example: "  rvctl values copy --to postgres://rvctl@db.example.com/rvctl",
 		Args:    command.Operands(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {

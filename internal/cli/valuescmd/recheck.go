@@ -42,10 +42,10 @@ longer trusted. A value marked insecure fails unless its flag is given here too.
 			if err := a.printRecheck(result, prune); err != nil || prune || len(result.Findings) == 0 {
 				return err
 			}
-			return fault.Refuse("recheck", "the recheck has %s; --prune withdraws such values, and puts back floors and revocations", printable.Count(len(result.Findings), "finding"))
+			return fault.Refuse("recheck", "the recheck has %s; --prune withdraws such values, and puts back minimum versions and revocations", printable.Count(len(result.Findings), "finding"))
 		},
 	}
-	cmd.Flags().BoolVar(&prune, "prune", false, "withdraw the values that fail, and put back floors and revocations")
+	cmd.Flags().BoolVar(&prune, "prune", false, "withdraw the values that fail, and put back minimum versions and revocations")
 	where.Register(cmd)
 	trust.Register(cmd)
 	trust.RegisterAt(cmd)
