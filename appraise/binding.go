@@ -3,8 +3,6 @@ package appraise
 import (
 	"cmp"
 	"crypto"
-	_ "crypto/sha256" // for runtimeHashes
-	_ "crypto/sha512"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -21,8 +19,6 @@ import (
 	"github.com/rvctl/rvctl/internal/trustee"
 )
 
-var runtimeHashes = map[string]crypto.Hash{"sha256": crypto.SHA256, "sha384": crypto.SHA384, "sha512": crypto.SHA512}
-
 // A binding is the values that evidence must hold, and the claims that they stand for.
 type binding struct {
 	reportData, initData          []byte
@@ -30,10 +26,10 @@ type binding struct {
 }
 
 func newBinding(r Request, version trustee.Version) (*binding, error) {
-	hash, known := runtimeHashes[cmp.Or(r.RuntimeHash, "sha384")]
+	hash, known := trustee.RuntimeHashes[cmp.Or(r.RuntimeHash, "sha384")]
 	switch {
 	case !known:
-		return nil, &RequestError{"RuntimeHash", input.Unknown("hash algorithm", r.RuntimeHash, slices.Sorted(maps.Keys(runtimeHashes)))}
+		return nil, &RequestError{"RuntimeHash", input.Unknown("hash algorithm", r.RuntimeHash, slices.Sorted(maps.Keys(trustee.RuntimeHashes)))}
 	case r.RuntimeRaw != nil && r.RuntimeJSON != nil:
 		return nil, &RequestError{"RuntimeRaw", errors.New("give runtime data as raw bytes or as JSON, not both")}
 	case r.InitDataTOML != nil && r.InitDataDigest != nil:

@@ -3,6 +3,7 @@ package measure
 import (
 	"fmt"
 	"hash"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -18,7 +19,7 @@ func algorithmName(spelling string) string {
 // algorithm returns the hash that a flag names.
 func (j *job) algorithm(flag string) (name string, newHash func() hash.Hash, err error) {
 	name = algorithmName(j.text(flag))
-	if verity.Hashes[name] == nil {
+	if !slices.Contains(algorithms, name) {
 		return "", nil, input.Unknown("--"+flag, j.text(flag), algorithms)
 	}
 	return name, verity.Hashes[name], nil

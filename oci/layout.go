@@ -178,7 +178,11 @@ func (l layout) readIndex(ctx context.Context, last *index) (*index, error) {
 }
 
 func (idx *index) isFrom(file fs.FileInfo) bool {
-	return idx != nil && os.SameFile(file, idx.file) && file.Size() == idx.file.Size() && file.ModTime().Equal(idx.file.ModTime())
+	return idx != nil && isUnchanged(idx.file, file)
+}
+
+func isUnchanged(was, now fs.FileInfo) bool {
+	return os.SameFile(was, now) && was.Size() == now.Size() && was.ModTime().Equal(now.ModTime())
 }
 
 func parseIndex(name string, r io.Reader, size int64, idx *index) (*index, error) {

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"oras.land/oras-go/v2/registry"
 	"oras.land/oras-go/v2/registry/remote/auth"
@@ -36,6 +37,38 @@ func podmanFiles() []string {
 	return files
 }
 
+// A podmanFile is what one of those files says besides the passwords.
+type podmanFile struct {
+	Auths       map[string]struct{}
+	CredHelpers map[string]string
+	CredsStore  string
+
+	info fs.FileInfo
+}
+
+// lastPodmanFiles holds the last podmanFile of each path, since every request asks for it.
+var lastPodmanFiles sync.Map
+
+func readPodmanFile(path string) (*podmanFile, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, input.FileError(path, err)
+	}
+	if last, ok := lastPodmanFiles.Load(path); ok && isUnchanged(last.(*podmanFile).info, info) {
+		return last.(*podmanFile), nil
+	}
+	data, err := input.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	file := &podmanFile{info: info}
+	if err := json.Unmarshal(data, file); err != nil {
+		return nil, fmt.Errorf("cannot read %s: %w", path, err)
+	}
+	lastPodmanFiles.Store(path, file)
+	return file, nil
+}
+
 // A podmanEntry is where one of those files has the login for a repository.
 type podmanEntry struct {
 	key    string // in "auths", or empty
@@ -45,19 +78,11 @@ type podmanEntry struct {
 // findInPodmanFile picks the longest key that covers the repository. oras-go would
 // take any key with the same host, and so send one team's login for another's repository.
 func findInPodmanFile(path string, ref registry.Reference) (podmanEntry, error) {
-	data, err := input.ReadText(path)
+	file, err := readPodmanFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return podmanEntry{}, nil
 	} else if err != nil {
 		return podmanEntry{}, err
-	}
-	var file struct {
-		Auths       map[string]struct{}
-		CredHelpers map[string]string
-		CredsStore  string
-	}
-	if err := json.Unmarshal(data, &file); err != nil {
-		return podmanEntry{}, fmt.Errorf("cannot read %s: %w", path, err)
 	}
 	entry, longest := podmanEntry{helper: file.CredHelpers[ref.Registry] != "" || file.CredsStore != ""}, 0
 	for _, key := range slices.Sorted(maps.Keys(file.Auths)) {

@@ -108,6 +108,13 @@ func TestPodmansLogins(t *testing.T) {
 	path = logins("REGISTRY_AUTH_FILE", "")
 	must(t, os.WriteFile(path, []byte(`{"auths":`), 0o600))
 	wantError(t, CheckPush(t.Context(), at("app")), unreadable, "cannot read "+path)
+
+	// A login that is added while rvctl runs counts from the next call.
+	path = logins("REGISTRY_AUTH_FILE", "")
+	wantError(t, CheckPush(t.Context(), at("app")), unreadable, "has no login")
+	login := fmt.Sprintf(`{"auths":{%q:{"auth":%q}}}`, registry.Host, base64.StdEncoding.EncodeToString([]byte("ci:secret")))
+	must(t, os.WriteFile(path, []byte(login), 0o600))
+	must(t, CheckPush(t.Context(), at("app")))
 }
 
 func TestDockerHubsKeys(t *testing.T) {

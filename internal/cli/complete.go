@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -38,10 +39,10 @@ func flagChoices() map[string][]string {
 		"provenance-source-artifact": command.SourceArtifacts,
 		"provenance-source-protocol": rvlist.Protocols,
 		"provenance-store-artifact":  command.PushedParts,
-		"provenance-store-protocol":  {"oci"},
+		"provenance-store-protocol":  command.PushProtocols,
 		"provenance-type":            command.ProvenanceTypes,
 		"rekor-api-version":          command.RekorVersions,
-		"runtime-hash-alg":           {"sha256", "sha384", "sha512"}, // as appraise.Request promises
+		"runtime-hash-alg":           slices.Sorted(maps.Keys(trustee.RuntimeHashes)),
 		"tee":                        appraise.TEEs(),
 		"token":                      command.TokenFormats,
 	}

@@ -272,7 +272,7 @@ func TestEachReleaseHasItsOwnTag(t *testing.T) {
 	for _, id := range texts {
 		for _, version := range texts {
 			r := manifest.Release{ID: id, Version: version}
-			tag := releaseTag(r, "")
+			tag := versionTag(r)
 			if other, twice := seen[tag]; twice || !valid.MatchString(tag) || IsIndexTag(tag) {
 				t.Errorf("%q has the tag %q, like %q", r, tag, other)
 			}

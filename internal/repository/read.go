@@ -142,7 +142,7 @@ func Find(ctx context.Context, r *oci.Repository, id, version string) (*manifest
 		}
 		return all, err
 	}
-	all, err := find([]string{releaseTag(manifest.Release{ID: id, Version: version}, "")})
+	all, err := find([]string{versionTag(manifest.Release{ID: id, Version: version})})
 	if err == nil && len(all) == 0 { // it may be under another tag, or its version spelled another way
 		var tags []string
 		if tags, err = r.Tags(ctx); err == nil {

@@ -101,10 +101,13 @@ func NewEntry(b *manifest.Bundle) (Entry, error) {
 
 // Tag returns where the entry belongs.
 func (e Entry) Tag() string {
-	if e.Revokes != "" {
+	switch {
+	case e.Revokes != "":
 		return RevocationTag(e.Revokes)
+	case e.Release.Version != "":
+		return versionTag(e.Release)
 	}
-	return releaseTag(e.Release, e.Bundle.Digest())
+	return payloadTag(e.Bundle.Digest())
 }
 
 // RevocationTag returns where the revocations of a payload belong.
@@ -121,12 +124,12 @@ var (
 	historyTag    = regexp.MustCompile(`^index-([1-9]\d{0,15})-[0-9a-f]{8}$`)
 )
 
-// releaseTag is another for each id and version: a plain version has no "_", and a plain id does not start with one.
-func releaseTag(r manifest.Release, payload string) string {
-	switch {
-	case r.Version == "":
-		return "release-" + strings.TrimPrefix(payload, "sha256:")
-	case plainID.MatchString(r.ID) && plainVersion.MatchString(r.Version):
+// payloadTag is for a release that signs no version.
+func payloadTag(payload string) string { return "release-" + strings.TrimPrefix(payload, "sha256:") }
+
+// versionTag is another for each id and version: a plain version has no "_", and a plain id does not start with one.
+func versionTag(r manifest.Release) string {
+	if plainID.MatchString(r.ID) && plainVersion.MatchString(r.Version) {
 		return r.ID + "_" + r.Version
 	}
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q", r.ID, r.Version))
@@ -156,7 +159,11 @@ func IsIndexTag(tag string) bool { return tag == IndexTag || numberOf(tag) > 0 }
 func ListedTags(x *manifest.Index) map[string]bool {
 	tags := map[string]bool{}
 	for _, l := range x.Releases {
-		tags[releaseTag(l.Release, l.Payload)] = true
+		if l.Release.Version == "" {
+			tags[payloadTag(l.Payload)] = true
+		} else {
+			tags[versionTag(l.Release)] = true
+		}
 	}
 	for _, l := range x.Revocations {
 		tags[RevocationTag(l.Revokes)] = true

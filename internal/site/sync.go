@@ -81,16 +81,9 @@ func (s *Sync) Targets() (targets []*oci.Repository, err error) {
 	if s.Policy == nil {
 		return nil, errors.New("there is no trust policy to sync by")
 	}
-	targets = slices.Clone(s.Repositories)
-	for _, publisher := range s.Policy.Publishers() {
-		for _, name := range publisher.Rule().Repositories {
-			r, err := oci.OpenRepository(name)
-			if err != nil {
-				return nil, err
-			}
-			if len(s.Repositories) == 0 {
-				targets = append(targets, r)
-			}
+	if targets = slices.Clone(s.Repositories); len(targets) == 0 {
+		if targets, err = repositoriesOf(s.Policy); err != nil {
+			return nil, err
 		}
 	}
 	if len(targets) == 0 {
@@ -98,6 +91,19 @@ func (s *Sync) Targets() (targets []*oci.Repository, err error) {
 	}
 	slices.SortFunc(targets, func(a, b *oci.Repository) int { return cmp.Compare(a.String(), b.String()) })
 	return slices.CompactFunc(targets, func(a, b *oci.Repository) bool { return a.String() == b.String() }), nil
+}
+
+func repositoriesOf(policy *verify.Policy) (all []*oci.Repository, err error) {
+	for _, publisher := range policy.Publishers() {
+		for _, name := range publisher.Rule().Repositories {
+			r, err := oci.OpenRepository(name)
+			if err != nil {
+				return nil, err
+			}
+			all = append(all, r)
+		}
+	}
+	return all, nil
 }
 
 // A syncer is one sync from one repository.

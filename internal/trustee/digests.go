@@ -1,9 +1,15 @@
 package trustee
 
 import (
+	"crypto"
+	_ "crypto/sha256" // for RuntimeHashes
+	_ "crypto/sha512"
 	"encoding/base64"
 	"encoding/hex"
 )
+
+// RuntimeHashes are those with which a guest may bind structured runtime data, by their names.
+var RuntimeHashes = map[string]crypto.Hash{"sha256": crypto.SHA256, "sha384": crypto.SHA384, "sha512": crypto.SHA512}
 
 // Digest reads size bytes in hex or base64, and returns nil for any other text.
 func Digest(text string, size int) []byte {

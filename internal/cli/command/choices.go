@@ -7,6 +7,7 @@ var (
 	ImportFormats   = []string{"localjson", "localfs", "configmap"}
 	LogLevels       = []string{"debug", "info", "warn", "error"}
 	ProvenanceTypes = []string{"slsa", "sample"}
+	PushProtocols   = []string{"oci"}
 	PushedParts     = []string{string(release.WholeBundle), string(release.PayloadOnly), string(release.EnvelopeOnly)}
 	RekorVersions   = []string{"auto", "1", "2"}
 	SourceArtifacts = []string{"bundle", "provenance"}

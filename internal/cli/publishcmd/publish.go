@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -149,8 +150,8 @@ func (f *publishFlags) checkPush() (err error) {
 		return errors.New("--supersede is said by a repository's index, so it needs --push REPOSITORY")
 	case !slices.Contains(parts, f.part):
 		return input.Unknown("artifact to push", f.part, parts)
-	case f.pushProtocol != "" && f.pushProtocol != "oci":
-		return fmt.Errorf("unknown --provenance-store-protocol %q; the only one is oci", f.pushProtocol)
+	case f.pushProtocol != "" && !slices.Contains(command.PushProtocols, f.pushProtocol):
+		return fmt.Errorf("unknown --provenance-store-protocol %q; the only one is %s", f.pushProtocol, strings.Join(command.PushProtocols, ", "))
 	case f.pushProtocol != "" && f.pushTo == "":
 		return errors.New("--provenance-store-protocol needs --provenance-store-uri")
 	case f.pushTo != "":
