@@ -3,9 +3,9 @@ package measure
 import (
 	"context"
 	"fmt"
-	"os"
 	"strings"
 
+	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/manifest"
 )
 
@@ -18,9 +18,9 @@ func againWithoutKind(ctx context.Context, key string, m manifest.Measurement, p
 	}
 	algorithm := map[string][]string{"algorithm": {m.Algorithm}}
 	tries := []Request{{Kind: "binary", Flags: algorithm}, {Kind: "uki", Flags: algorithm}}
-	if info, err := os.Stat(path); err == nil && info.IsDir() {
+	if input.IsFolder(path) {
 		tries = nil
-		for _, scheme := range []string{"jcs", "flatbuffers", "sha256-list"} {
+		for _, scheme := range modelDirKind().Choices("scheme") {
 			tries = append(tries, Request{Kind: "model-dir", Flags: map[string][]string{"scheme": {scheme}}})
 		}
 	}

@@ -23,9 +23,9 @@ func (k Kind) Choices(flag string) []string {
 		return slices.Clone(algorithms)
 	case "as":
 		if k.Name == "policy" {
-			return []string{"hostdata", "mrconfigid"}
+			return []string{names.HostData, names.MRConfigID}
 		}
-		return []string{"pcr8", "hostdata", "mrconfigid", "digest"}
+		return []string{names.PCR8, names.HostData, names.MRConfigID, "digest"}
 	case "initrd-option":
 		return []string{"after", "before"}
 	case "kernel-header":

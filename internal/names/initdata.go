@@ -2,7 +2,6 @@ package names
 
 import (
 	"bytes"
-	"slices"
 
 	"github.com/rvctl/rvctl/internal/format/initdata"
 )
@@ -17,11 +16,8 @@ const (
 	MRConfigID = "mrconfigid"
 )
 
-// InitDataKinds are the kinds of measurement that give init data, under whatever name.
-var InitDataKinds = []string{"initdata", "policy"}
-
-// IsInitData reports whether a kind is one of [InitDataKinds].
-func IsInitData(kind string) bool { return slices.Contains(InitDataKinds, kind) }
+// IsInitData reports whether a kind of measurement gives init data, under whatever name.
+func IsInitData(kind string) bool { return kind == "initdata" || kind == "policy" }
 
 // FormOn returns the form in which a kind of guest binds init data, or "" if it binds none.
 func FormOn(tee string) string {

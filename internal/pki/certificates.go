@@ -101,3 +101,12 @@ func unwrapPEM(data []byte, blockType string) ([]byte, error) {
 	}
 	return der, nil
 }
+
+// CertificatePEM returns certificates in PEM, one after the other. It reads only their Raw bytes.
+func CertificatePEM(certs ...*x509.Certificate) string {
+	var text []byte
+	for _, cert := range certs {
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
+	}
+	return string(text)
+}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/hex"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"net/url"
@@ -142,11 +141,7 @@ func (p collateralParts) addBody(file string, data []byte) error {
 	if chain[0].Subject.CommonName != IntelTCBSigner {
 		return nil // the root and the PCK CA are taken from the quote
 	}
-	var text []byte
-	for _, cert := range chain {
-		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
-	}
-	return p.add(partChain, collateralPart{file: file, text: string(text)})
+	return p.add(partChain, collateralPart{file: file, text: CertificatePEM(chain...)})
 }
 
 var errNoPart = errors.New("is no TCB info, QE identity, revocation list or issuer chain as Intel serves it; fetch it again, or move it out of the folder")

@@ -48,7 +48,7 @@ func LoadKey(reference string, password Password) (crypto.Signer, error) {
 	case os.Getenv(name) == "":
 		return nil, fmt.Errorf("%s: the environment variable is not set, or is empty", reference)
 	}
-	key, err := ParsePrivate([]byte(os.Getenv(name)), password)
+	key, err := parsePrivate([]byte(os.Getenv(name)), password)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", reference, err)
 	}
@@ -57,11 +57,11 @@ func LoadKey(reference string, password Password) (crypto.Signer, error) {
 
 // ReadPrivate reads a private key from a file. password may be nil.
 func ReadPrivate(path string, password Password) (crypto.Signer, error) {
-	return input.ParseFile(path, func(data []byte) (crypto.Signer, error) { return ParsePrivate(data, password) })
+	return input.ParseFile(path, func(data []byte) (crypto.Signer, error) { return parsePrivate(data, password) })
 }
 
-// ParsePrivate reads PKCS#8, SEC1, PKCS#1 and cosign's encrypted keys.
-func ParsePrivate(data []byte, password Password) (crypto.Signer, error) {
+// parsePrivate reads PKCS#8, SEC1, PKCS#1 and cosign's encrypted keys.
+func parsePrivate(data []byte, password Password) (crypto.Signer, error) {
 	block, err := onlyBlock(data)
 	if err != nil {
 		return nil, err

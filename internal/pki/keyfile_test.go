@@ -37,7 +37,7 @@ func TestReadsWhatOpenSSLWrites(t *testing.T) {
 		want := openssl(t, private, "pkey -pubout")
 		pasted := "\ufeffrelease key\r\n  " + strings.ReplaceAll(private, "\n", " \r\n  ")
 		for _, text := range []string{private, pasted} {
-			key, err := ParsePrivate([]byte(text), nil)
+			key, err := parsePrivate([]byte(text), nil)
 			if err != nil {
 				t.Fatalf("%s: %v", generate, err)
 			}
@@ -62,7 +62,7 @@ func TestSaysWhatIsWrongWithAKey(t *testing.T) {
 		openssl(t, "", "genpkey -algorithm x25519"):          "cannot sign",
 		openssl(t, "", "ecparam -genkey -name secp256k1"):    "use ECDSA on P-256",
 	} {
-		if _, err := ParsePrivate([]byte(text), nil); !strings.Contains(fmt.Sprint(err), want) {
+		if _, err := parsePrivate([]byte(text), nil); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -107,7 +107,7 @@ func FuzzParse(f *testing.F) {
 	f.Add(private)
 	f.Add(public)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		_, privateErr := ParsePrivate(data, nil)
+		_, privateErr := parsePrivate(data, nil)
 		if _, publicErr := ParsePublic(data); privateErr == nil && publicErr == nil {
 			t.Error("it is both a private key and a public one")
 		}

@@ -15,7 +15,7 @@ import (
 
 // The bounds of a key set.
 const (
-	MaxKeys         = 256
+	maxKeys         = 256
 	maxKeySetSize   = 4 << 20
 	maxKeySetValues = 500_000
 )
@@ -60,8 +60,8 @@ func parseKeySet(text []byte) ([]crypto.PublicKey, error) {
 	if set.Keys == nil {
 		set.Keys = []json.RawMessage{text}
 	}
-	if len(set.Keys) > MaxKeys {
-		return nil, fmt.Errorf("holds %d keys, and the limit is %d", len(set.Keys), MaxKeys)
+	if len(set.Keys) > maxKeys {
+		return nil, fmt.Errorf("holds %d keys, and the limit is %d", len(set.Keys), maxKeys)
 	}
 	var keys []crypto.PublicKey
 	for i, entry := range set.Keys {

@@ -3,7 +3,7 @@
 // Trustee's engine is regorus and this one is OPA, set up to differ as little
 // as it can: both syntaxes load, a failing built-in ends the evaluation, and a
 // fault in a rule that nothing uses does no harm. A policy can reach neither
-// the network nor the environment, and has [TimeLimit] to answer.
+// the network nor the environment, and has a few seconds to answer.
 package rego
 
 import (

@@ -11,12 +11,12 @@ import (
 	"github.com/open-policy-agent/opa/v1/topdown"
 )
 
-// TimeLimit bounds one evaluation.
-const TimeLimit = 5 * time.Second
+// defaultTimeLimit bounds one evaluation.
+const defaultTimeLimit = 5 * time.Second
 
 var (
-	timeLimit    = TimeLimit // tests shorten it
-	errTimeLimit = fmt.Errorf("the policy ran past the time limit of %v", TimeLimit)
+	timeLimit    = defaultTimeLimit // tests shorten it
+	errTimeLimit = fmt.Errorf("the policy ran past the time limit of %v", defaultTimeLimit)
 )
 
 // A Query is everything that one evaluation can see.

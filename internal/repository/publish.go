@@ -17,8 +17,8 @@ import (
 	"github.com/rvctl/rvctl/oci"
 )
 
-// DefaultLife is how long an index lasts, unless its publisher says otherwise.
-const DefaultLife = 30 * 24 * time.Hour
+// defaultLife is how long an index lasts, unless its publisher says otherwise.
+const defaultLife = 30 * 24 * time.Hour
 
 const (
 	// A claim is the payload of an index that is about to be signed. A dropped one holds no one up.
@@ -228,7 +228,7 @@ func randomHex(size int) string {
 // payload, so that an auditor can explain its log entry even if the job dies after logging.
 func (p *Publisher) advance(ctx context.Context, j *job, v *view, d *draft) (err error) {
 	d.Repository, d.Sequence, d.Issued = cmp.Or(d.Repository, v.id, randomHex(16)), v.next, time.Now().UTC().Truncate(time.Second)
-	d.Expires = cmp.Or(j.expires, d.Issued.Add(DefaultLife)).UTC().Add(time.Second - 1).Truncate(time.Second)
+	d.Expires = cmp.Or(j.expires, d.Issued.Add(defaultLife)).UTC().Add(time.Second - 1).Truncate(time.Second)
 	payload, err := d.Marshal()
 	if err != nil {
 		return err

@@ -50,13 +50,6 @@ type ReleaseStatus struct {
 	Expires time.Time `json:"expires"`
 }
 
-// Name returns the id and version, or else the start of the payload's digest.
-func (r ReleaseStatus) Name() string { return nameOf(r.Release, r.Payload) }
-
-func nameOf(r manifest.Release, payload string) string {
-	return cmp.Or(r.String(), fmt.Sprintf("%.19s", payload))
-}
-
 // A FloorStatus is the lowest version of a release id that the store admits.
 type FloorStatus struct {
 	Release   manifest.Release `json:"release"`
@@ -72,9 +65,6 @@ type RevocationStatus struct {
 	Publisher string           `json:"publisher"`
 	Reason    string           `json:"reason"`
 }
-
-// Name is [ReleaseStatus.Name] of what was revoked.
-func (r RevocationStatus) Name() string { return nameOf(r.Release, r.Revokes) }
 
 // A SourceStatus is a repository, or the packs, and when the store last heard from there.
 type SourceStatus struct {
@@ -265,21 +255,4 @@ func DeadNames(records []store.Record) []string {
 	}
 	maps.DeleteFunc(isDead, func(_ string, dead bool) bool { return !dead })
 	return slices.Sorted(maps.Keys(isDead))
-}
-
-// Ago words how long before the status a time was.
-func (s *Status) Ago(t time.Time) string {
-	const day = 24 * time.Hour
-	switch age := s.Time.Sub(t); {
-	case t.IsZero():
-		return "never"
-	case age < time.Minute:
-		return "just now"
-	case age < 2*time.Hour:
-		return printable.Count(int(age/time.Minute), "minute") + " ago"
-	case age < 2*day:
-		return printable.Count(int(age/time.Hour), "hour") + " ago"
-	default:
-		return fmt.Sprintf("%d days ago", age/day)
-	}
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rvctl/rvctl/internal/printable"
+	"github.com/rvctl/rvctl/manifest"
 	"github.com/rvctl/rvctl/store"
 )
 
@@ -42,7 +44,7 @@ func (s *Status) Tables(most int) (tables []Table) {
 
 	var revoked, floors [][]string
 	for _, r := range slices.Backward(s.Revocations) {
-		revoked = append(revoked, []string{r.Name(), r.Publisher, r.Reason})
+		revoked = append(revoked, []string{nameOf(r.Release, r.Revokes), r.Publisher, r.Reason})
 	}
 	add("Revocations", []string{"Revoked", "Publisher", "Reason"}, revoked)
 	for _, f := range s.Floors {
@@ -65,7 +67,7 @@ func (s *Status) releaseRows() (rows [][]string, others []string) {
 			publisher = strings.TrimSpace(publisher + " (insecure: " + string(r.Insecure) + ")")
 		}
 		if r.State == store.Live {
-			rows = append(rows, []string{r.Name(), publisher, strconv.Itoa(r.Values), r.Expires.Format(time.DateOnly)})
+			rows = append(rows, []string{nameOf(r.Release, r.Payload), publisher, strconv.Itoa(r.Values), r.Expires.Format(time.DateOnly)})
 		} else {
 			counts[r.State]++
 		}
@@ -81,19 +83,41 @@ func (s *Status) sourceRows() (rows [][]string) {
 		state := "no index"
 		switch x := source.Index; {
 		case x != nil:
-			state = fmt.Sprintf("index %d, issued %s, until %s", x.Sequence, s.Ago(x.Issued), x.Expires.Format(time.DateOnly))
+			state = fmt.Sprintf("index %d, issued %s, until %s", x.Sequence, s.ago(x.Issued), x.Expires.Format(time.DateOnly))
 		case source.Location == PackLocation && source.Made.IsZero():
 			state = "-"
 		case source.Location == PackLocation:
-			state = "made " + s.Ago(source.Made)
+			state = "made " + s.ago(source.Made)
 		}
-		rows = append(rows, []string{source.Location, cmp.Or(source.Publisher, "-"), s.Ago(source.Heard), state})
+		rows = append(rows, []string{source.Location, cmp.Or(source.Publisher, "-"), s.ago(source.Heard), state})
 	}
 	for _, last := range s.Audits {
-		rows = append(rows, []string{last.name(), "-", s.Ago(last.Time), last.state()})
+		rows = append(rows, []string{last.name(), "-", s.ago(last.Time), last.state()})
 	}
 	if len(s.Audits) == 0 {
 		rows = append(rows, []string{"audit", "-", "never", "-"})
 	}
 	return rows
+}
+
+// nameOf returns the id and version, or else the start of the payload's digest.
+func nameOf(r manifest.Release, payload string) string {
+	return cmp.Or(r.String(), fmt.Sprintf("%.19s", payload))
+}
+
+// ago words how long before the status a time was.
+func (s *Status) ago(t time.Time) string {
+	const day = 24 * time.Hour
+	switch age := s.Time.Sub(t); {
+	case t.IsZero():
+		return "never"
+	case age < time.Minute:
+		return "just now"
+	case age < 2*time.Hour:
+		return printable.Count(int(age/time.Minute), "minute") + " ago"
+	case age < 2*day:
+		return printable.Count(int(age/time.Hour), "hour") + " ago"
+	default:
+		return fmt.Sprintf("%d days ago", age/day)
+	}
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -139,7 +138,7 @@ func nameOf(b *manifest.Bundle) string {
 // readDocuments reads each source. Of a folder it reads the files, at any depth, whose names end as given.
 func (a *app) readDocuments(ctx context.Context, sources []string, suffix string) (named, found []audit.Document, err error) {
 	for _, source := range sources {
-		if info, err := os.Stat(source); err != nil || !info.IsDir() {
+		if !input.IsFolder(source) {
 			data, err := a.Fetch(ctx, source)
 			if err != nil {
 				return nil, nil, err

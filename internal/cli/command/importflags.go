@@ -59,7 +59,7 @@ func (a *Env) Commit(ctx context.Context, where *StoreFlag, im *site.Import) (re
 func (a *Env) HomeAuditor(policy *verify.Policy) (*audit.Auditor, error) {
 	dir, err := a.Home()
 	auditor := &audit.Auditor{Policy: policy, StateFile: dir.AuditState()}
-	if err == nil && !Missing(filepath.Join(dir.Log(), "checkpoint")) {
+	if err == nil && !(LogFlags{}).IsNew(dir) {
 		auditor.OwnLog = dir.Log()
 	}
 	if user, err := os.UserHomeDir(); err == nil {

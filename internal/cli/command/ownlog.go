@@ -43,12 +43,14 @@ func (f LogFlags) Folder(dir home.Dir) string { return cmp.Or(f.Dir, dir.Log()) 
 
 func (f LogFlags) stateFolder(dir home.Dir) string { return filepath.Join(f.Folder(dir), ".state") }
 
+func (f LogFlags) checkpoint(dir home.Dir) string { return filepath.Join(f.Folder(dir), "checkpoint") }
+
 // NeedsNewKey reports whether [Env.OwnLog] would make a key.
 func (f LogFlags) NeedsNewKey(dir home.Dir) bool { return f.Key == "" && Missing(dir.LogKey()) }
 
 // IsNew reports whether the log's folder has no checkpoint.
 func (f LogFlags) IsNew(dir home.Dir) bool {
-	return Missing(filepath.Join(f.Folder(dir), "checkpoint"))
+	return Missing(f.checkpoint(dir))
 }
 
 // RelativePath returns the way from a folder to a path, through links. Neither need exist.
@@ -149,7 +151,7 @@ func (a *Env) PrepareLog(ctx context.Context, dir home.Dir, f LogFlags, log *rek
 	return nil
 }
 
-// checkOlderHome stands in for the record of the last checkpoint, which the first release of rvctl did not keep.
+// checkOlderHome stands in for the record of the last checkpoint, in a home that has none.
 func (a *Env) checkOlderHome(ctx context.Context, dir home.Dir, f LogFlags, log *rekor.Embedded) error {
 	texts, err := checkpointsInHome(ctx, dir)
 	if err != nil {
@@ -167,7 +169,7 @@ func (a *Env) checkOlderHome(ctx context.Context, dir home.Dir, f LogFlags, log 
 
 func checkpointsInHome(ctx context.Context, dir home.Dir) (texts []string, err error) {
 	texts, err = audit.Remembered(dir.AuditState())
-	if text, err := input.ReadFile(filepath.Join(dir.Log(), "checkpoint")); err == nil {
+	if text, err := input.ReadFile(LogFlags{}.checkpoint(dir)); err == nil {
 		texts = append(texts, string(text))
 	}
 	if err != nil || Missing(dir.Store()) {

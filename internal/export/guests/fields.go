@@ -82,8 +82,8 @@ func (f Field) NoMatch() []byte {
 	return bytes.Repeat([]byte(store.NoMatch), 2)[:f.sizes()[0]]
 }
 
-// Decode returns the bytes of a value of the field.
-func (f Field) Decode(v site.Value) ([]byte, error) {
+// decode returns the bytes of a value of the field.
+func (f Field) decode(v site.Value) ([]byte, error) {
 	if f.sizes()[0] == 1 {
 		item, _ := claims.Decode([]byte(v.JSON))
 		if least, isLeast := names.Lookup(v.Name).Least(item); isLeast {

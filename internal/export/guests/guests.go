@@ -111,7 +111,7 @@ func (s *Set) group(values []site.Value, shape Shape, at time.Time) []*release {
 		}
 		r.had[field] = r.had[field] || !v.IsDeleted()
 		r.isGuest = r.isGuest || field == shape.Launch
-		data, err := field.Decode(v)
+		data, err := field.decode(v)
 		live := v.LiveAt(at)
 		if err != nil {
 			if live {

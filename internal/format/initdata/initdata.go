@@ -18,10 +18,10 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 )
 
-// MaxSize bounds a document, after gzip is undone.
-const MaxSize = 16 << 20
+// maxSize bounds a document, after gzip is undone.
+const maxSize = 16 << 20
 
-var errTooLarge = fmt.Errorf("the initdata is larger than %d MiB", MaxSize>>20)
+var errTooLarge = fmt.Errorf("the initdata is larger than %d MiB", maxSize>>20)
 
 var hashes = map[string]func() hash.Hash{"sha256": sha256.New, "sha384": sha512.New384, "sha512": sha512.New}
 
@@ -40,7 +40,7 @@ type Document struct {
 
 // Parse reads a TOML document. The digest covers text as it is: line ends and white space count.
 func Parse(text []byte) (*Document, error) {
-	if len(text) > MaxSize {
+	if len(text) > maxSize {
 		return nil, errTooLarge
 	}
 	if !utf8.Valid(text) || bytes.IndexByte(text, 0) >= 0 {
@@ -89,12 +89,12 @@ func unpack(text string) ([]byte, error) {
 	var document []byte
 	r, err := gzip.NewReader(bytes.NewReader(packed))
 	if err == nil {
-		document, err = io.ReadAll(io.LimitReader(r, MaxSize+1))
+		document, err = io.ReadAll(io.LimitReader(r, maxSize+1))
 	}
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("the initdata annotation is not whole gzip: %w", err)
-	case len(document) > MaxSize:
+	case len(document) > maxSize:
 		return nil, errTooLarge
 	}
 	return document, nil

@@ -34,7 +34,7 @@ func TestParse(t *testing.T) {
 }
 
 func TestAnnotationIsBounded(t *testing.T) {
-	if _, err := DecodeAnnotation(annotation(t, make([]byte, MaxSize+1))); !errors.Is(err, errTooLarge) {
+	if _, err := DecodeAnnotation(annotation(t, make([]byte, maxSize+1))); !errors.Is(err, errTooLarge) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -2,7 +2,6 @@ package attestapi
 
 import (
 	"cmp"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"net/http"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/trustee"
 )
@@ -178,9 +178,5 @@ func (s *Service) restCertificate(w http.ResponseWriter, _ *http.Request) error 
 	if len(s.Chain) == 0 {
 		return fault.Refuse(api.NoValue, "No certificate configured")
 	}
-	var text []byte
-	for _, cert := range s.Chain {
-		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
-	}
-	return api.Reply(w, "application/x-pem-file", string(text))
+	return api.Reply(w, "application/x-pem-file", pki.CertificatePEM(s.Chain...))
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 const defaultCertLifetime, maxCertLifetime = time.Hour, 24 * time.Hour
@@ -117,7 +118,7 @@ func (a *Authority) readRoot(certPath, keyPath string) error {
 
 func (a *Authority) checkRootAt(now time.Time) error {
 	if now.Before(a.root.NotBefore) || now.After(a.root.NotAfter) {
-		return fmt.Errorf("the root is valid only from %s to %s; renew it", a.root.NotBefore.Format(time.RFC3339), a.root.NotAfter.Format(time.RFC3339))
+		return fmt.Errorf("the root is valid only from %s to %s; renew it", printable.Time(a.root.NotBefore), printable.Time(a.root.NotAfter))
 	}
 	return nil
 }

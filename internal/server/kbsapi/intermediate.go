@@ -8,7 +8,6 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/pem"
 	"fmt"
 	"math/big"
 	"net/http"
@@ -20,6 +19,7 @@ import (
 
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/claims"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/server/follower"
 )
@@ -173,5 +173,5 @@ func (a *Authority) deriveKey(state string) (*ecdsa.PrivateKey, error) {
 }
 
 func certPEM(der []byte) string {
-	return string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
+	return pki.CertificatePEM(&x509.Certificate{Raw: der})
 }

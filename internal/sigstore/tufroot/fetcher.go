@@ -37,7 +37,7 @@ type fetcher struct {
 
 func newFetcher(ctx context.Context, location string) (*fetcher, error) {
 	if folder := strings.TrimPrefix(location, "file://"); !strings.Contains(folder, "://") {
-		if info, err := os.Stat(folder); err != nil || !info.IsDir() {
+		if !input.IsFolder(folder) {
 			return nil, fmt.Errorf("the TUF repository %q is no folder, and no URL that starts with https://", location)
 		}
 		return &fetcher{ctx: ctx, folder: folder}, nil

@@ -47,17 +47,13 @@ func ReadLocalFs(dir string) ([]Record, error) {
 
 // recordsFolder steps into the folder of reference values, which v0.20 renamed.
 func recordsFolder(dir string) (string, error) {
-	isDir := func(path string) bool {
-		info, err := os.Stat(path)
-		return err == nil && info.IsDir()
-	}
 	newer, older := filepath.Join(dir, "reference_value"), filepath.Join(dir, "reference-value")
 	switch {
-	case isDir(newer) && isDir(older):
+	case input.IsFolder(newer) && input.IsFolder(older):
 		return "", input.FileError(dir, errors.New("has both reference-value, of Trustee v0.19, and reference_value, of later versions; give the one that your Trustee reads"))
-	case isDir(newer):
+	case input.IsFolder(newer):
 		return newer, nil
-	case isDir(older):
+	case input.IsFolder(older):
 		return older, nil
 	}
 	if isSled(dir) {

@@ -21,6 +21,7 @@ import (
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/format/claims"
 	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/printable"
 )
 
 // clockSkew is how far ahead an issuer's clock may be. Expiry gets no such grace.
@@ -155,9 +156,9 @@ func (p Profile) checkTimes(set map[string]any, now time.Time, result *evidence.
 		}
 		switch t := time.Unix(int64(seconds), 0).UTC(); {
 		case name != "exp" && now.Add(clockSkew).Before(t):
-			return fault.Refuse("token-not-yet-valid", "the token is not valid until %s", t.Format(time.RFC3339))
+			return fault.Refuse("token-not-yet-valid", "the token is not valid until %s", printable.Time(t))
 		case name == "exp" && !now.Before(t):
-			return fault.Refuse("token-expired", "the token expired at %s; --at checks it at an earlier time", t.Format(time.RFC3339))
+			return fault.Refuse("token-expired", "the token expired at %s; --at checks it at an earlier time", printable.Time(t))
 		case name == "exp":
 			result.Passed("token-expiry")
 		}

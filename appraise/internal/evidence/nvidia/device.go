@@ -32,11 +32,7 @@ func verifyTrusteeList(text []byte, opts evidence.Options) (*evidence.Result, er
 	if err := evidence.JSON(text, &list); err != nil {
 		return nil, err
 	}
-	all, err := verifyDevices(list.Devices, opts)
-	if err == nil {
-		all.NoteUnread(text, list)
-	}
-	return all, err
+	return verifyDevices(list.Devices, text, list, opts)
 }
 
 // verifyToolList reads the bare list of NVIDIA's tools.
@@ -45,14 +41,11 @@ func verifyToolList(text []byte, opts evidence.Options) (*evidence.Result, error
 	if err := evidence.JSON(text, &list); err != nil {
 		return nil, err
 	}
-	all, err := verifyDevices(list, opts)
-	if err == nil {
-		all.NoteUnread(text, list)
-	}
-	return all, err
+	return verifyDevices(list, text, list, opts)
 }
 
-func verifyDevices(list []listed, opts evidence.Options) (*evidence.Result, error) {
+// verifyDevices also notes what the evidence has in its text, and not in the form that it was decoded into.
+func verifyDevices(list []listed, text []byte, form any, opts evidence.Options) (*evidence.Result, error) {
 	if err := checkCount(len(list)); err != nil {
 		return nil, err
 	}
@@ -75,6 +68,7 @@ func verifyDevices(list []listed, opts evidence.Options) (*evidence.Result, erro
 		all.Checks = slices.DeleteFunc(all.Checks, func(check string) bool { return !slices.Contains(one.Checks, check) })
 		all.Unchecked = append(all.Unchecked, slices.DeleteFunc(one.Unchecked, func(check string) bool { return slices.Contains(all.Unchecked, check) })...)
 	}
+	all.NoteUnread(text, form)
 	return all, nil
 }
 
