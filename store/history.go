@@ -20,9 +20,9 @@ const (
 
 // The actions on a release, whose events have no record.
 const (
-	FloorSet       Action = "floor"
+	FloorSet       Action = "floor" // a refresh set a minimum version
 	RevocationKept Action = "revocation"
-	Mended         Action = "mended" // a recheck undid an edit to its floor, revocation or bundle
+	Mended         Action = "mended" // a recheck undid an edit to its minimum version, revocation or bundle
 )
 
 // Skipped is the action for an optional change that was left out, and the event's
@@ -35,7 +35,7 @@ type Event struct {
 	Action Action
 	// Cause says what asked for the change, such as "refresh" or a revocation's reason.
 	Cause string
-	// Reason is that of the refusal for which a change was [Skipped].
+	// Reason says why a change was [Skipped]: "revoked", "rollback" or "conflict".
 	Reason string
 	// Evidence is the bundle that caused the change, or else the value's own.
 	Evidence *Evidence

@@ -50,13 +50,6 @@ type ReleaseStatus struct {
 	Expires time.Time `json:"expires"`
 }
 
-// Name returns the id and version, or else the start of the payload's digest.
-func (r ReleaseStatus) Name() string { return nameOf(r.Release, r.Payload) }
-
-func nameOf(r manifest.Release, payload string) string {
-	return cmp.Or(r.String(), fmt.Sprintf("%.19s", payload))
-}
-
 // A FloorStatus is the lowest version of a release id that the store admits.
 type FloorStatus struct {
 	Release   manifest.Release `json:"release"`
@@ -72,9 +65,6 @@ type RevocationStatus struct {
 	Publisher string           `json:"publisher"`
 	Reason    string           `json:"reason"`
 }
-
-// Name is [ReleaseStatus.Name] of what was revoked.
-func (r RevocationStatus) Name() string { return nameOf(r.Release, r.Revokes) }
 
 // A SourceStatus is a repository, or the packs, and when the store last heard from there.
 type SourceStatus struct {
@@ -119,13 +109,15 @@ func ReadStatus(ctx context.Context, s *store.Store, o StatusOptions) (*Status, 
 	status := &Status{Time: cmp.Or(o.At, time.Now()).UTC(), Audits: lastAudits(o.AuditDir)}
 	records, recordsErr := s.List(ctx, store.Query{All: true, At: status.Time})
 	sources, sourcesErr := s.Sources(ctx)
-	limits, limitsErr := s.Limits(ctx)
-	if err := cmp.Or(recordsErr, sourcesErr, limitsErr); err != nil {
+	floors, floorsErr := s.Floors(ctx)
+	revocations, revocationsErr := s.Revocations(ctx)
+	if err := cmp.Or(recordsErr, sourcesErr, floorsErr, revocationsErr); err != nil {
 		return nil, err
 	}
 	status.addSources(sources, o.Policy)
 	status.addReleases(records)
-	status.addLimits(limits)
+	status.addFloors(floors)
+	status.addRevocations(revocations)
 	status.judgeValues(records, o.Notice)
 	for _, last := range status.Audits {
 		if last.Result != audit.Pass {
@@ -206,13 +198,16 @@ func (s *Status) addReleases(records []store.Record) {
 	}
 }
 
-func (s *Status) addLimits(limits store.Limits) {
-	for _, f := range limits.Floors {
+func (s *Status) addFloors(floors []store.Floor) {
+	for _, f := range floors {
 		setBy := map[bool]string{true: "index", false: "refresh"}[f.ByIndex]
 		s.Floors = append(s.Floors, FloorStatus{manifest.Release{ID: f.ReleaseID, Version: f.Version}, f.Publisher, setBy})
 	}
+}
+
+func (s *Status) addRevocations(revocations []store.Revocation) {
 	seen := map[RevocationStatus]bool{}
-	for _, r := range limits.Revocations {
+	for _, r := range revocations {
 		row := RevocationStatus{manifest.Release{ID: r.Evidence.ReleaseID, Version: r.Evidence.Version}, r.Revokes, r.Evidence.Publisher, r.Reason}
 		if !seen[row] {
 			seen[row], s.Revocations = true, append(s.Revocations, row)
@@ -260,21 +255,4 @@ func DeadNames(records []store.Record) []string {
 	}
 	maps.DeleteFunc(isDead, func(_ string, dead bool) bool { return !dead })
 	return slices.Sorted(maps.Keys(isDead))
-}
-
-// Ago words how long before the status a time was.
-func (s *Status) Ago(t time.Time) string {
-	const day = 24 * time.Hour
-	switch age := s.Time.Sub(t); {
-	case t.IsZero():
-		return "never"
-	case age < time.Minute:
-		return "just now"
-	case age < 2*time.Hour:
-		return printable.Count(int(age/time.Minute), "minute") + " ago"
-	case age < 2*day:
-		return printable.Count(int(age/time.Hour), "hour") + " ago"
-	default:
-		return fmt.Sprintf("%d days ago", age/day)
-	}
 }

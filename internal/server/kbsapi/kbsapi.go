@@ -1,7 +1,3 @@
-// Package kbsapi speaks the protocol of Trustee's Key Broker Service: it gives guests secrets and certificates.
-//
-// A session keeps a guest's evidence, never a verdict. Each request appraises the claims of
-// that evidence again (guest.go), so whatever ends trust in a guest also ends its access.
 package kbsapi
 
 import (
@@ -10,8 +6,8 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/rvctl/rvctl/appraise"
 	"github.com/rvctl/rvctl/internal/fault"
+	"github.com/rvctl/rvctl/internal/rego"
 	"github.com/rvctl/rvctl/internal/server/api"
 	"github.com/rvctl/rvctl/internal/server/attestapi"
 	"github.com/rvctl/rvctl/internal/trustee"
@@ -43,7 +39,7 @@ type Config struct {
 	// Resources is the folder of secrets, or "".
 	Resources string
 	// Policy, if set, alone decides who gets a secret.
-	Policy *appraise.ResourcePolicy
+	Policy *rego.ResourcePolicy
 	// Authority, if set, issues certificates.
 	Authority *Authority
 }
