@@ -44,7 +44,7 @@ func (a *Env) Fetch(ctx context.Context, source string) ([]byte, error) {
 
 var bareReference = regexp.MustCompile(`^[\w-]+[.:][\w.:-]+/[\w./-]+[:@][\w.:-]+$`)
 
-// FetchBundle is fetch for commands that take no pack.
+// FetchBundle is [Env.Fetch] for commands that take no pack.
 func (a *Env) FetchBundle(ctx context.Context, source string) ([]byte, error) {
 	data, err := a.Fetch(ctx, source)
 	if err == nil && audit.IsPack(data) {

@@ -84,7 +84,7 @@ func (a *Env) Pinned(ctx context.Context, where *StoreFlag) (*store.Pin, error) 
 }
 
 // PolicyOrPin is for commands that do not use the store. At a site that has only
-// Pinned its policy they take that one, unless reading it would open a connection.
+// pinned its policy they take that one, unless reading it would open a connection.
 func (a *Env) PolicyOrPin(ctx context.Context, trust *TrustFlags) (*verify.Policy, error) {
 	policy, err := a.Policy(trust)
 	if where := (&StoreFlag{}); errors.Is(err, ErrNoPolicy) && !trust.Given() && !strings.Contains(a.namedStore(where), "://") {
@@ -114,7 +114,7 @@ func (a *Env) CheckRevoked(ctx context.Context, v *verify.Verified) error {
 }
 
 // StorePolicy returns the policy under which the store imports: the one it has
-// Pinned, or else the one that the flags ask for.
+// pinned, or else the one that the flags ask for.
 func (a *Env) StorePolicy(ctx context.Context, where *StoreFlag, trust *TrustFlags) (policy *verify.Policy, options verify.Options, err error) {
 	if options, err = trust.Options(); err != nil {
 		return nil, options, err

@@ -38,7 +38,7 @@ func (t *Terminal) Fits(rows [][]string, elastic ...int) bool {
 
 func (t *Terminal) writeLines(lines []string) { t.Write([]byte(strings.Join(lines, ""))) }
 
-// FitTable is table within the line. It cuts the elastic columns, and if that is
+// FitTable is Table within the line. It cuts the elastic columns, and if that is
 // not enough it folds the others.
 func (t *Terminal) FitTable(rows [][]string, elastic ...int) {
 	g := t.newGrid(rows)
@@ -55,7 +55,7 @@ func (t *Terminal) FitTable(rows [][]string, elastic ...int) {
 	t.writeLines(g.lines())
 }
 
-// DigestTable is table for rows that end in a digest, which must stay whole. If
+// DigestTable is Table for rows that end in a digest, which must stay whole. If
 // they do not fit the line, each digest goes below its row.
 func (t *Terminal) DigestTable(rows [][]string) {
 	if whole := t.newGrid(rows); whole.excess() <= 0 {
