@@ -58,6 +58,7 @@ archives:
     files:
       - {src: LICENSE, info: *text}
 
+# The packages run no script and write nothing outside /usr.
 nfpms:
   - ids: [rvctl]
     formats: [deb, rpm]

@@ -162,7 +162,7 @@ func (e *entry) whyNot(c rego.Comparison, sources []Value) string {
 	case c.Claimed == nil:
 		return "the evidence has no such claim"
 	case present && c.Operator == "":
-		return "the value is live, but not in the version that the other claims match"
+		return "the value is live, but a release that this guest must match lacks it; the reasons at the end name that release"
 	case present && c.Operator == "==" && isList:
 		return "the value is in a list, and the policy compares with ==; use `in`, or store a single value"
 	case present && c.Operator == "in" && !isList:

@@ -33,7 +33,11 @@
 //
 // # Values
 //
-// Measurements may be empty only if there are values. A list gives one value for
+// Measurements may be empty only if there are values, and the importer of the Anolis
+// Trustee refuses such a release. It reads only measurements and schemaVersion, so a
+// copied digest reaches it as the kind digest, and not under values.
+//
+// A list gives one value for
 // each item, and {"min": N} under a patch level's name stands for N to 255. An
 // empty list, null and numbers from 2^53 up are refused.
 //

@@ -131,6 +131,8 @@ func logOf(origin string, key crypto.PublicKey) (*Log, error) {
 	return &Log{URL: "https://" + origin, ID: id, Key: key, ValidFrom: time.Unix(0, 0)}, err
 }
 
+// hostAndPath is the form of an origin. sigstore-go v1.3.0 takes a log's host for its whole
+// name, so cosign verifies only the bundles of a log whose origin has no port and no path.
 var hostAndPath = regexp.MustCompile(`^[A-Za-z0-9][\w.-]*(:\d+)?(/[\w.~-]+)*$`)
 
 // findOrigin returns the name under which the key has signed before, or else the one asked for.

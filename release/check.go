@@ -7,6 +7,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/rvctl/rvctl/internal/format/claims"
@@ -58,6 +59,12 @@ func checkMeasurements(measurements map[string]manifest.Measurement) (warnings [
 		}
 		if len(warnings) == 0 {
 			warnings = nearMiss(name)
+		}
+		// A name is a prefix only where an artifact gives several registers.
+		if register, err := strconv.Atoi(m.Parameters["register"]); err == nil && len(warnings) == 0 {
+			if full := fmt.Sprintf("%s_pcr%02d", name, register); m.Kind != "rtmr" && names.Lookup(full).Known() {
+				warnings = []string{fmt.Sprintf("with one register, the name %q is no prefix, and no standard policy looks it up; did you mean %q?", name, full)}
+			}
 		}
 	}
 	return warnings, nil

@@ -10,6 +10,26 @@
 // signature and no second log entry: keys in memory sign deterministically, and
 // any other signature is saved before it is uploaded.
 //
+// # What is checked before logging
+//
+// Together with the command line, this package logs nothing unless:
+//
+//   - every artifact was measured, the manifest is valid, and the release has not expired;
+//   - the key fits every log, and its signature verifies;
+//   - the output folder can be written and holds no other bundle, and the bundle will
+//     stay within the size limit;
+//   - the registry takes the login and allows a push, and a repository holds no other
+//     content under this id and version;
+//   - each timestamp is for this signature, and within the certificate's life;
+//   - a trusted root, if one is given, has a current key for each log whose checkpoint
+//     can be read, and vouches for a keyless signer's certificate and timestamp;
+//   - with --import, the policy trusts the signer for these names and enough of the logs,
+//     and the store would take the release. The store is not asked about a keyless
+//     signature that will get its time only from Rekor v1.
+//
+// A dry run asks no log, KMS, Fulcio or push target. It still reads an oci-image, or a
+// release that is revoked by its id, from the registry, and with --sigstore the TUF repository.
+//
 // # Provenance
 //
 // A file's provenance must be for the file's digest, whatever the kind computes

@@ -29,7 +29,7 @@
 //
 // # Time
 //
-// The history has the clock of the machine that made each change.
+// The history has the clock of the machine that made each change. Nothing is ever removed from it.
 //
 // # SQLite
 //

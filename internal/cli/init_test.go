@@ -92,7 +92,7 @@ func TestInitFromEvidenceAdmitsNoOtherGuest(t *testing.T) {
 		t.Errorf("the patch level is no minimum:\n%s", text)
 	}
 	r.run(0, "release --import")
-	r.run(0, appraiseSNP+"trusted.json")
+	r.run(0, appraiseSNP+"trusted.json", fmt.Sprintf("expected  %d or higher", et.Microcode))
 	r.run(1, appraiseSNP+"image.json", "snp_launch_measurement: mismatch")
 	r.run(1, appraiseSNP+"workload.json", "snp_host_data: mismatch")
 

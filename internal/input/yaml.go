@@ -9,6 +9,7 @@ import (
 	"reflect"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -55,7 +56,7 @@ func YAML(data []byte, v any) error {
 		return err
 	}
 	if err := fit(root, reflect.TypeOf(v), "the document"); err != nil {
-		return err
+		return withVersion(err, root, reflect.TypeOf(v).Elem())
 	}
 	return ExplainYAML(data, root.Decode(v))
 }
@@ -80,6 +81,20 @@ func ExplainYAML(data []byte, err error) error {
 		text += `; quote text that starts with * or &, as in ["*"]`
 	}
 	return errors.New(text)
+}
+
+// withVersion points out that a key may be unknown because the file is of a later format.
+func withVersion(err error, root *yaml.Node, t reflect.Type) error {
+	if t.Kind() != reflect.Struct || root.Kind != yaml.MappingNode {
+		return err
+	}
+	fields, _ := yamlFields(t)
+	for pair := range slices.Chunk(root.Content, 2) {
+		if version, _ := strconv.Atoi(pair[1].Value); pair[0].Value == "version" && fields["version"] == reflect.TypeFor[int]() && version > 1 {
+			return fmt.Errorf("%w\nthe file has version %d, so it may be for a later rvctl; upgrade rvctl", err, version)
+		}
+	}
+	return err
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }

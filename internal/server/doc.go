@@ -16,4 +16,9 @@
 //
 // A REST error is application/problem+json, with a reason and a detail. Over gRPC, a refusal
 // is ABORTED, and its message starts with the reason.
+//
+// Anolis's additional_data in a request is accepted, and is left out of the token.
+//
+// Most versions of the KBS take an https:// address in trusted_jwk_sets for an OpenID
+// provider, which this server is not. So its key set reaches a KBS as a file.
 package server

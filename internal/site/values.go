@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -92,4 +93,34 @@ func readMeasurements(ctx context.Context, s *store.Store, digest string) (map[s
 // CompareReleases orders releases by id and version.
 func CompareReleases(a, b *store.Evidence) int {
 	return cmp.Or(cmp.Compare(a.ReleaseID, b.ReleaseID), versions.Compare(a.Version, b.Version), cmp.Compare(a.Payload, b.Payload))
+}
+
+// Pooled returns the names to which publishers give different live values, though a guest must
+// satisfy each of them. A flat list of values lets it satisfy any one.
+func Pooled(live []Value) (pooled []string) {
+	type party struct {
+		group     string
+		publisher int64
+	}
+	byName := map[string]map[party]map[string]bool{}
+	for _, v := range live {
+		p := party{group: v.Evidence.Group}
+		if p.group == "" {
+			p.publisher = v.Evidence.PublisherID
+		}
+		if byName[v.Name] == nil {
+			byName[v.Name] = map[party]map[string]bool{}
+		}
+		if byName[v.Name][p] == nil {
+			byName[v.Name][p] = map[string]bool{}
+		}
+		byName[v.Name][p][v.Value.JSON] = true
+	}
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		sets := slices.Collect(maps.Values(byName[name]))
+		if slices.ContainsFunc(sets, func(set map[string]bool) bool { return !maps.Equal(set, sets[0]) }) {
+			pooled = append(pooled, name)
+		}
+	}
+	return pooled
 }

@@ -63,7 +63,7 @@ func CheckCRL(now time.Time, crl *x509.RevocationList, issuer *x509.Certificate,
 // CheckCurrent refuses a piece of collateral outside the time it is issued for.
 func CheckCurrent(now time.Time, what string, issued, nextUpdate time.Time) error {
 	if now.Before(issued) || now.After(nextUpdate) {
-		return fault.Refuse(CollateralExpired, "%s is valid from %s to %s, not at %s; get a copy that is",
+		return fault.Refuse(CollateralExpired, "%s is valid from %s to %s, not at %s; get a current copy, or use --at for old evidence",
 			what, printable.Time(issued), printable.Time(nextUpdate), printable.Time(now))
 	}
 	return nil

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -67,7 +68,9 @@ func (a *app) describeFinding(f appraise.Finding) string {
 			expected = append(expected, claims.Text(item))
 		}
 	}
-	if i := slices.Index(expected, claims.Text(f.Claimed)); i > 0 {
+	if least, ok := leastLevel(expected); ok {
+		expected = []string{least + " or higher"}
+	} else if i := slices.Index(expected, claims.Text(f.Claimed)); i > 0 {
 		expected[0], expected[i] = expected[i], expected[0] // so that it is not cut off
 	}
 	for _, source := range f.Sources {
@@ -77,6 +80,19 @@ func (a *app) describeFinding(f appraise.Finding) string {
 	add("from", a.folded(slices.Compact(sources))...)
 	add("note", a.folded(f.Hints)...)
 	return strings.Join(lines, "\n")
+}
+
+// leastLevel finds a list of every patch level from one up, as a policy gets {min: N}.
+func leastLevel(items []string) (least string, ok bool) {
+	for i, item := range items {
+		if strings.Trim(item, `"`) != strconv.Itoa(math.MaxUint8+1-len(items)+i) {
+			return "", false
+		}
+	}
+	if len(items) <= maxListed {
+		return "", false
+	}
+	return items[0], true
 }
 
 // folded breaks sentences to fit beside a finding's labels. Claims and values stay whole.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rvctl/rvctl/audit"
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
 	"github.com/rvctl/rvctl/verify"
@@ -70,7 +71,7 @@ func (a *app) auditor(f *auditFlags, policy *verify.Policy) (*audit.Auditor, err
 		locations = a.Defaults.RekorURLs
 	}
 	for _, location := range locations {
-		if location != "" && location != command.EmbeddedLog { // empty is the script's way to leave the flag out
+		if location != "" && location != home.EmbeddedLog { // empty is the script's way to leave the flag out
 			auditor.Locations = append(auditor.Locations, location)
 		}
 	}

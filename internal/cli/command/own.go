@@ -69,8 +69,5 @@ func (a *Env) EnsureOwnPolicy(dir home.Dir, signer *release.Signer, root []byte)
 	return err
 }
 
-// EmbeddedLog stands for the home's log in --rekor-url.
-const EmbeddedLog = home.EmbeddedLog
-
 // PublicRekor is the default of the two Trustee commands that have one, and of nothing else.
 const PublicRekor = "https://rekor.sigstore.dev"

@@ -117,7 +117,7 @@ func (a *app) releaseFile(ctx context.Context, evidence *appraisecmd.Evidence, i
 
 func (a *app) printInit(r initResult, evidence string) error {
 	if evidence != "" {
-		a.Say("", fmt.Sprintf("Copied %s from the guest in %s, its software's too. Nothing was measured: release them only if you trust that guest.",
+		a.Say("", fmt.Sprintf("Copied %s from %s, including the software's hashes. Nothing was measured: release them only if you trust that guest.",
 			printable.Count(len(r.Copied), "value"), evidence))
 	}
 	if a.JSON {

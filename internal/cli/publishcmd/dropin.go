@@ -31,7 +31,7 @@ func Script(env *command.Env) *cobra.Command {
 	var f releaseFlags
 	cmd := &cobra.Command{
 		Use:   ScriptName + " --artifact-type KIND --artifact PATH --artifact-id ID --artifact-version VERSION --sign-key KEY",
-		Short: "rvctl release, with the defaults and files of Trustee's script",
+		Short: "rvctl release, with the defaults and files of the Anolis Trustee's script",
 		Args:  command.Operands(0, 0),
 		RunE:  func(cmd *cobra.Command, _ []string) error { return a.releaseAsScript(cmd, &f) },
 	}

@@ -19,8 +19,8 @@ import (
 
 // checkLogFlags keeps the flags from being ignored.
 func checkLogFlags(f command.LogFlags, logs []rekor.Server) error {
-	if f != (command.LogFlags{}) && !slices.ContainsFunc(logs, func(log rekor.Server) bool { return log.URL == command.EmbeddedLog }) {
-		return errors.New("the --log-* flags are for your own log; to use it beside another, add --rekor-url " + command.EmbeddedLog)
+	if f != (command.LogFlags{}) && !slices.ContainsFunc(logs, func(log rekor.Server) bool { return log.URL == home.EmbeddedLog }) {
+		return errors.New("the --log-* flags are for your own log; to use it beside another, add --rekor-url " + home.EmbeddedLog)
 	}
 	return nil
 }

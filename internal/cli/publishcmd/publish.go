@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/fault"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
@@ -167,7 +168,7 @@ func (f *publishFlags) checkPush() (err error) {
 func (p *publication) connect(ctx context.Context) (err error) {
 	for _, server := range p.services.logs {
 		var log rekor.Writer
-		if server.URL == command.EmbeddedLog {
+		if server.URL == home.EmbeddedLog {
 			log, err = p.useEmbeddedLog(ctx, server)
 		} else {
 			log, err = rekor.NewWriter(ctx, server)

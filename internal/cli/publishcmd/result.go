@@ -86,7 +86,7 @@ func (s servicesJSON) dryRunHint() string {
 	if s.TUF != "" {
 		return "Dry run: nothing was signed or written. The services are those that " + s.TUF + " names."
 	}
-	return "Dry run: nothing was signed, written or contacted."
+	return "Dry run: nothing was signed or written."
 }
 
 func newPublishResult(e repository.Entry, path string, p *publication) *publishResult {
@@ -205,7 +205,7 @@ func (a *app) printPublished(d *document, r *publishResult) error {
 		a.Next("values list" + r.storeFlag)
 	case r.Index.Sequence == 1 && r.Fulcio == "" && r.TUF == "":
 		a.Hint("")
-		a.Hint("Sites need your public key and the log's root once; `rvctl trust export` writes them.")
+		a.Hint("`rvctl trust export` writes what sites need in order to trust you.")
 	case r.Index.Repository != "":
 		a.Hint("")
 		a.Hint("Sites get this at their next `rvctl sync`.")

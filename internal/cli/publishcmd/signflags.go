@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rvctl/rvctl/internal/cli/command"
+	"github.com/rvctl/rvctl/internal/cli/home"
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/sigstore/tufroot"
 	"github.com/rvctl/rvctl/internal/web"
@@ -36,7 +37,7 @@ type signFlags struct {
 func (f *signFlags) register(cmd *cobra.Command, trust *command.TrustFlags) {
 	f.key.Register(cmd.Flags(), "sign with `KEY`: a PEM file, env://NAME or a KMS URI (default the home's key, for its own log)")
 	flags := cmd.Flags()
-	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+command.EmbeddedLog+", the home's own log)")
+	flags.StringArrayVar(&f.rekorURLs, "rekor-url", nil, "log in the Rekor at `URL`; repeatable (default "+home.EmbeddedLog+", the home's own log)")
 	flags.StringArrayVar(&f.versions, "rekor-api-version", nil, "the API's `VERSION`: 1 or 2, once or for each --rekor-url (default what the server says)")
 	flags.StringArrayVar(&f.readURLs, "rekor-read-url", nil, "the `URL|DIR` of a Rekor v2 log's tiles, or of your own log's published copy; once or for each --rekor-url")
 	flags.StringVar(&f.identityToken, "identity-token", "", "sign keyless with this OIDC `TOKEN`, or the one in this file (default the CI job's)")
@@ -77,7 +78,7 @@ func (f *signFlags) services(sigstore *tufroot.Update) (*services, error) {
 		}
 	}
 	if len(s.logs) == 0 {
-		s.logs = []rekor.Server{{URL: command.EmbeddedLog}}
+		s.logs = []rekor.Server{{URL: home.EmbeddedLog}}
 	}
 	for i := range s.logs {
 		if err := f.describeLog(s.logs, i); err != nil {
@@ -99,7 +100,7 @@ func (f *signFlags) services(sigstore *tufroot.Update) (*services, error) {
 }
 
 func (s *services) onlyEmbedded() bool {
-	return !slices.ContainsFunc(s.logs, func(log rekor.Server) bool { return log.URL != command.EmbeddedLog })
+	return !slices.ContainsFunc(s.logs, func(log rekor.Server) bool { return log.URL != home.EmbeddedLog })
 }
 
 func (f *signFlags) describeLog(logs []rekor.Server, i int) error {
@@ -114,7 +115,7 @@ func (f *signFlags) describeLog(logs []rekor.Server, i int) error {
 		return input.Unknown("--rekor-api-version", version, command.RekorVersions)
 	}
 	log.Version, log.ReadURL = number, readURL
-	if log.URL != command.EmbeddedLog {
+	if log.URL != home.EmbeddedLog {
 		_, err := web.BaseURL(log.URL)
 		return err
 	}

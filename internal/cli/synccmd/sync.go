@@ -78,7 +78,7 @@ Good revocations are applied even then.`,
 	flags.StringArrayVar(&f.only, "only", nil, command.OnlyUsage)
 	flags.BoolVar(&f.sync.DryRun, "dry-run", false, "print what would change, and change nothing")
 	flags.StringVar(&f.watch, "watch", "", "sync again every `INTERVAL`, such as 5m, until interrupted")
-	flags.BoolVar(&f.sync.AcceptNew, "accept-new-repository", false, "take it as meant that the REPOSITORY is now another one, or has no index any more")
+	flags.BoolVar(&f.sync.AcceptNew, "accept-new-repository", false, "accept that the REPOSITORY was replaced, or has lost its index")
 	flags.BoolVar(&f.sync.AllowRollback, "allow-rollback", false, "take back the versions that the index no longer says are superseded")
 	flags.StringVar(&f.forget, "forget", "", "only stop expecting to hear from this `SOURCE`, as rvctl status names it")
 	f.store.Register(cmd)

@@ -74,10 +74,20 @@ func (a *app) addPublisher(ctx context.Context, f *addFlags, name string, reposi
 		return err
 	}
 	a.warnOfWiderTrust(policy, change)
+	publisher := findPublisher(policy, name)
+	next := f.nextCommand(publisher)
 	if pin != nil && pin.Digest != policy.Digest() {
-		a.Warn("the store keeps its pinned policy until an owner runs: rvctl trust set %s --sign-key KEY", printable.ShellWord(path))
+		a.Warn("the store keeps its pinned policy until an owner pins this one")
+		next = "trust set " + printable.ShellWord(path) + " --sign-key OWNER-KEY"
 	}
-	return a.printAdded(f, path, policy, name)
+	if a.JSON {
+		return a.PrintJSON(toPolicyJSON(&store.Pin{Policy: policy, Digest: policy.Digest()}))
+	}
+	a.Table(append(publisherRows(publisher), []string{"Wrote", path}))
+	if next != "" {
+		a.Next(next)
+	}
+	return nil
 }
 
 func (a *app) policyToChange(f *addFlags) (string, error) {
@@ -146,21 +156,17 @@ func findPublisher(policy *verify.Policy, name string) *verify.Publisher {
 	return publishers[slices.IndexFunc(publishers, func(p *verify.Publisher) bool { return p.Name() == name })]
 }
 
-func (a *app) printAdded(f *addFlags, path string, policy *verify.Policy, name string) error {
-	if a.JSON {
-		return a.PrintJSON(toPolicyJSON(&store.Pin{Policy: policy, Digest: policy.Digest()}))
-	}
-	publisher := findPublisher(policy, name)
-	a.Table(append(publisherRows(publisher), []string{"Wrote", path}))
-	trust := ""
-	if f.trust.File != "" {
-		trust = " --trust " + printable.ShellWord(f.trust.File)
-	}
+func (f *addFlags) nextCommand(publisher *verify.Publisher) (next string) {
 	switch {
 	case f.replace:
-		a.Next("values recheck --prune" + trust)
+		next = "values recheck" // without --prune, since the publisher may not have signed again yet
 	case len(publisher.Rule().Repositories) > 0:
-		a.Next("sync" + trust)
+		next = "sync"
+	default:
+		return ""
 	}
-	return nil
+	if f.trust.File != "" {
+		next += " --trust " + printable.ShellWord(f.trust.File)
+	}
+	return next
 }

@@ -16,8 +16,6 @@ import (
 	"github.com/rvctl/rvctl/internal/input"
 	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/internal/sigstore/trustroot"
-	"github.com/rvctl/rvctl/internal/web"
-	"github.com/rvctl/rvctl/oci"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -61,16 +59,11 @@ func (a *app) readAddition(f *addFlags, name string, repositories []string, dir 
 		}
 		change.keys = append(change.keys, addedKey{string(text), fingerprint})
 	}
-	for _, written := range repositories {
-		repository, err := oci.OpenRepository(written)
-		if err != nil {
-			return nil, err
-		}
-		if strings.HasPrefix(written, "http") && web.Redact(written) != written {
-			return nil, errors.New("a trust policy is no place for a password; give such a URL to `rvctl sync` itself")
-		}
-		change.repositories = append(change.repositories, repository.String())
+	rule, err := resolve(verify.PublisherRule{Repositories: repositories}, ".")
+	if err != nil {
+		return nil, err
 	}
+	change.repositories = rule.Repositories
 	return change, a.readAddedRoots(f, change, dir)
 }
 
@@ -196,13 +189,18 @@ func (c *addition) addRepositories(publisher *yaml.Node, rule verify.PublisherRu
 	}
 }
 
-// resolved spells the parts of a rule as a loaded policy does, so that they can be compared.
-// What cannot be read counts as absent, and the check of the whole policy reports it.
-func resolved(part verify.PublisherRule, dir string) verify.PublisherRule {
+// resolve spells the parts of a rule as a loaded policy does, so that they can be compared.
+func resolve(part verify.PublisherRule, dir string) (verify.PublisherRule, error) {
 	part.Identities = []verify.IdentityRule{{Issuer: "any", Subject: "any"}} // a publisher needs a signer
 	policy, err := verify.NewPolicy(verify.PolicyFile{Publishers: []verify.PublisherRule{part}}, dir)
 	if err != nil {
-		return verify.PublisherRule{}
+		return verify.PublisherRule{}, err
 	}
-	return policy.Publishers()[0].Rule()
+	return policy.Publishers()[0].Rule(), nil
+}
+
+// resolved takes what cannot be read for absent. The check of the whole policy reports it.
+func resolved(part verify.PublisherRule, dir string) verify.PublisherRule {
+	rule, _ := resolve(part, dir)
+	return rule
 }

@@ -136,7 +136,7 @@ func (f *exportFlags) checkSettings(defaults home.Defaults) error {
 	file, err := command.FindReleaseFile()
 	sets := func(flags ...string) bool {
 		return slices.ContainsFunc(flags, func(flag string) bool {
-			return slices.ContainsFunc(file.Publish[flag], func(v string) bool { return v != command.EmbeddedLog && !strings.EqualFold(v, "false") })
+			return slices.ContainsFunc(file.Publish[flag], func(v string) bool { return v != home.EmbeddedLog && !strings.EqualFold(v, "false") })
 		})
 	}
 	switch {
@@ -146,7 +146,7 @@ func (f *exportFlags) checkSettings(defaults home.Defaults) error {
 		return errors.New(command.ReleaseFileName + " signs with a key of its own; give its public key with --key")
 	case len(f.roots) > 0 || f.log != command.LogFlags{}:
 		return nil
-	case slices.ContainsFunc(defaults.RekorURLs, func(url string) bool { return url != command.EmbeddedLog }) && len(file.Publish["rekor-url"]) == 0:
+	case slices.ContainsFunc(defaults.RekorURLs, func(url string) bool { return url != home.EmbeddedLog }) && len(file.Publish["rekor-url"]) == 0:
 		return errors.New("the home's defaults.yaml names another log; give its root with --trusted-root")
 	case sets("rekor-url", "sigstore", "signing-config", "log-dir", "log-key"):
 		return errors.New(command.ReleaseFileName + " names a log of its own; give its root with --trusted-root, or the log with --log-dir and --log-key")

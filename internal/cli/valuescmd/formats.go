@@ -28,6 +28,7 @@ import (
 func (a *app) exportRecords(f *exportFlags, values []site.Value, version trustee.Version, at time.Time) (e export, err error) {
 	records := site.Records(values, version, at)
 	e = export{used: liveValues(values, at), summary: fmt.Sprintf("%s for Trustee %s", printable.Count(len(records), "name"), version)}
+	a.warnOfPooled(e.used)
 	var withdrawn []string
 	for _, r := range records {
 		if r.Withdrawn {
@@ -83,6 +84,12 @@ func (a *app) dateRecords(f *exportFlags, records []rvps.Record, version trustee
 		a.Hint("Trustee %s drops an expired record. If your policy passes a name that it does not find, add --keep-records.", version)
 	}
 	return records
+}
+
+func (a *app) warnOfPooled(live []site.Value) {
+	if pooled := site.Pooled(live); pooled != nil {
+		a.Warn("publishers give these names different values, and Trustee accepts any of them, so no publisher narrows another there: %s", printable.SomeOf(pooled))
+	}
 }
 
 // warnOfLostNames tells of records in the file to be replaced that are not the store's.

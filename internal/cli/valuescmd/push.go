@@ -104,6 +104,7 @@ func (a *app) pushValues(ctx context.Context, f *pushFlags) error {
 		a.Warn("the target refused to look up %s: %v", printable.SomeOf(unread), plan.Unread[unread[0]])
 	}
 	live := liveValues(values, now)
+	a.warnOfPooled(live)
 	insecure := a.warnInsecure(live)
 	if !f.dryRun {
 		if err := plan.Apply(ctx); err != nil {

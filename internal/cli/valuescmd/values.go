@@ -83,7 +83,11 @@ func (a *app) valuesListCommand() *cobra.Command {
 			}
 			if expiring == "" {
 				if len(records) == 0 {
-					a.Hint("There are no such values. `rvctl sync` and `rvctl import` add some, and `rvctl status` shows what was withdrawn.")
+					location, _ := a.StoreLocation(&f.store) // it has just been opened
+					if strings.Contains(location, "://") {
+						location = "the database"
+					}
+					a.Hint("There are no such values in %s. `rvctl sync` and `rvctl import` add some, and `rvctl status` shows what was withdrawn.", location)
 				}
 				return a.printRecords(records)
 			}
