@@ -114,7 +114,7 @@ func Pooled(live []Value) (pooled []string) {
 		if byName[v.Name][p] == nil {
 			byName[v.Name][p] = map[string]bool{}
 		}
-		byName[v.Name][p][v.Value.JSON] = true
+		byName[v.Name][p][v.JSON] = true
 	}
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		sets := slices.Collect(maps.Values(byName[name]))
