@@ -121,5 +121,5 @@ func (l *login) refused(reply *lastReply) error {
 	case l.foundIn != "":
 		return fmt.Errorf("%s\nIt refused the login from %s: %s", reply, l.foundIn, next)
 	}
-	return fmt.Errorf("%s\nneither %s nor podman has a working login for it: %s", reply, l.docker, next)
+	return fmt.Errorf("%s\n%s has no login that works for it, and podman has none either: %s", reply, l.docker, next)
 }
