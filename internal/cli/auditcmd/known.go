@@ -14,11 +14,11 @@ import (
 	"github.com/rvctl/rvctl/verify"
 )
 
-func (a *app) knownDocuments(ctx context.Context, where *command.StoreFlag, policy *verify.Policy, sources []string) ([]audit.Document, error) {
+func (a *app) knownDocuments(ctx context.Context, f *signerFlags, policy *verify.Policy) ([]audit.Document, error) {
+	where, sources := &f.store, slices.Clone(f.known)
 	withStore := len(sources) == 0 || where.Location != ""
-	sources = slices.Clone(sources)
 	for _, publisher := range policy.Publishers() {
-		if withStore {
+		if withStore && (len(f.publishers) == 0 || slices.Contains(f.publishers, publisher.String())) {
 			sources = append(sources, publisher.Rule().Repositories...)
 		}
 	}

@@ -35,7 +35,7 @@ func (a *app) auditSignerCommand() *cobra.Command {
 		Use:   "signer",
 		Short: "Find log entries by a publisher's key or identity that no known bundle explains",
 		Long: `Find every log entry made with a publisher's key or identity, and fail if one
-signs no known release, revocation, index, statement or file: the sign of a
+signs no known release, revocation, index, statement or file, which may mean a
 stolen key. It passes only if it has read every log that the publisher may use.
 
 Known is what --known names. Without it, or with --store as well, the store's
@@ -86,7 +86,7 @@ func (a *app) auditSigner(ctx context.Context, f *signerFlags) error {
 	return a.runOrWatch(ctx, "signer", &f.auditFlags, &f.watch, func(ctx context.Context) (_ *audit.Report, err error) {
 		options := f.options
 		options.Publishers = f.publishers
-		if options.Known, err = a.knownDocuments(ctx, &f.store, auditor.Policy, f.known); err != nil {
+		if options.Known, err = a.knownDocuments(ctx, f, auditor.Policy); err != nil {
 			return nil, err
 		}
 		if len(options.Known) == 0 {
