@@ -77,7 +77,7 @@ func (t *tx) releasesWith(q Query) (records []Record, err error) {
 		}
 	}
 	for field, wanted := range byField {
-		for _, text := range wanted {
+		for _, text := range slices.Compact(slices.Sorted(slices.Values(wanted))) { // a list may refresh one name thousands of times
 			found, err := query(t, column[string], `SELECT DISTINCT payload FROM reference_values WHERE `+field+` = $1`, text)
 			if err != nil {
 				return nil, err
