@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Times rvctl against dd, fsverity, veritysetup and openssl as whole processes, takes its peak memory,
-# and prints the tables of docs/speed.md. It takes under three minutes and 4 GiB of disk under $TMPDIR.
+# and prints the figures for docs/speed.md. It takes about four minutes and 4 GiB of disk under $TMPDIR.
 # The other tools get two processes, so on a machine with more cores start it with taskset -c 0,1.
 #
 #   scripts/compare-speed.sh            builds rvctl from this tree and runs every part
