@@ -145,7 +145,7 @@ func (a *Env) PrepareLog(ctx context.Context, dir home.Dir, f LogFlags, log *rek
 	if isNew {
 		a.Say("", fmt.Sprintf("Created the log %s in %s.", log.Name(), f.Folder(dir)))
 		if strings.HasSuffix(log.Name(), ".invalid") {
-			a.Say("", "Its name ends in .invalid because it has no address; --log-origin names a new log.")
+			a.Say("", "It has no address, hence .invalid; --log-origin names a new log.")
 		}
 	}
 	return nil
