@@ -243,9 +243,12 @@ func (b *batch) check(ctx context.Context, paths map[string]string, progress fun
 
 // checkNoOthers refuses a listing with a digest that nobody signed, such as a second kernel on the disk.
 func (b *batch) checkNoOthers(path string, values []Value) error {
+	if b.kind.Name != "digest" {
+		return nil // the other kinds compute more than a release need take
+	}
 	for _, v := range values {
 		signed := func(key string) bool { return b.recorded[key].Reference == v.reference && agrees(v, b.recorded[key]) }
-		if b.kind.Name == "digest" && v.reference != "" && !slices.ContainsFunc(b.keys, signed) {
+		if v.reference != "" && !slices.ContainsFunc(b.keys, signed) {
 			return mismatch("%s has a value for %s that the release does not have", path, v.reference)
 		}
 	}

@@ -84,13 +84,13 @@ func (a *app) describeFinding(f appraise.Finding) string {
 
 // leastLevel finds a list of every patch level from one up, as a policy gets {min: N}.
 func leastLevel(items []string) (least string, ok bool) {
+	if len(items) <= maxListed {
+		return "", false
+	}
 	for i, item := range items {
 		if strings.Trim(item, `"`) != strconv.Itoa(math.MaxUint8+1-len(items)+i) {
 			return "", false
 		}
-	}
-	if len(items) <= maxListed {
-		return "", false
 	}
 	return items[0], true
 }

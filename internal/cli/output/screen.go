@@ -37,10 +37,11 @@ var labelled = regexp.MustCompile(`^( *)(.*?\S  +)?`)
 
 // Fold breaks a line that is too long for the terminal w. The rest hangs below its start, or beside its label.
 func Fold(w io.Writer, line string) string {
-	columns, start := Columns(w), labelled.FindStringSubmatch(line)
+	columns := Columns(w)
 	if columns == 0 {
 		return line
 	}
+	start := labelled.FindStringSubmatch(line)
 	indent := uniseg.StringWidth(start[0])
 	if start[2] == "" || indent > columns/2 {
 		indent = len(start[1]) + 2

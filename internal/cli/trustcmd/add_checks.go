@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rvctl/rvctl/internal/input"
+	"github.com/rvctl/rvctl/internal/pki"
 	"github.com/rvctl/rvctl/verify"
 )
 
@@ -17,8 +17,7 @@ func checkAdded(policy *verify.Policy, change *addition) error {
 	}
 	for _, other := range policy.Publishers() {
 		hasKey := func(key addedKey) bool { return other.Has(verify.Signer{Key: key.fingerprint}) }
-		hasIdentity := func(id verify.IdentityRule) bool { return slices.Contains(other.Rule().Identities, id) }
-		if other != added && (slices.ContainsFunc(change.keys, hasKey) || slices.ContainsFunc(change.identities, hasIdentity)) {
+		if other != added && (slices.ContainsFunc(change.keys, hasKey) || sharesAny(other.Rule().Identities, change.identities)) {
 			return fmt.Errorf("this signer already signs for the publisher %q, and publishers that share one can revoke each other's releases; add to that publisher instead", other)
 		}
 	}
@@ -40,10 +39,9 @@ func covers(wide, narrow verify.IdentityRule) bool {
 // warnOfWiderTrust tells where the policy trusts more than the command suggests.
 func (a *app) warnOfWiderTrust(policy *verify.Policy, change *addition) {
 	added := findPublisher(policy, change.name)
-	var file verify.PolicyFile
-	_ = input.JSON(policy.Marshal(), &file) // what Marshal wrote
-	for _, key := range change.replaced.Keys {
-		if slices.Contains(file.Owners, key) && !slices.Contains(added.Rule().Keys, key) {
+	for _, owner := range policy.Owners() {
+		key, _ := pki.PublicPEM(owner) // the policy has checked it
+		if slices.Contains(change.replaced.Keys, string(key)) && !slices.Contains(added.Rule().Keys, string(key)) {
 			a.Warn("a key that you dropped is still an owner of the policy; if it is stolen, remove it from owners too")
 		}
 	}

@@ -141,12 +141,13 @@ func (c *addition) apply(text []byte, dir string) ([]byte, error) {
 }
 
 func (c *addition) addSigners(publisher *yaml.Node, rule verify.PublisherRule, dir string) {
+	have := resolved(verify.PublisherRule{Keys: rule.Keys}, dir).Keys
 	for _, key := range c.keys {
-		if !slices.Contains(resolved(verify.PublisherRule{Keys: rule.Keys}, dir).Keys, key.pem) {
+		if !slices.Contains(have, key.pem) {
 			item := scalar(key.pem)
 			item.HeadComment = key.fingerprint
 			appendTo(publisher, "keys", item)
-			rule.Keys = append(rule.Keys, key.pem)
+			have = append(have, key.pem)
 		}
 	}
 	for _, id := range c.identities {
